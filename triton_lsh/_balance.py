@@ -1,0 +1,65 @@
+"""Map states and words into a space where hashing sees what matters for their inner products."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .ops._checks import FLOATS, Shapes, at_least
+
+_SHRINKAGE = 0.05
+_SLICE_ELEMENTS = 2**22
+
+
+class Balance(NamedTuple):
+    """(state - centre) @ state_map and (word - mean_word) @ word_map keep their inner product. All fp32."""
+
+    centre: Tensor
+    mean_word: Tensor
+    state_map: Tensor
+    word_map: Tensor
+
+
+def slices(weight: Tensor) -> tuple[Tensor, ...]:
+    """Whole blocks of words, few enough at a time that working copies stay small."""
+    return weight.detach().split(max(1, _SLICE_ELEMENTS // weight.shape[1] // 64) * 64)
+
+
+def check_training_inputs(weight: Tensor, bias: Tensor | None, states: Tensor | None) -> None:
+    shapes = Shapes()
+    shapes.check("weight", weight, FLOATS, "vocabulary", "dim")
+    shapes.check("bias", bias, FLOATS, "vocabulary")
+    shapes.check("states", states, FLOATS, "count", "dim")
+    at_least("each side of weight", min(weight.shape), 1)
+    if not all(part.isfinite().all() for part in slices(weight)):
+        raise ValueError("weight holds NaN or infinite values")
+    if bias is not None and not bias.isfinite().all():
+        raise ValueError("bias holds NaN or infinite values")
+    if states is not None:
+        at_least("the number of states", len(states), 2)
+        if not states.isfinite().all():
+            raise ValueError("states holds NaN or infinite values")
+
+
+def _roots(covariance: Tensor, shrinkage: float) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(covariance)
+    return (values.clamp(min=0) * (1 - shrinkage) + values.mean() * shrinkage + 1e-20).sqrt(), vectors
+
+
+def balance(weight: Tensor, states: Tensor, width: int, generator: torch.Generator) -> Balance:
+    """Give both sides the same spectrum, then rotate at random into `width` >= dim coordinates."""
+    vocabulary, dim = weight.shape
+    mean_word = torch.stack([part.float().sum(0) for part in slices(weight)]).sum(0) / vocabulary
+    word_covariance = torch.zeros((dim, dim), dtype=torch.float64)
+    for part in slices(weight):
+        centred = part.float() - mean_word
+        word_covariance += (centred.T @ centred).cpu().double() / vocabulary
+
+    samples = states.detach().cpu().double()
+    roots, axes = _roots(torch.cov(samples.T).view(dim, dim), _SHRINKAGE)
+    # The small floor keeps the maps finite where the words span fewer than `dim` directions.
+    spectrum, directions = _roots((axes * roots).T @ word_covariance @ (axes * roots), 1e-6)
+    rotation = torch.linalg.qr(torch.randn((width, dim), generator=generator, dtype=torch.float64)).Q.T
+    state_map = (axes / roots) @ (directions * spectrum.sqrt()) @ rotation
+    word_map = (axes * roots) @ (directions / spectrum.sqrt()) @ rotation
+    return Balance(*(part.float().to(weight.device) for part in (samples.mean(0), mean_word, state_map, word_map)))

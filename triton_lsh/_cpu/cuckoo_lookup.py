@@ -1,0 +1,28 @@
+import numpy as np
+from numba import prange
+from torch import Tensor
+
+from ..ops._cuckoo_lookup import slot_of
+from .runtime import array, kernel, threaded
+
+_slot_of = kernel(slot_of)
+
+
+@threaded
+def _lookup(threads: int, band_codes: np.ndarray, table: np.ndarray, seeds: np.ndarray, spans: np.ndarray) -> None:
+    for band in prange(len(table)):
+        for row in range(len(band_codes)):
+            code = np.int64(band_codes[row, band])
+            start = length = 0
+            # Both slots are read without a branch between them, so that their cache misses overlap.
+            for choice in (1, 0):
+                slot = _slot_of(code, np.int64(seeds[band, choice]), table.shape[1])
+                found = table[band, slot, 0] == code
+                start = table[band, slot, 1] if found else start
+                length = table[band, slot, 2] if found else length
+            spans[row, band, 0] = start
+            spans[row, band, 1] = length
+
+
+def launch(band_codes: Tensor, table: Tensor, seeds: Tensor, spans: Tensor) -> None:
+    _lookup(array(band_codes), array(table), array(seeds), array(spans))

@@ -1,0 +1,201 @@
+"""Vectors of sixteen floats for Numba, written as portable LLVM IR that each CPU splits to fit its registers.
+
+Positions are flat offsets into C-contiguous arrays, and nothing here checks them.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+I16, I32, I64, F32 = ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
+_FLOATS, _INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
+
+FEATURES = frozenset(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
+
+
+class _Vector(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="triton_lsh.vector")
+
+
+vector = _Vector()
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(I32, lanes)(None))
+
+
+def address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [position])
+
+
+def read(builder: Any, pointer: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(pointer, kind.as_pointer()), typ=kind, align=1)
+
+
+def write(builder: Any, pointer: Any, value: Any) -> None:
+    builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=1)
+
+
+def prefetch_line(builder: Any, pointer: Any) -> None:
+    """A hint: it cannot fault, wherever it points."""
+    byte = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), byte, I32(0), I32(2), I32(1))
+
+
+def _widen(builder: Any, raw: Any, dtype: Any) -> Any:
+    if dtype == types.float32:
+        return raw
+    if dtype == types.int32:
+        return builder.sitofp(raw, _FLOATS)
+    if dtype == types.int16 and FEATURES & {"+f16c", "+neon"}:
+        return builder.fpext(builder.bitcast(raw, ir.VectorType(ir.HalfType(), LANES)), _FLOATS)
+    bits = builder.zext(raw, _INTS)
+    if dtype == types.uint16:
+        return builder.bitcast(builder.shl(bits, _INTS(16)), _FLOATS)
+    # fp16 without an instruction for it: move the fields into place, and let a product correct the exponent.
+    size = builder.shl(builder.and_(bits, _INTS(0x7FFF)), _INTS(13))
+    finite = builder.bitcast(builder.fmul(builder.bitcast(size, _FLOATS), _FLOATS(2.0**112)), _INTS)
+    special = builder.icmp_unsigned(">=", size, _INTS(0x7C00 << 13))
+    size = builder.select(special, builder.or_(size, _INTS(0x7F800000)), finite)
+    return builder.bitcast(builder.or_(size, builder.shl(builder.and_(bits, _INTS(0x8000)), _INTS(16))), _FLOATS)
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    lanes = ir.VectorType(I64, LANES)(list(range(LANES)))
+    return builder.icmp_signed("<", lanes, broadcast(builder, count))
+
+
+@intrinsic
+def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
+    """Up to `count` elements as floats. Lanes past `count` are zero and their memory is not touched."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_data_type(array.dtype)
+        kind = ir.VectorType(element, LANES)
+        pointer = address(context, builder, array, args[0], args[1])
+        with builder.if_else(builder.icmp_signed(">=", args[2], I64(LANES)), likely=True) as (whole, partial):
+            with whole:
+                all_lanes, whole_end = read(builder, pointer, kind), builder.block
+            with partial:
+                spare = cgutils.alloca_once_value(builder, kind(None))
+                with cgutils.for_range(builder, args[2]) as lane:
+                    value = builder.load(builder.gep(pointer, [lane.index]))
+                    builder.store(value, builder.gep(builder.bitcast(spare, element.as_pointer()), [lane.index]))
+                some_lanes, partial_end = builder.load(spare), builder.block
+        raw = builder.phi(kind)
+        raw.add_incoming(all_lanes, whole_end)
+        raw.add_incoming(some_lanes, partial_end)
+        return _widen(builder, raw, array.dtype)
+
+    return vector(array, types.int64, types.int64), build
+
+
+@intrinsic
+def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any:
+    """Write up to `count` lanes to an fp32 array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = address(context, builder, array, args[0], args[1])
+        with builder.if_else(builder.icmp_signed(">=", args[2], I64(LANES)), likely=True) as (whole, partial):
+            with whole:
+                write(builder, pointer, args[3])
+            with partial, cgutils.for_range(builder, args[2]) as lane:
+                builder.store(builder.extract_element(args[3], lane.index), builder.gep(pointer, [lane.index]))
+
+    return types.void(array, types.int64, types.int64, vector), build
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, position: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        prefetch_line(builder, address(context, builder, array, *args))
+
+    return types.void(array, types.int64), build
+
+
+def _lanewise(signature: Any, emit: Callable[..., Any]) -> Any:
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return emit(builder, *args)
+
+    typers = {
+        1: lambda typing, a: (signature, build),
+        2: lambda typing, a, b: (signature, build),
+        3: lambda typing, a, b, c: (signature, build),
+        4: lambda typing, a, b, c, d: (signature, build),
+    }
+    return intrinsic(typers[len(signature.args)])
+
+
+def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return call(builder, "llvm.fmuladd.v16f32", _FLOATS, a, b, c)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
+    for half in (8, 4, 2, 1):
+        low, high = (ir.VectorType(I32, half)(list(range(start, start + half))) for start in (0, half))
+        value = combine(builder.shuffle_vector(value, value, low), builder.shuffle_vector(value, value, high))
+    return builder.extract_element(value, I32(0))
+
+
+def _exp(builder: Any, x: Any) -> Any:
+    """For x <= 0, to a few parts in 10**7; NaN stays NaN. The floor keeps squares of the result out of denormals."""
+    x = builder.fmul(_larger(builder, _FLOATS(-36.0), x), _FLOATS(math.log2(math.e)))
+    # Adding 1.5 * 2**23 rounds to an integer and leaves it in the low bits.
+    shifted = builder.fadd(x, _FLOATS(1.5 * 2**23))
+    fraction = builder.fsub(x, builder.fsub(shifted, _FLOATS(1.5 * 2**23)))
+    series = _FLOATS(math.log(2) ** 6 / math.factorial(6))
+    for power in range(5, -1, -1):
+        series = _fma(builder, series, fraction, _FLOATS(math.log(2) ** power / math.factorial(power)))
+    exponent = builder.shl(builder.add(builder.bitcast(shifted, _INTS), _INTS(127)), _INTS(23))
+    return builder.fmul(series, builder.bitcast(exponent, _FLOATS))
+
+
+splat = _lanewise(vector(types.float32), broadcast)
+fma = _lanewise(vector(vector, vector, vector), _fma)
+exp = _lanewise(vector(vector), _exp)
+# larger(a, b) is b where a is NaN.
+larger = _lanewise(vector(vector, vector), _larger)
+total = _lanewise(types.float32(vector), lambda builder, v: _fold(builder, v, builder.fadd))
+largest = _lanewise(types.float32(vector), lambda builder, v: _fold(builder, v, lambda a, b: _larger(builder, a, b)))
+# if_less(a, b, x, y) is x where a < b, else y; first(count, x, y) is x in the first `count` lanes, else y.
+if_less = _lanewise(
+    vector(vector, vector, vector, vector), lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered("<", a, b), x, y)
+)
+first = _lanewise(
+    vector(types.int64, vector, vector), lambda builder, count, x, y: builder.select(_first_lanes(builder, count), x, y)
+)
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    apply = _lanewise(vector(vector, vector), lambda builder, a, b: getattr(builder, instruction)(a, b))
+    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == vector else None)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")

@@ -1,0 +1,85 @@
+"""Compaction by level, in two launches and with no sort. Each program has one tile of one item's words.
+
+The first launch counts, for every level, the words at or above it: per tile in `tile_counts`, per item in `counts`.
+The second reads the cut from `counts`, and its own place in the output from the earlier tiles' `tile_counts`.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..ops import _compact
+
+TILE = tl.constexpr(1024)
+LEVELS = tl.constexpr(_compact.LEVELS)
+REQUIRED_LEVEL = tl.constexpr(_compact.REQUIRED_LEVEL)
+WARPS = [{"num_warps": 8}, {"num_warps": 4}]
+
+
+def scratch(items: int, vocabulary: int, device: torch.device) -> tuple[int, Tensor, Tensor]:
+    """The number of tiles, levels: [items, vocabulary] and tile_counts: [items, tiles, LEVELS]."""
+    tiles = triton.cdiv(vocabulary, TILE.value)
+    levels = torch.empty((items, vocabulary), dtype=torch.int32, device=device)
+    return tiles, levels, levels.new_empty((items, tiles, LEVELS.value))
+
+
+@triton.jit
+def count_levels(
+    level: tl.tensor, item: tl.tensor, tile: tl.tensor, vocabulary: int,
+    required: tl.tensor, required_count: int, levels: tl.tensor, tile_counts: tl.tensor, counts: tl.tensor,
+) -> None:  # fmt: skip
+    word = tile * TILE + tl.arange(0, TILE)
+    levels += item * vocabulary
+    every_level = tl.arange(0, LEVELS)
+    own = tile_counts + (item * tl.cdiv(vocabulary, TILE) + tile) * LEVELS
+    # No race: this program alone touches its tile of `levels` and its row of `tile_counts`; barriers order its steps.
+    tl.store(levels + word, level, mask=word < vocabulary)
+    tl.store(own + every_level, 0)
+    tl.debug_barrier()
+    if required is not None:
+        for first in range(0, required_count, TILE):
+            place = first + tl.arange(0, TILE)
+            wanted = tl.load(required + item * required_count + place, mask=place < required_count, other=-1)
+            mine = (wanted >= tile * TILE) & (wanted < tl.minimum((tile + 1) * TILE, vocabulary))
+            tl.store(levels + wanted, REQUIRED_LEVEL, mask=mine)
+        tl.debug_barrier()
+        level = tl.load(levels + word, mask=word < vocabulary, other=0, volatile=True)
+    # Level 0 holds most words and needs no counting: every word is at or above it.
+    tl.atomic_add(own + level, 1, mask=(word < vocabulary) & (level > 0), sem="relaxed")
+    tl.debug_barrier()
+    at_or_above = tl.cumsum(tl.load(own + every_level, volatile=True), 0, reverse=True)
+    at_or_above = tl.where(every_level == 0, tl.minimum(vocabulary - tile * TILE, TILE).to(tl.int32), at_or_above)
+    tl.debug_barrier()
+    tl.store(own + every_level, at_or_above)
+    # No race: integer additions commute, and `counts` is read by the next launch only.
+    tl.atomic_add(counts + item * LEVELS + every_level, at_or_above, mask=at_or_above > 0, sem="relaxed")
+
+
+@triton.jit
+def find_cut(counts: tl.tensor, item: tl.tensor, room: int) -> tuple[tl.tensor, tl.tensor]:
+    """The lowest level such that the words at or above it fit in `room`, and their number."""
+    at_or_above = tl.load(counts + item * LEVELS + tl.arange(0, LEVELS))
+    return tl.sum((at_or_above > room).to(tl.int32)), tl.max(tl.where(at_or_above <= room, at_or_above, 0))
+
+
+@triton.jit
+def count_before(tile_counts: tl.tensor, item: tl.tensor, tile: tl.tensor, tiles: int, level: tl.tensor) -> tl.tensor:
+    """The words at or above `level` in the earlier tiles."""
+    total = tl.zeros([256], tl.int32)
+    for first in range(0, tile, 256):
+        earlier = first + tl.arange(0, 256)
+        place = (item * tiles + earlier) * LEVELS + level
+        total += tl.load(tile_counts + place, mask=(earlier < tile) & (level < LEVELS), other=0)
+    return tl.sum(total)
+
+
+@triton.jit
+def write_ids(
+    ids: tl.tensor, chosen: tl.tensor, tile: tl.tensor, tiles: int, before: tl.tensor, total: tl.tensor, capacity: int
+) -> None:
+    # No race: `before` gives each tile its own stretch below `total`, and the tiles take turns in the padding above it.
+    lane = tl.arange(0, TILE)
+    tl.store(ids + before + tl.cumsum(chosen.to(tl.int32), 0) - 1, tile * TILE + lane, mask=chosen)
+    for first in range(total + tile * TILE, capacity, tiles * TILE):
+        tl.store(ids + first + lane, -1, mask=first + lane < capacity)

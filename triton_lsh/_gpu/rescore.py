@@ -1,0 +1,63 @@
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .runtime import INF, INTERPRETED, ROWS, split_program, tuned
+
+# The interpreter's tl.dot is wrong for bf16.
+HALF_DOT = tl.constexpr(not INTERPRETED)
+TILES = [{"WORDS": 64, "DEPTH": 32, "num_warps": 8}, {"WORDS": 32, "DEPTH": 32, "num_warps": 4}]
+
+
+@triton.jit
+def exact_logits(
+    hidden: tl.tensor, row: tl.tensor, rows: int, centre: tl.tensor,
+    weight: tl.tensor, bias: tl.tensor, word: tl.tensor, vocabulary: int, dim: int, DEPTH: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """[ROWS, words]: (hidden[row] - centre) @ weight[word].T + bias[word], and -inf for a word out of range."""
+    real = (word >= 0) & (word < vocabulary)
+    logits = tl.zeros([ROWS, word.shape[0]], tl.float32)
+    for first in range(0, dim, DEPTH):
+        at = first + tl.arange(0, DEPTH)
+        states = tl.load(hidden + row[:, None] * dim + at[None, :], mask=(row < rows)[:, None] & (at < dim)[None, :], other=0.0)
+        vectors = tl.load(weight + word[None, :] * dim + at[:, None], mask=real[None, :] & (at < dim)[:, None], other=0.0)
+        if centre is not None:
+            states = states.to(tl.float32) - tl.load(centre + at, mask=at < dim, other=0.0)[None, :]
+        if HALF_DOT and states.dtype == vectors.dtype:
+            logits = tl.dot(states, vectors, logits, input_precision="ieee")
+        else:
+            logits = tl.dot(states.to(tl.float32), vectors.to(tl.float32), logits, input_precision="ieee")
+    if bias is not None:
+        logits += tl.load(bias + word, mask=real, other=0.0).to(tl.float32)[None, :]
+    return tl.where(real[None, :], logits, -INF)
+
+
+@triton.jit
+def write_logits(
+    hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, word: tl.tensor, column: tl.tensor, logits: tl.tensor,
+    item: tl.tensor, rows: int, columns: int, vocabulary: int, dim: int, DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    for first in range(0, rows, ROWS):
+        row = item * rows + first + tl.arange(0, ROWS)
+        end = (item + 1) * rows
+        tile = exact_logits(hidden, row, end, None, weight, bias, word, vocabulary, dim, DEPTH)
+        tl.store(logits + row[:, None] * columns + column[None, :], tile, mask=(row < end)[:, None] & (column < columns)[None, :])
+
+
+@tuned(TILES, key=["dim"])
+@triton.jit
+def rescore_kernel(
+    hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, ids: tl.tensor, logits: tl.tensor,
+    rows: int, candidates: int, vocabulary: int, dim: int, WORDS: tl.constexpr, DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    item, block = split_program(tl.cdiv(candidates, WORDS))
+    column = block * WORDS + tl.arange(0, WORDS)
+    word = tl.load(ids + item * candidates + column, mask=column < candidates, other=-1)
+    write_logits(hidden, weight, bias, word, column, logits, item, rows, candidates, vocabulary, dim, DEPTH)
+
+
+def launch(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None, logits: Tensor) -> None:
+    items, rows, candidates = logits.shape
+    rescore_kernel[lambda meta: (items * triton.cdiv(candidates, meta["WORDS"]),)](
+        hidden, weight, bias, ids, logits, rows, candidates, *weight.shape
+    )

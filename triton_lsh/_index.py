@@ -1,0 +1,70 @@
+"""What the two indexes have in common."""
+
+import dataclasses
+import os
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from . import _storage
+from ._storage import InvalidIndexError
+
+
+class Index(ABC):
+    """Tells which words of one head can matter for a state. Build a `SignIndex` or a `WTAIndex`."""
+
+    method: ClassVar[str]
+
+    def __init__(self, settings: Any, tensors: Any, fingerprint: str) -> None:
+        self.settings = settings
+        self.tensors = tensors
+        self._fingerprint = fingerprint
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(vocabulary, dim) of the head."""
+
+    @classmethod
+    @abstractmethod
+    def _restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor], fingerprint: str) -> Self:
+        """Validate what a file holds."""
+
+    @property
+    def nbytes(self) -> int:
+        return sum(tensor.nbytes for tensor in self.tensors)
+
+    def to(self, device: torch.device | str) -> Self:
+        return type(self)(self.settings, self.tensors._make(t.to(device) for t in self.tensors), self._fingerprint)
+
+    def save_pretrained(self, path: str | os.PathLike[str]) -> Path:
+        """Write to a folder, such as the model's, or to a file named *.safetensors. Returns the file."""
+        file = _storage.file_in(path)
+        fields = {"method": self.method, "fingerprint": self._fingerprint, "settings": dataclasses.asdict(self.settings)}
+        _storage.write(file, fields, self.tensors._asdict())
+        return file
+
+    @classmethod
+    def from_pretrained(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a local folder or file, onto the CPU. `Index.from_pretrained` opens either method."""
+        file = _storage.file_in(path)
+        fields, tensors = _storage.read(file)
+        for kind in cls.__subclasses__() if cls is Index else [cls]:
+            if kind.method == fields.get("method"):
+                try:
+                    return kind._restore(fields["settings"], tensors, fields["fingerprint"])
+                except (KeyError, TypeError, ValueError) as error:
+                    raise InvalidIndexError(f"{file} does not hold a valid index: {error}") from error
+        raise InvalidIndexError(f"{file} holds a {fields.get('method')!r} index, which {cls.__name__} cannot open")
+
+    def _check_head(self, weight: Tensor, bias: Tensor | None) -> None:
+        if tuple(weight.shape) != self.shape:
+            raise InvalidIndexError(f"the index is for a head of shape {list(self.shape)}, not {list(weight.shape)}")
+        if (found := _storage.fingerprint(weight, bias)) != self._fingerprint:
+            raise InvalidIndexError(
+                f"the index was built for other weights: its fingerprint is {self._fingerprint[:12]} and this head's is "
+                f"{found[:12]}. Another checkpoint needs its own index, and so does one rounded to a narrower dtype"
+            )

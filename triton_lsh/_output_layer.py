@@ -1,0 +1,70 @@
+"""The exact function that an index approximates, with the roundings of its dtype."""
+
+import torch
+from torch import Tensor
+
+from . import ops
+from .ops._checks import FLOATS, Shapes
+
+
+def _versions(*tensors: Tensor | None) -> list[int]:
+    return [tensor._version for tensor in tensors if tensor is not None and not tensor.is_inference()]
+
+
+class OutputLayer:
+    """logits = cap * tanh((linear(hidden, weight, bias) + late_bias) * scale / cap), each part optional.
+
+    The two biases differ in half precision only, where a model rounds before it adds the late one.
+    """
+
+    def __init__(
+        self,
+        weight: Tensor,
+        bias: Tensor | None = None,
+        late_bias: Tensor | None = None,
+        scale: float = 1.0,
+        cap: float | None = None,
+    ) -> None:
+        shapes = Shapes()
+        shapes.check("weight", weight, FLOATS, "vocabulary", "dim")
+        shapes.check("bias", bias, FLOATS, "vocabulary")
+        self._sources = weight.detach(), None if bias is None else bias.detach()
+        self._versions = _versions(*self._sources)
+        self.weight, self.bias = weight.detach().contiguous(), self._sources[1]
+        self.late_bias, self.scale, self.cap = late_bias, scale, cap
+        self.total_bias = self.bias
+        if late_bias is not None:
+            self.total_bias = late_bias if self.bias is None else self.bias.float() + late_bias
+        self.is_linear = scale == 1 and cap is None
+
+    def was_modified(self) -> bool:
+        return _versions(*self._sources) != self._versions
+
+    def squash(self, logits: Tensor) -> Tensor:
+        if self.scale != 1:
+            logits = logits * self.scale
+        return logits if self.cap is None else (logits / self.cap).tanh() * self.cap
+
+    def full(self, hidden: Tensor) -> Tensor:
+        """Every word's logit, in fp32."""
+        logits = torch.nn.functional.linear(hidden, self.weight, self.bias)
+        return self.squash(logits if self.late_bias is None else logits + self.late_bias).float()
+
+    def rescore(self, hidden: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
+        """The logits of `ids` in fp32: unrounded, and rounded wherever `full` rounds."""
+        unrounded = ops.rescore(hidden, self.weight, ids, self.bias)
+        rounded = unrounded.to(self.weight.dtype)
+        if self.late_bias is not None:
+            late = self.late_bias[ids][:, None]
+            unrounded, rounded = unrounded + late, rounded + late
+        unrounded, rounded = self.squash(unrounded), self.squash(rounded).float()
+        return unrounded, rounded if self.cap is None else rounded.masked_fill((ids < 0)[:, None], -torch.inf)
+
+    def after_rounding(self, bound: Tensor) -> Tensor:
+        """Raise a bound on unrounded logits so that it holds for rounded ones."""
+        if self.weight.dtype == torch.float32:
+            return bound
+        if self.is_linear and self.late_bias is None:
+            return bound.to(self.weight.dtype).float()
+        slack = 3 * torch.finfo(self.weight.dtype).eps
+        return bound * torch.where(bound > 0, 1 + slack, 1 - slack)

@@ -1,0 +1,161 @@
+"""The paper's index: winner-take-all bands, cuckoo tables, a threshold and the frequent words."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from . import ops
+from ._balance import balance, check_training_inputs, slices
+from ._index import Index
+from ._storage import fingerprint
+from .ops._checks import FLOAT32, INT32, INT64, Shapes, at_least, band_fits
+from .ops._compact import REQUIRED_LEVEL
+
+_FREQUENT_MASS = 0.9
+# The default threshold lets one row pass about this share of the budget, which leaves room for the other beams.
+_ROW_SHARE = 1 / 4
+
+
+@dataclass(frozen=True)
+class WTASettings:
+    """The paper's K, u, W, t and T are `window`, `hashes_per_band`, `bands`, `threshold` and `frequent`.
+
+    budget: the most candidates per item. balance: hash balanced vectors; False is the paper's method unmodified.
+    What is left as None is chosen from the states.
+    """
+
+    window: int = 8
+    hashes_per_band: int = 3
+    bands: int = 500
+    threshold: int | None = None
+    frequent: int | None = None
+    budget: int | None = None
+    balance: bool = True
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        minima = {"window": 2, "hashes_per_band": 1, "bands": 1, "threshold": 0, "frequent": 0, "budget": 1, "seed": 0}
+        for name, minimum in minima.items():
+            if getattr(self, name) is not None or name not in ("threshold", "frequent", "budget"):
+                at_least(name, getattr(self, name), minimum)
+        band_fits(self.window, self.hashes_per_band)
+        if self.threshold is not None and self.threshold >= REQUIRED_LEVEL:
+            raise ValueError(f"threshold must be below {REQUIRED_LEVEL}, not {self.threshold}")
+
+
+class WTATensors(NamedTuple):
+    centre: Tensor
+    projection: Tensor
+    permutations: Tensor
+    word_ids: Tensor
+    table: Tensor
+    seeds: Tensor
+    frequent_ids: Tensor
+
+
+class WTAIndex(Index):
+    """LSH beam search as in Shi, Xu and Knight. It gives no bound on the words that it leaves out."""
+
+    method = "wta"
+
+    @classmethod
+    @torch.no_grad()
+    def build(
+        cls,
+        weight: Tensor,
+        states: Tensor,
+        bias: Tensor | None = None,
+        settings: WTASettings | None = None,
+        counts: Tensor | None = None,
+    ) -> Self:
+        """As `SignIndex.build`. counts: [vocabulary] word frequencies; by default the head's predictions on `states`."""
+        settings = settings or WTASettings()
+        if states is None:
+            raise TypeError("states must be a tensor of typical queries, not None")
+        check_training_inputs(weight, bias, states)
+        vocabulary, dim = weight.shape
+        if settings.window > dim:
+            raise ValueError(f"window must be at most the head's width, {dim}, not {settings.window}")
+        counts = _predicted_counts(weight, bias, states) if counts is None else torch.as_tensor(counts).cpu().double()
+        if counts.shape != (vocabulary,) or not (counts >= 0).all():
+            raise ValueError(f"counts must hold {vocabulary} non-negative numbers; its shape is {list(counts.shape)}")
+
+        generator = torch.Generator().manual_seed(settings.seed)
+        centre, projection = weight.new_zeros(dim, dtype=torch.float32), weight.new_empty((0, dim), dtype=torch.float32)
+        if settings.balance:
+            maps = balance(weight, states, dim, generator)
+            centre, projection = maps.centre, maps.state_map.T.contiguous()
+            vectors = ((part.float() - maps.mean_word) @ maps.word_map for part in slices(weight))
+        else:
+            vectors = (part.float() for part in slices(weight))
+        # Unbalanced, a bias is hashed as one more coordinate, against a 1 in the state.
+        extended = bias is not None and bool(bias.any()) and not settings.balance
+        if extended and bias is not None:
+            biases = bias.split(len(slices(weight)[0]))
+            vectors = (torch.cat([v, b[:, None].float()], 1) for v, b in zip(vectors, biases, strict=True))
+        draws = torch.rand((settings.bands, settings.hashes_per_band, dim + extended), generator=generator)
+        permutations = draws.topk(settings.window).indices.int().to(weight.device)
+        spans = ops.build_spans(torch.cat([ops.wta_hash(part, permutations) for part in vectors]), settings.seed)
+
+        ranked = counts.sort(descending=True, stable=True)
+        frequent = settings.frequent
+        if frequent is None:
+            covering = int((ranked.values.cumsum(0) < _FREQUENT_MASS * counts.sum()).sum()) + 1
+            frequent = min(covering, vocabulary // 16, (settings.budget or vocabulary) // 2)
+        frequent = min(frequent, vocabulary)
+        budget = settings.budget or (vocabulary if settings.threshold == 0 else frequent + max(vocabulary // 8, 64))
+        frequent_ids = ranked.indices[:frequent].to(weight.device)
+        index = cls(settings, WTATensors(centre, projection, permutations, *spans, frequent_ids), fingerprint(weight, bias))
+
+        threshold = settings.threshold
+        if threshold is None:
+            hits = index._hit_counts(states[:: max(1, len(states) // 32), None])[:, 0]
+            rank = min(max(1, int((budget - frequent) * _ROW_SHARE)), vocabulary)
+            threshold = 0 if budget >= vocabulary else min(int(hits.topk(rank).values[:, -1].median()), REQUIRED_LEVEL - 1)
+        index.settings = dataclasses.replace(settings, threshold=threshold, frequent=frequent, budget=max(budget, frequent))
+        return index
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.tensors.word_ids.shape[1], self.tensors.centre.shape[0]
+
+    def _hit_counts(self, hidden: Tensor) -> Tensor:
+        tensors = self.tensors
+        if self.settings.balance:
+            every_row = torch.arange(len(tensors.projection), device=hidden.device).expand(len(hidden), -1)
+            vectors = ops.rescore(hidden.float() - tensors.centre, tensors.projection, every_row)
+        else:
+            vectors = torch.nn.functional.pad(hidden, (0, 1), value=1.0)
+        band_codes = ops.wta_hash(vectors.flatten(0, 1), tensors.permutations)
+        spans = ops.cuckoo_lookup(band_codes, tensors.table, tensors.seeds)
+        return ops.count_hits(spans, tensors.word_ids).unflatten(0, hidden.shape[:2])
+
+    def _select(self, hidden: Tensor, required: Tensor | None, budget: int, minimum: int) -> Tensor:
+        frequent = self.tensors.frequent_ids.expand(len(hidden), -1)
+        required = frequent if required is None else torch.cat([frequent, required], 1)
+        return ops.compact(self._hit_counts(hidden), self.settings.threshold, budget, required, minimum)[0]
+
+    @classmethod
+    def _restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor], fingerprint: str) -> Self:
+        chosen, parts, shapes = WTASettings(**settings), WTATensors(**tensors), Shapes()
+        at_least("budget", settings["budget"], 1)
+        at_least("threshold", settings["threshold"], 0)
+        shapes.check("centre", parts.centre, FLOAT32, "dim")
+        shapes.check("projection", parts.projection, FLOAT32, "dim" if chosen.balance else 0, "dim")
+        shapes.check("permutations", parts.permutations, INT32, chosen.bands, chosen.hashes_per_band, chosen.window)
+        shapes.check("word_ids", parts.word_ids, INT32, chosen.bands, "vocabulary")
+        shapes.check("table", parts.table, INT32, chosen.bands, "slots", 3)
+        shapes.check("seeds", parts.seeds, INT32, chosen.bands, 2)
+        shapes.check("frequent_ids", parts.frequent_ids, INT64, settings["frequent"])
+        return cls(chosen, parts, fingerprint)
+
+
+def _predicted_counts(weight: Tensor, bias: Tensor | None, states: Tensor) -> Tensor:
+    counts = torch.zeros(len(weight), dtype=torch.float64)
+    for part in states.split(128):
+        logits = torch.nn.functional.linear(part.to(weight.dtype), weight).float()
+        counts += (logits if bias is None else logits + bias).softmax(-1).sum(0).cpu()
+    return counts

@@ -1,0 +1,25 @@
+"""The kernels, as `torch.library` operations on your own tensors. None of them records gradients."""
+
+from ._compact import compact
+from ._count_hits import count_hits
+from ._cuckoo_lookup import cuckoo_lookup
+from ._normalise import normalise
+from ._rescore import rescore
+from ._sign_scan import sign_scan
+from ._sign_select import sign_select
+from ._sign_top_k import sign_top_k
+from ._spans import build_spans
+from ._wta_hash import wta_hash
+
+__all__ = [
+    "build_spans",
+    "compact",
+    "count_hits",
+    "cuckoo_lookup",
+    "normalise",
+    "rescore",
+    "sign_scan",
+    "sign_select",
+    "sign_top_k",
+    "wta_hash",
+]

@@ -1,0 +1,50 @@
+"""Argument checks. They read shapes only, never values, so they do not wait for a device."""
+
+import torch
+from torch import Tensor
+
+FLOATS = (torch.float32, torch.float16, torch.bfloat16)
+FLOAT32 = (torch.float32,)
+INT32 = (torch.int32,)
+INT64 = (torch.int64,)
+
+
+class Shapes:
+    """Checks that tensors share a device, and that axes of the same name have the same size."""
+
+    def __init__(self) -> None:
+        self._sizes: dict[str, int] = {}
+        self._device: torch.device | None = None
+
+    def check(self, name: str, tensor: Tensor | None, dtypes: tuple[torch.dtype, ...], *axes: str | int) -> None:
+        if tensor is None:
+            return
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{name} must be a tensor, not {type(tensor).__name__}")
+        if tensor.dtype not in dtypes:
+            raise TypeError(f"{name} must be {' or '.join(map(str, dtypes))}, not {tensor.dtype}")
+        self._device = self._device or tensor.device
+        if tensor.device != self._device:
+            raise ValueError(f"{name} is on {tensor.device}, but the other tensors are on {self._device}")
+        shape = tensor.shape
+        if len(shape) != len(axes) or any(
+            size != (self._sizes.setdefault(axis, size) if isinstance(axis, str) else axis)
+            for axis, size in zip(axes, shape, strict=False)
+        ):
+            wanted = ", ".join(f"{axis}={self._sizes[axis]}" if axis in self._sizes else str(axis) for axis in axes)
+            raise ValueError(f"{name} must have shape [{wanted}], not {list(shape)}")
+
+
+def at_least(name: str, value: int, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | torch.SymInt):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}")
+
+
+def band_fits(window: int, hashes_per_band: int) -> None:
+    if hashes_per_band >= 31 or window**hashes_per_band >= 2**31:
+        raise ValueError(
+            f"hashes_per_band * log2(window) must be below 31 for a band code to fit an int32; "
+            f"got hashes_per_band={hashes_per_band} and window={window}"
+        )

@@ -1,0 +1,42 @@
+"""Exact logits of the candidates."""
+
+import torch
+from torch import Tensor
+
+from ._checks import FLOATS, INT64, Shapes, at_least
+from ._registry import define
+
+
+def rescore(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Gather the candidates' rows of `weight` and multiply, without copying them.
+
+    hidden: [items, rows, dim], weight: [vocabulary, dim], bias: [vocabulary]; each fp32, fp16 or bf16.
+    ids: [items, candidates] int64.
+    Returns logits: [items, rows, candidates] fp32, summed in fp32; -inf where an id is -1 or otherwise out of range.
+    """
+    return torch.ops.triton_lsh.rescore(hidden, weight, ids, bias)
+
+
+def check_head(shapes: Shapes, hidden: Tensor, weight: Tensor, bias: Tensor | None) -> None:
+    shapes.check("weight", weight, FLOATS, "vocabulary", "dim")
+    shapes.check("hidden", hidden, FLOATS, "items", "rows", "dim")
+    shapes.check("bias", bias, FLOATS, "vocabulary")
+    at_least("each side of weight", min(weight.shape), 1)
+
+
+def _outputs(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None) -> Tensor:
+    shapes = Shapes()
+    check_head(shapes, hidden, weight, bias)
+    shapes.check("ids", ids, INT64, "items", "candidates")
+    return hidden.new_empty((*hidden.shape[:2], ids.shape[1]), dtype=torch.float32)
+
+
+def twin(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None) -> Tensor:
+    inside = ids.clamp(0, weight.shape[0] - 1)
+    logits = hidden.float() @ weight[inside].float().mT
+    if bias is not None:
+        logits += bias[inside].float()[:, None]
+    return logits.masked_fill((ids != inside)[:, None], -torch.inf)
+
+
+define("rescore", _outputs, twin)

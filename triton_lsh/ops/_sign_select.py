@@ -1,0 +1,91 @@
+"""Choose an item's candidates from the estimates, and account for the words left out."""
+
+import torch
+from torch import Tensor
+
+from ._checks import FLOAT32, INT64, Shapes, at_least
+from ._compact import LEVELS, REQUIRED_LEVEL, chosen_ids, with_required
+from ._registry import define
+
+# A word is ranked by its estimate plus this many standard deviations.
+DEVIATIONS = 5.0
+# Levels cover 64 nats, from 56 below a row's peak.
+LEVELS_PER_NAT = 32.0
+DEPTH = 56.0
+# A row that trails the best by more than this still gets candidates as if it trailed by this: its normaliser needs them.
+MAX_HANDICAP = 4.0
+
+
+def sign_select(
+    estimates: Tensor,
+    peak: Tensor,
+    spread: Tensor,
+    error: Tensor,
+    budget: int,
+    offsets: Tensor | None = None,
+    required: Tensor | None = None,
+    mass: bool = True,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Keep up to `budget` words per item: the `required` ones, and those that may score highest in any row.
+
+    estimates, peak, spread: from `sign_scan`. error: [vocabulary] fp32, the last row of the index's `words`.
+    offsets: [items, rows] fp32, the beams' scores. required: [items, any] int64; ids out of range are skipped.
+    Returns ids: [items, budget] int64, ascending and padded with -1, and three [items, rows] fp32 tensors:
+    bound, which no other word's logit should exceed; rest, the log of the other words' total exp(logit); and
+    rest_error, the log of that total's standard deviation. With `mass=False` the last two are -inf.
+    """
+    return torch.ops.triton_lsh.sign_select(estimates, peak, spread, error, budget, offsets, required, mass)
+
+
+def _outputs(
+    estimates: Tensor,
+    peak: Tensor,
+    spread: Tensor,
+    error: Tensor,
+    budget: int,
+    offsets: Tensor | None,
+    required: Tensor | None,
+    mass: bool,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    shapes = Shapes()
+    shapes.check("estimates", estimates, FLOAT32, "items", "rows", "vocabulary")
+    for name, tensor in (("peak", peak), ("spread", spread), ("offsets", offsets)):
+        shapes.check(name, tensor, FLOAT32, "items", "rows")
+    shapes.check("error", error, FLOAT32, "vocabulary")
+    shapes.check("required", required, INT64, "items", "any")
+    at_least("the number of rows and of words in estimates", min(estimates.shape[1:]), 1)
+    at_least("budget", budget, 1)
+    ids = peak.new_empty((peak.shape[0], budget), dtype=torch.int64)
+    return ids, peak.new_empty(peak.shape), peak.new_empty(peak.shape), peak.new_empty(peak.shape)
+
+
+def twin(
+    estimates: Tensor,
+    peak: Tensor,
+    spread: Tensor,
+    error: Tensor,
+    budget: int,
+    offsets: Tensor | None,
+    required: Tensor | None,
+    mass: bool,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    floor = peak - DEPTH
+    if offsets is not None:
+        floor = floor + (offsets.amax(1, keepdim=True) - offsets).nan_to_num(MAX_HANDICAP).clamp(max=MAX_HANDICAP)
+    deviation = spread[..., None] * error
+    keys = (estimates + DEVIATIONS * deviation - floor[..., None]).nan_to_num(0.0).amax(1).clamp(min=0)
+    levels = with_required((keys * LEVELS_PER_NAT).clamp(max=REQUIRED_LEVEL - 1).long(), required)
+
+    # Whole levels are taken, from the top, while they fit.
+    histogram = levels.new_zeros((levels.shape[0], LEVELS)).scatter_add(1, levels, torch.ones_like(levels))
+    cut = (histogram.flip(1).cumsum(1) > budget).sum(1, keepdim=True)
+    edge = torch.where(cut == 0, -torch.inf, torch.where(cut >= REQUIRED_LEVEL, torch.inf, cut / LEVELS_PER_NAT))
+
+    # Selection takes away the overestimated words. Counting those within a variance of the edge again undoes the bias.
+    counted = (keys[:, None] < edge[..., None] + deviation**2) & (levels != REQUIRED_LEVEL)[:, None] & mass
+    share = torch.where(counted, (estimates - peak[..., None] - deviation**2 / 2).exp(), 0.0)
+    rest, rest_error = share.sum(-1).log() + peak, (share * deviation).norm(dim=-1).log() + peak
+    return chosen_ids(levels >= cut, budget), (floor + edge).contiguous(), rest, rest_error
+
+
+define("sign_select", _outputs, twin)
