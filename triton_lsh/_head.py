@@ -14,10 +14,10 @@ from .ops._checks import FLOAT32, FLOATS, INT64, Shapes, at_least
 from .ops._sign_scan import ERROR
 from .ops._sign_top_k import MAX_NORMALISER_ERROR, dense_top_k, plausible
 
-# The calibrated budget serves this many rows, and grows with the square root beyond them.
-_CALIBRATED_ROWS = 6
+# The budget is for one row. Beams overlap, so it grows more slowly than their number.
+_GROWTH = 0.6
 # Without a normaliser to get right, this share of the budget is enough.
-_UNNORMALISED_SHARE = 1 / 4
+_UNNORMALISED_SHARE = 1 / 2
 _CANDIDATES_PER_RESULT = 8
 
 
@@ -69,7 +69,7 @@ class LSHHead:
     def _bind(self, layer: OutputLayer, index: Index) -> None:
         if not isinstance(index, Index):
             raise TypeError(f"index must be a SignIndex or a WTAIndex, not {type(index).__name__}")
-        index._check_head(layer.weight, layer.total_bias)
+        index._check_head(layer)
         self._layer = layer
         self.index = index.to(layer.weight.device)
 
@@ -136,7 +136,7 @@ class LSHHead:
     def _budget(self, rows: int, results: int, normalised: bool) -> int:
         budget, vocabulary = self.index.settings.budget, self._layer.weight.shape[0]
         if not isinstance(self.index, WTAIndex) and budget < vocabulary:
-            budget *= max(1.0, rows / _CALIBRATED_ROWS) ** 0.5 * (1 if normalised else _UNNORMALISED_SHARE)
+            budget *= rows**_GROWTH * (1 if normalised else _UNNORMALISED_SHARE)
         return min(max(int(budget), _CANDIDATES_PER_RESULT * results), vocabulary)
 
     def _check(self, hidden: Tensor, offsets: Tensor | None, required: Tensor | None = None) -> None:

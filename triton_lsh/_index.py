@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import _storage
+from ._output_layer import OutputLayer
 from ._storage import InvalidIndexError
 
 
@@ -60,10 +61,11 @@ class Index(ABC):
                     raise InvalidIndexError(f"{file} does not hold a valid index: {error}") from error
         raise InvalidIndexError(f"{file} holds a {fields.get('method')!r} index, which {cls.__name__} cannot open")
 
-    def _check_head(self, weight: Tensor, bias: Tensor | None) -> None:
+    def _check_head(self, layer: OutputLayer) -> None:
+        weight = layer.weight
         if tuple(weight.shape) != self.shape:
             raise InvalidIndexError(f"the index is for a head of shape {list(self.shape)}, not {list(weight.shape)}")
-        if (found := _storage.fingerprint(weight, bias)) != self._fingerprint:
+        if (found := layer.fingerprint) != self._fingerprint:
             raise InvalidIndexError(
                 f"the index was built for other weights: its fingerprint is {self._fingerprint[:12]} and this head's is "
                 f"{found[:12]}. Another checkpoint needs its own index, and so does one rounded to a narrower dtype"

@@ -1,9 +1,12 @@
 """The exact function that an index approximates, with the roundings of its dtype."""
 
+import functools
+
 import torch
 from torch import Tensor
 
 from . import ops
+from ._storage import fingerprint
 from .ops._checks import FLOATS, Shapes
 
 
@@ -36,6 +39,10 @@ class OutputLayer:
         if late_bias is not None:
             self.total_bias = late_bias if self.bias is None else self.bias.float() + late_bias
         self.is_linear = scale == 1 and cap is None
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.weight, self.total_bias)
 
     def was_modified(self) -> bool:
         return _versions(*self._sources) != self._versions

@@ -1,0 +1,35 @@
+"""Make `model.generate()` score only the words that can matter: `attach(model, tokenizer)`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._attach import Handle, attach
+    from ._check import Report, check
+    from ._probe import UnsupportedModelError
+    from ._processor import LSHLogitsProcessor
+    from ._stats import Stats
+
+__all__ = ["Handle", "LSHLogitsProcessor", "Report", "Stats", "UnsupportedModelError", "attach", "check"]
+
+_MODULES = {
+    "Handle": "_attach",
+    "LSHLogitsProcessor": "_processor",
+    "Report": "_check",
+    "Stats": "_stats",
+    "UnsupportedModelError": "_probe",
+    "attach": "_attach",
+    "check": "_check",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that the command line can answer, or be interrupted, before torch has loaded.
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    import transformers
+
+    major, minor = map(int, transformers.__version__.split(".")[:2])
+    if major != 5 or minor < 27:
+        raise ImportError(f"triton-lsh needs transformers 5.27 or a later 5.x, not {transformers.__version__}")
+    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)

@@ -1,0 +1,108 @@
+"""Inputs on which a model can make its own calibration states."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+ROWS = 32
+_MAX_TOKENS = 128
+_SYNTHETIC_CLIPS = 4
+
+_SEEDS = (
+    "The minister said on Monday that the talks would continue next week.",
+    "Shares fell sharply after the bank reported its first loss in ten years.",
+    "She opened the door slowly and looked down the empty corridor.",
+    "Researchers have found that the drug lowers blood pressure in older patients.",
+    "def load_settings(path): return json.load(open(path))",
+    "Question: why does ice float on water? Answer:",
+    "To make the sauce, melt the butter and stir in two spoons of flour.",
+    "The home side scored twice in the last five minutes to win the cup.",
+    "I have been thinking about what you told me, and I am sorry.",
+    "Die Stadt will im kommenden Jahr drei neue Schulen bauen.",
+    "In 1887 the railway reached the valley, and the village grew quickly.",
+    "Let x be a positive integer such that 3x + 7 is divisible by 5.",
+    "Heavy rain has closed roads and cut power to thousands of homes.",
+    "Le gouvernement a annoncé une nouvelle réforme des retraites.",
+    "This phone has a good camera, but its battery barely lasts a day.",
+    "The court ruled that the contract had been ended without proper notice.",
+    "Write a short letter to a friend who has moved abroad.",
+    "for (int i = 0; i < count; i++) { total += values[i]; }",
+    "Many birds leave the island in autumn and return in early spring.",
+    "Los vecinos pidieron más autobuses para llegar al centro.",
+    '"We did everything we could," the captain told reporters.',
+    "Click Settings, choose Network, and enter your password.",
+    "Her second album mixes folk songs with electronic music.",
+    "What is the best way to learn a new language as an adult?",
+    "The committee calls on all member states to respect the agreement.",
+    "Once upon a time a poor fisherman lived beside a grey sea.",
+    "A man was arrested on Friday night after a fire at a warehouse.",
+    "The hotel is ten minutes from the beach and has a small pool.",
+    "Plants use sunlight to turn water and carbon dioxide into sugar.",
+    "Here are five things to know before you buy a used car.",
+    "Voters will choose a new president in November.",
+    "Thanks for your help, see you at the meeting tomorrow!",
+)
+
+
+def position_limit(model: Any) -> int | None:
+    config = model.config.get_text_config(decoder=True)
+    names = ("max_position_embeddings", "n_positions", "max_target_positions")
+    return next((limit for name in names if isinstance(limit := getattr(config, name, None), int) and limit > 0), None)
+
+
+def padded(model: Any, rows: Sequence[Sequence[int]], pad: int = 0) -> dict[str, torch.Tensor]:
+    """Pad on the side that generation needs, without touching the user's tokenizer."""
+    side = "right" if model.config.is_encoder_decoder else "left"
+    ids = [torch.tensor(row, dtype=torch.long) for row in rows]
+    pad_to_longest = torch.nn.utils.rnn.pad_sequence
+    return {
+        "input_ids": pad_to_longest(ids, True, pad, side).to(model.device),
+        "attention_mask": pad_to_longest([torch.ones_like(row) for row in ids], True, 0, side).to(model.device),
+    }
+
+
+def token_batch(model: Any, rows: Sequence[Sequence[int]]) -> dict[str, Any]:
+    """Cut to leave room for new tokens, and fold ids that the model has no embedding for into its range."""
+    limit = min(_MAX_TOKENS, (position_limit(model) or 2 * _MAX_TOKENS) // 2)
+    known = getattr(model.get_input_embeddings(), "num_embeddings", None) or len(model.get_output_embeddings().weight)
+    return padded(model, [[token % known for token in row[:limit]] or [0] for row in rows])
+
+
+def own_batch(model: Any, tokenizer: Any, generator: torch.Generator, rows: int = ROWS) -> dict[str, Any] | None:
+    """Keyword arguments for `generate`, or None for a kind of input that cannot be made up."""
+    config = model.config
+    if model.main_input_name == "input_features" and hasattr(config, "num_mel_bins"):
+        clips = min(rows, _SYNTHETIC_CLIPS)
+        coarse = torch.randn((clips, config.num_mel_bins, 150), generator=generator) / 2
+        features = torch.nn.functional.interpolate(coarse, 2 * config.max_source_positions, mode="linear")
+        return {"input_features": features.to(model.device, model.dtype), "num_return_sequences": rows // clips}
+    if model.main_input_name != "input_ids":
+        return None
+    if tokenizer is None:
+        return token_batch(model, torch.randint(2**30, (rows, 8), generator=generator).tolist())
+    if not config.is_encoder_decoder:
+        return token_batch(model, [tokenizer(text)["input_ids"][:6] for text in _SEEDS[:rows]])
+    tasks = (getattr(config, "task_specific_params", None) or {}).values()
+    prefixes = [task["prefix"] for task in tasks if isinstance(task, dict) and task.get("prefix")] or [""]
+    order = torch.randperm(ROWS, generator=generator)[:rows].tolist()
+    texts = [prefixes[place % len(prefixes)] + _SEEDS[seed] for place, seed in enumerate(order)]
+    return token_batch(model, tokenizer(texts)["input_ids"])
+
+
+def user_batches(model: Any, tokenizer: Any, calibration: Any) -> list[dict[str, Any]]:
+    """From texts, from model inputs, or from a list of model inputs."""
+    examples = [calibration] if isinstance(calibration, str | Mapping) else list(calibration)
+    if examples and all(isinstance(example, Mapping) for example in examples):
+        return [
+            {name: value.to(model.device) if torch.is_tensor(value) else value for name, value in example.items()}
+            for example in examples
+        ]
+    if not examples or not all(isinstance(example, str) for example in examples):
+        raise ValueError("calibration must be one or more texts, or one or more dicts of model inputs")
+    if tokenizer is None or model.main_input_name != "input_ids":
+        raise ValueError("calibration texts need a tokenizer and a model that reads text; otherwise pass model inputs")
+    # Spread over a long list, and repeat a short one: each row is sampled differently.
+    count = min(max(len(examples), ROWS), 4 * ROWS)
+    rows = tokenizer([examples[place * len(examples) // count] for place in range(count)])["input_ids"]
+    return [token_batch(model, rows[start :: count // ROWS]) for start in range(count // ROWS)]
