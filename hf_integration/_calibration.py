@@ -1,6 +1,7 @@
 """Collect the states that a model's head sees while the model samples its own text."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -57,17 +58,19 @@ def collect_states(
     generator = torch.Generator().manual_seed(seed)
     wanted = max(_MIN_STATES, layer.weight.shape[1] * 3 // 2, len(batches or ()) * _STEPS * 16)
     eos = model.generation_config.eos_token_id if model.config.is_encoder_decoder else None
-    ends = torch.tensor([] if eos is None else eos, device=layer.weight.device)
+    ends = torch.tensor([] if eos is None else eos, dtype=torch.long, device=layer.weight.device).flatten()
+    ends = ends[ends < len(layer.weight)]
     states: list[Tensor] = []
 
-    def sample(tokens: Tensor, kwargs: dict[str, Any]) -> Tensor:
+    def sample(may_end: bool, tokens: Tensor, kwargs: dict[str, Any]) -> Tensor:
         decoder = Decoder(model, kwargs)
         running = torch.ones(len(tokens), dtype=torch.bool, device=ends.device)
         for _ in range(max(1, min(_STEPS, (_prompts.position_limit(model) or 2**30) - tokens.shape[1]))):
             hidden = decoder.states(tokens[:, None])[:, 0].to(ends.device)
             states.append(hidden[running & hidden.isfinite().all(1)].float())
             bar.update(min(len(states[-1]), wanted - bar.n))
-            cumulative = layer.full(hidden).softmax(-1).cumsum(-1)
+            logits = layer.full(hidden)
+            cumulative = (logits if may_end else logits.index_fill(1, ends, -torch.inf)).softmax(-1).cumsum(-1)
             draws = torch.rand((len(hidden), 1), generator=generator).to(ends.device)
             words = torch.searchsorted(cumulative, draws).clamp(max=cumulative.shape[1] - 1)
             tokens = torch.cat([tokens, words.to(tokens.device)], 1)
@@ -84,7 +87,9 @@ def collect_states(
             assert batch is not None  # The probe has asked for inputs where none can be made up.
             if given is None and written is not None and turn % 3 == 2 and model.config.is_encoder_decoder and "input_ids" in batch:
                 batch = _prompts.token_batch(model, written[:, 1:].tolist())
-            written = with_prepared_inputs(model, batch, sample)
+            # Made-up audio, or a terse model, would end every row at once.
+            may_end = turn < _MAX_ROUNDS // 4 and (given is not None or "input_ids" in batch)
+            written = with_prepared_inputs(model, batch, functools.partial(sample, may_end))
             if sum(map(len, states)) >= wanted:
                 break
     return torch.cat(states)

@@ -66,6 +66,8 @@ class Decoder:
         self._kwargs, self._beams, self._new_tokens = kwargs, beams, new_tokens
         self._tap = Tap(model.get_output_embeddings())
         self._started = False
+        # [items, beams]: which of its item's cache rows each beam is in.
+        self._slots: Tensor | None = None
 
     def states(self, tokens: Tensor) -> Tensor:
         """tokens: [items, beams, length] -> [items, beams, dim]; [items, 1, dim] at first, when the beams are alike."""
@@ -74,6 +76,8 @@ class Decoder:
             once = _with_rows(self._kwargs, lambda rows: rows[:: self._beams]) if self._beams > 1 else self._kwargs
             inputs = model.prepare_inputs_for_generation(tokens[:, 0], is_first_iteration=True, **once)
         else:
+            if self._slots is not None:
+                tokens = tokens.take_along_dim(self._slots.argsort(1)[..., None], 1)
             inputs = model.prepare_inputs_for_generation(tokens.flatten(0, 1), next_sequence_length=1, **self._kwargs)
         with self._tap.active():
             outputs = model(**inputs, return_dict=True)
@@ -83,7 +87,8 @@ class Decoder:
         self._started = True
         if first and self._new_tokens is not None:
             self._take_over(self._new_tokens)
-        return hidden.unflatten(0, (len(tokens), -1))
+        hidden = hidden.unflatten(0, (len(tokens), -1))
+        return hidden if self._slots is None else hidden.take_along_dim(self._slots.to(hidden.device)[..., None], 1)
 
     def _take_over(self, new_tokens: int) -> None:
         own, cross = _self_and_cross(self._kwargs["cache"])
@@ -105,21 +110,35 @@ class Decoder:
                 layer.keys, layer.values = change(layer.keys), change(layer.values)
 
     def follow(self, parents: Tensor) -> None:
-        """parents: [items, beams], the beam that each beam continues. Cross-attention is the same for all of them."""
-        here = torch.arange(parents.numel(), device=parents.device)
-        sources = parents.flatten() + here - here % self._beams
-        moved = (sources != here).nonzero()[:, 0]
-        if len(moved):
-            origins = sources[moved]
-            for layer in _self_and_cross(self._kwargs["cache"])[0].layers:
-                if isinstance(layer, GrowingLayer):
-                    layer.copy_rows(origins, moved)
-                else:
-                    layer.reorder_cache(sources)
+        """parents: [items, beams], the beam that each beam continues. Cross-attention is the same for all of them.
+
+        A parent's first child inherits its cache row. Only further children are copied, into the rows of the childless.
+        """
+        wanted = (parents if self._slots is None else self._slots.gather(1, parents)).tolist()
+        sources, targets = [], []
+        for item, slots in enumerate(wanted):
+            free, taken = sorted(set(range(self._beams)) - set(slots)), set()
+            for beam, slot in enumerate(slots):
+                if slot in taken:
+                    slots[beam] = free.pop()
+                    sources.append(item * self._beams + slot)
+                    targets.append(item * self._beams + slots[beam])
+                taken.add(slot)
+        self._slots = parents.new_tensor(wanted)
+        if sources:
+            self._copy_rows(parents.new_tensor(sources), parents.new_tensor(targets))
+
+    def _copy_rows(self, sources: Tensor, targets: Tensor) -> None:
+        for layer in _self_and_cross(self._kwargs["cache"])[0].layers:
+            if isinstance(layer, GrowingLayer):
+                layer.copy_rows(sources, targets)
+            elif layer.get_seq_length():
+                layer.reorder_cache(torch.arange(len(layer.keys), device=sources.device).index_copy(0, targets, sources))
 
     def keep(self, items: Tensor) -> None:
         """Drop every item but these."""
         rows = (items[:, None] * self._beams + torch.arange(self._beams, device=items.device)).flatten()
+        self._slots = None if self._slots is None else self._slots[items]
         self._kwargs = _with_rows(self._kwargs, lambda tensor: tensor[rows.to(tensor.device)])
         for layer in _self_and_cross(self._kwargs["cache"])[0].layers:
             layer.batch_select_indices(rows)
@@ -129,6 +148,9 @@ class Decoder:
 
     def stock_cache(self) -> Any:
         """The cache as the stock loop would return it. No step may follow."""
+        if self._slots is not None:
+            rows = torch.arange(self._slots.numel(), device=self._slots.device)
+            self._copy_rows(rows - rows % self._beams + self._slots.flatten(), rows)
         own = _self_and_cross(self._kwargs["cache"])[0]
         own.layers[:] = [layer.plain() if isinstance(layer, GrowingLayer) else layer for layer in own.layers]
         self._map_cross(unshared)

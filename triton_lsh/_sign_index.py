@@ -20,6 +20,12 @@ _STEPS = {1: 1.596, 2: 0.996, 4: 0.335}
 # Rounding the query to int8 adds about this much variance, relative to the product's own.
 _QUERY_ROUNDING = 1e-4
 
+# Narrower codes are tried only where an estimate's standard deviation would stay under this many nats. The budget
+# alone is too weak a test: a model's own text can be far more predictable than its users'.
+_MAX_DEVIATION = 0.25
+# How much that deviation grows when these bits are halved.
+_COARSENING = {4: 3.4, 2: 2.1}
+
 _BUDGETS = (256, 384, 512, 768, 1024, 1536, 2048)
 _TRIAL_STATES = 96
 _TRIAL_RANK = 8
@@ -72,13 +78,12 @@ class SignIndex(Index):
         fitting = states[order[_TRIAL_STATES:]] if len(states) > 4 * _TRIAL_STATES else states
         maps = balance(weight, fitting, math.ceil(weight.shape[1] / WIDTH_MULTIPLE) * WIDTH_MULTIPLE, generator)
 
-        # A trial that suits narrow codes with a small budget is rare, so start wide and narrow only on that evidence.
         bits = settings.bits or BITS[-1]
         tensors = _encode(weight, bias, maps, bits)
         needed = _needed_budget(tensors, trial)
-        while not settings.bits and bits > 1 and needed == _BUDGETS[0]:
+        while not settings.bits and bits > 1 and _deviation(tensors, trial) * _COARSENING[bits] <= _MAX_DEVIATION:
             narrower = _encode(weight, bias, maps, bits // 2)
-            if (narrower_needs := _needed_budget(narrower, trial)) is None or narrower_needs > (settings.budget or 512):
+            if (narrower_needs := _needed_budget(narrower, trial)) is None:
                 break
             bits, tensors, needed = bits // 2, narrower, narrower_needs
         chosen = dataclasses.replace(settings, bits=bits, budget=settings.budget or needed or _BUDGETS[-1])
@@ -115,6 +120,11 @@ def _encode(weight: Tensor, bias: Tensor | None, maps: Balance, bits: int) -> Si
     return SignTensors(
         maps.centre, projection, torch.cat(codes), torch.stack([scale, prior if bias is None else prior + bias, error])
     )
+
+
+def _deviation(tensors: SignTensors, states: Tensor) -> float:
+    spread = ((states.float() - tensors.centre) @ tensors.projection[:-1].T).norm(dim=1)
+    return float(spread.mean() * tensors.words[ERROR].mean())
 
 
 def _needed_budget(tensors: SignTensors, states: Tensor) -> int | None:

@@ -1,6 +1,7 @@
 """What every CPU kernel shares: compilation, threads, and arrays over tensors."""
 
 import contextlib
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -74,6 +75,14 @@ def array(tensor: Tensor) -> np.ndarray:
 def floats(tensor: Tensor | None, *shape: int) -> np.ndarray:
     """The tensor in fp32, or zeros of `shape` in place of None."""
     return np.zeros(shape, np.float32) if tensor is None else array(tensor.float())
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Uninitialised fp32 that starts on a cache line, which NumPy does not promise. Split loads cost double."""
+    size = math.prod(shape)
+    spare = np.empty(size + 15, np.float32)
+    start = -spare.ctypes.data % 64 // 4
+    return spare[start : start + size].reshape(shape)
 
 
 def id_lists(required: Tensor | None, items: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from torch import Tensor
 from ..ops._sign_scan import BLOCK_WORDS, PRIOR, QUERY_LIMIT, SCALE
 from .code_products import four_rows, one_row, two_rows
 from .rescore import rescore
-from .runtime import array, floats, kernel, threaded
+from .runtime import aligned, array, floats, kernel, threaded
 from .simd import LANES, first, fma, larger, largest, load, splat, store, total
 
 _STEP, _ZERO, _CONSTANT = range(3)
@@ -112,7 +112,8 @@ def scan(
 ) -> None:
     rows, width = peak.size, len(projection) - 1
     projected = np.empty((1, rows, width + 1), np.float32)
-    rescore((hidden - centre).reshape(1, rows, -1), projection, centre[:0], np.arange(width + 1)[None], projected)
+    centred = np.subtract(hidden, centre, out=aligned(*hidden.shape))
+    rescore(centred.reshape(1, rows, -1), projection, centre[:0], np.arange(width + 1)[None], projected)
     queries, terms = np.empty((rows, width), np.int8), np.empty((rows, 3), np.float32)
     _quantise(projected[0], codes.shape[1] * 32 // width, queries, terms, spread.reshape(-1))
     _scan(codes, words, queries.view(np.int32), terms, estimates, peak.reshape(-1))

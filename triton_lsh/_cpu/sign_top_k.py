@@ -2,13 +2,14 @@ import threading
 
 import numpy as np
 import torch
+from numba import prange
 from torch import Tensor
 
 from ..ops._sign_scan import ERROR
 from ..ops._sign_top_k import MAX_NORMALISER_ERROR, MAX_SURPRISE, MIN_DEVIATION, WIDENING, dense_top_k
 from .normalise import log_total
 from .rescore import head_arrays, rescore
-from .runtime import array, floats, kernel
+from .runtime import aligned, array, floats, kernel, threaded
 from .sign_scan import scan
 from .sign_select import select
 
@@ -21,7 +22,7 @@ def _estimates(items: int, rows: int, vocabulary: int) -> np.ndarray:
     """Reused between calls, because touching fresh pages costs as much as the scan."""
     size = items * rows * vocabulary
     if len(getattr(_scratch, "buffer", ())) < size:
-        _scratch.buffer = np.empty(size, np.float32)
+        _scratch.buffer = aligned(size)
     return _scratch.buffer[:size].reshape(items, rows, vocabulary)
 
 
@@ -41,7 +42,37 @@ def _sink(scores: np.ndarray, places: np.ndarray, size: int, score: float, place
 
 
 @kernel
+def _plausible(exact: np.ndarray, estimated: np.ndarray, ids: np.ndarray, spread: float, error: np.ndarray) -> bool:
+    surprise = np.float32(0)
+    for column in range(len(ids)):
+        word = np.uint64(ids[column])
+        miss = (exact[column] - estimated[word]) / (spread * error[word] + np.float32(MIN_DEVIATION))
+        surprise += miss * miss
+    return surprise <= MAX_SURPRISE * len(ids) and np.isfinite(spread)
+
+
+@kernel
+def _rank(
+    logits: np.ndarray, shifts: np.ndarray, offsets: np.ndarray, ids: np.ndarray, vocabulary: int, scores: np.ndarray, places: np.ndarray
+) -> None:
+    for rank in range(len(scores)):
+        scores[rank], places[rank] = -np.inf, 0
+    for row in range(len(logits)):
+        exact, shift, offset, worst = logits[row], shifts[row], offsets[row], scores[0]
+        for column in range(len(ids)):
+            score = exact[column] - shift + offset
+            if score > worst:
+                _sink(scores, places, len(scores), score, row * vocabulary + ids[column])
+                worst = scores[0]
+    for size in range(len(scores) - 1, 0, -1):
+        root = scores[0], places[0]
+        _sink(scores, places, size, scores[size], places[size])
+        scores[size], places[size] = root
+
+
+@threaded
 def _finish(
+    threads: int,
     logits: np.ndarray,
     ids: np.ndarray,
     estimates: np.ndarray,
@@ -52,38 +83,25 @@ def _finish(
     normalised: bool,
     scores: np.ndarray,
     places: np.ndarray,
-) -> int:
-    """Check one item and write its best pairs. Returns the number of candidates, or 0 if the check fails."""
+    scored: np.ndarray,
+) -> None:
+    """Write one item's best pairs, and to `scored` its number of candidates, or 0 if the check fails."""
     count = len(ids)
     while count > 0 and ids[count - 1] < 0:
         count -= 1
-    for rank in range(len(scores)):
-        scores[rank], places[rank] = -np.inf, 0
-    ceiling = np.float32(-np.inf)
-    for row in range(len(logits)):
+    real = ids[:count]
+    shifts, reach = np.empty(len(logits), np.float32), np.empty(len(logits), np.float32)
+    for row in prange(len(logits)):
         bound, rest, rest_error = summary[0, row], summary[1, row], summary[2, row]
-        exact, estimated = logits[row], estimates[row]
-        shift = log_total(exact, rest) if normalised else np.float32(0)
-        surprise = np.float32(0)
-        for column in range(count):
-            word = np.uint64(ids[column])
-            miss = (exact[column] - estimated[word]) / (spread[row] * error[word] + np.float32(MIN_DEVIATION))
-            surprise += miss * miss
-            score = exact[column] - shift + offsets[row]
-            if score > scores[0]:
-                _sink(scores, places, len(scores), score, row * len(error) + ids[column])
-        reach = bound - shift + offsets[row]
-        accurate = np.exp(rest_error - shift) <= MAX_NORMALISER_ERROR
-        if not (surprise <= MAX_SURPRISE * count and accurate and np.isfinite(spread[row]) and reach == reach):
-            return 0
-        ceiling = max(ceiling, reach)
-    if not scores[0] > ceiling:
-        return 0
-    for size in range(len(scores) - 1, 0, -1):
-        worst = scores[0], places[0]
-        _sink(scores, places, size, scores[size], places[size])
-        scores[size], places[size] = worst
-    return count
+        shifts[row] = log_total(logits[row], rest) if normalised else np.float32(0)
+        accurate = np.exp(rest_error - shifts[row]) <= MAX_NORMALISER_ERROR
+        sound = accurate and _plausible(logits[row], estimates[row], real, spread[row], error)
+        reach[row] = bound - shifts[row] + offsets[row] if sound else np.inf
+    _rank(logits, shifts, offsets, real, len(error), scores, places)
+    scored[0] = count
+    for ceiling in reach:
+        if not scores[-1] > ceiling:
+            scored[0] = 0
 
 
 def launch(
@@ -116,7 +134,8 @@ def launch(
         select(estimates[None], peak[None], spread[None], error, gains[one], nothing_required, normalised, ids, *summary)
         rescore(states[one], *head, ids, logits)
         checked = (logits[0], ids[0], estimates, spread, error, summary.reshape(3, rows), gains[item], normalised)
-        return _finish(*checked, best[item], where[item])
+        _finish(*checked, best[item], where[item], counts[one])
+        return counts[item]
 
     group = max(1, _ROWS_PER_GROUP // rows)
     failed = []

@@ -63,22 +63,41 @@ def prefetch_line(builder: Any, pointer: Any) -> None:
     call(builder, "llvm.prefetch.p0", ir.VoidType(), byte, I32(0), I32(2), I32(1))
 
 
-def _widen(builder: Any, raw: Any, dtype: Any) -> Any:
+def read_some(builder: Any, pointer: Any, element: Any, lanes: int, count: Any) -> Any:
+    """A vector of up to `count` elements. Lanes past them are zero, and their memory is not touched."""
+    kind = ir.VectorType(element, lanes)
+    with builder.if_else(builder.icmp_signed(">=", count, I64(lanes)), likely=True) as (whole, partial):
+        with whole:
+            all_lanes, whole_end = read(builder, pointer, kind), builder.block
+        with partial:
+            spare = cgutils.alloca_once_value(builder, kind(None))
+            with cgutils.for_range(builder, count) as lane:
+                value = builder.load(builder.gep(pointer, [lane.index]))
+                builder.store(value, builder.gep(builder.bitcast(spare, element.as_pointer()), [lane.index]))
+            some_lanes, partial_end = builder.load(spare), builder.block
+    raw = builder.phi(kind)
+    raw.add_incoming(all_lanes, whole_end)
+    raw.add_incoming(some_lanes, partial_end)
+    return raw
+
+
+def widen(builder: Any, raw: Any, dtype: Any) -> Any:
+    floats, ints = ir.VectorType(F32, raw.type.count), ir.VectorType(I32, raw.type.count)
     if dtype == types.float32:
         return raw
     if dtype == types.int32:
-        return builder.sitofp(raw, _FLOATS)
+        return builder.sitofp(raw, floats)
     if dtype == types.int16 and FEATURES & {"+f16c", "+neon"}:
-        return builder.fpext(builder.bitcast(raw, ir.VectorType(ir.HalfType(), LANES)), _FLOATS)
-    bits = builder.zext(raw, _INTS)
+        return builder.fpext(builder.bitcast(raw, ir.VectorType(ir.HalfType(), raw.type.count)), floats)
+    bits = builder.zext(raw, ints)
     if dtype == types.uint16:
-        return builder.bitcast(builder.shl(bits, _INTS(16)), _FLOATS)
+        return builder.bitcast(builder.shl(bits, ints(16)), floats)
     # fp16 without an instruction for it: move the fields into place, and let a product correct the exponent.
-    size = builder.shl(builder.and_(bits, _INTS(0x7FFF)), _INTS(13))
-    finite = builder.bitcast(builder.fmul(builder.bitcast(size, _FLOATS), _FLOATS(2.0**112)), _INTS)
-    special = builder.icmp_unsigned(">=", size, _INTS(0x7C00 << 13))
-    size = builder.select(special, builder.or_(size, _INTS(0x7F800000)), finite)
-    return builder.bitcast(builder.or_(size, builder.shl(builder.and_(bits, _INTS(0x8000)), _INTS(16))), _FLOATS)
+    size = builder.shl(builder.and_(bits, ints(0x7FFF)), ints(13))
+    finite = builder.bitcast(builder.fmul(builder.bitcast(size, floats), floats(2.0**112)), ints)
+    special = builder.icmp_unsigned(">=", size, ints(0x7C00 << 13))
+    size = builder.select(special, builder.or_(size, ints(0x7F800000)), finite)
+    return builder.bitcast(builder.or_(size, builder.shl(builder.and_(bits, ints(0x8000)), ints(16))), floats)
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
@@ -88,25 +107,11 @@ def _first_lanes(builder: Any, count: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
-    """Up to `count` elements as floats. Lanes past `count` are zero and their memory is not touched."""
+    """Up to `count` elements as floats, then zeros."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        element = context.get_data_type(array.dtype)
-        kind = ir.VectorType(element, LANES)
         pointer = address(context, builder, array, args[0], args[1])
-        with builder.if_else(builder.icmp_signed(">=", args[2], I64(LANES)), likely=True) as (whole, partial):
-            with whole:
-                all_lanes, whole_end = read(builder, pointer, kind), builder.block
-            with partial:
-                spare = cgutils.alloca_once_value(builder, kind(None))
-                with cgutils.for_range(builder, args[2]) as lane:
-                    value = builder.load(builder.gep(pointer, [lane.index]))
-                    builder.store(value, builder.gep(builder.bitcast(spare, element.as_pointer()), [lane.index]))
-                some_lanes, partial_end = builder.load(spare), builder.block
-        raw = builder.phi(kind)
-        raw.add_incoming(all_lanes, whole_end)
-        raw.add_incoming(some_lanes, partial_end)
-        return _widen(builder, raw, array.dtype)
+        return widen(builder, read_some(builder, pointer, context.get_data_type(array.dtype), LANES, args[2]), array.dtype)
 
     return vector(array, types.int64, types.int64), build
 

@@ -13,7 +13,7 @@ DEVIATIONS = 5.0
 LEVELS_PER_NAT = 32.0
 DEPTH = 56.0
 # A row that trails the best by more than this still gets candidates as if it trailed by this: its normaliser needs them.
-MAX_HANDICAP = 4.0
+MAX_HANDICAP = 1.0
 
 
 def sign_select(
