@@ -69,6 +69,13 @@ def token_batch(model: Any, rows: Sequence[Sequence[int]]) -> dict[str, Any]:
     return padded(model, [[token % known for token in row[:limit]] or [0] for row in rows])
 
 
+def own_texts(model: Any, tasks: bool = True, turn: int = 0) -> list[str]:
+    """The built-in texts. With `tasks`, they take turns at the task prefixes that the model's config lists."""
+    listed = (getattr(model.config, "task_specific_params", None) or {}).values() if tasks else ()
+    prefixes = [task["prefix"] for task in listed if isinstance(task, dict) and task.get("prefix")] or [""]
+    return [prefixes[(place + turn) % len(prefixes)] + text for place, text in enumerate(_SEEDS)]
+
+
 def own_batch(model: Any, tokenizer: Any, generator: torch.Generator, rows: int = ROWS) -> dict[str, Any] | None:
     """Keyword arguments for `generate`, or None for a kind of input that cannot be made up."""
     config = model.config
@@ -83,11 +90,8 @@ def own_batch(model: Any, tokenizer: Any, generator: torch.Generator, rows: int 
         return token_batch(model, torch.randint(2**30, (rows, 8), generator=generator).tolist())
     if not config.is_encoder_decoder:
         return token_batch(model, [tokenizer(text)["input_ids"][:6] for text in _SEEDS[:rows]])
-    tasks = (getattr(config, "task_specific_params", None) or {}).values()
-    prefixes = [task["prefix"] for task in tasks if isinstance(task, dict) and task.get("prefix")] or [""]
-    order = torch.randperm(ROWS, generator=generator)[:rows].tolist()
-    texts = [prefixes[place % len(prefixes)] + _SEEDS[seed] for place, seed in enumerate(order)]
-    return token_batch(model, tokenizer(texts)["input_ids"])
+    turn = int(torch.randint(ROWS, (), generator=generator))
+    return token_batch(model, tokenizer(own_texts(model, turn=turn)[:rows])["input_ids"])
 
 
 def user_batches(model: Any, tokenizer: Any, calibration: Any) -> list[dict[str, Any]]:

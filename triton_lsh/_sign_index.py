@@ -30,7 +30,7 @@ _BUDGETS = (256, 384, 512, 768, 1024, 1536, 2048)
 _TRIAL_STATES = 96
 _TRIAL_RANK = 8
 # A budget must keep the normaliser's predicted relative error under this, as a root mean square over the states.
-_NORMALISER_TARGET = 4e-4
+_NORMALISER_TARGET = 3e-4
 
 
 @dataclass(frozen=True)

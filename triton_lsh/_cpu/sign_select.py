@@ -3,7 +3,7 @@ from numba import prange
 from torch import Tensor
 
 from ..ops._compact import LEVELS, REQUIRED_LEVEL
-from ..ops._sign_select import DEPTH, DEVIATIONS, LEVELS_PER_NAT, MAX_HANDICAP
+from ..ops._sign_select import DEAD, DEPTH, DEVIATIONS, LEVELS_PER_NAT, MAX_HANDICAP, SLACK
 from .runtime import array, floats, id_lists, kernel, threaded
 from .simd import LANES, exp, first, fma, if_less, larger, load, splat, store, total
 
@@ -104,10 +104,13 @@ def _floors(peak: np.ndarray, offsets: np.ndarray, floor: np.ndarray) -> None:
         best = np.float32(-np.inf)
         for offset in offsets[item]:
             best = max(best, offset)
+        limit = np.float32(0)
         for row in range(peak.shape[1]):
             behind = best - offsets[item, row]
-            floor[item, row] = peak[item, row] - np.float32(DEPTH)
-            floor[item, row] += behind if behind < MAX_HANDICAP else np.float32(MAX_HANDICAP)
+            floor[item, row] = behind if behind < DEAD else 0
+            limit = max(limit, min(floor[item, row] - np.float32(SLACK), np.float32(MAX_HANDICAP)))
+        for row in range(peak.shape[1]):
+            floor[item, row] = peak[item, row] - np.float32(DEPTH) + min(floor[item, row], limit)
 
 
 @threaded

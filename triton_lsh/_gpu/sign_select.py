@@ -10,25 +10,33 @@ from .runtime import INF, split_program, tuned
 DEVIATIONS = tl.constexpr(_sign_select.DEVIATIONS)
 LEVELS_PER_NAT = tl.constexpr(_sign_select.LEVELS_PER_NAT)
 DEPTH = tl.constexpr(_sign_select.DEPTH)
+SLACK = tl.constexpr(_sign_select.SLACK)
+DEAD = tl.constexpr(_sign_select.DEAD)
 MAX_HANDICAP = tl.constexpr(_sign_select.MAX_HANDICAP)
 
 
 @triton.jit
-def best_offset(offsets: tl.tensor, item: tl.tensor, rows: int) -> tl.tensor:
-    best = tl.full([64], -INF, tl.float32)
+def handicap_terms(offsets: tl.tensor, item: tl.tensor, rows: int) -> tuple[tl.tensor, tl.tensor]:
+    """The item's best offset, and the most that any of its rows is handicapped."""
+    best = tl.full([], -INF, tl.float32)
+    furthest = tl.zeros([], tl.float32)
     if offsets is not None:
         for first in range(0, rows, 64):
             row = first + tl.arange(0, 64)
-            best = tl.maximum(best, tl.load(offsets + item * rows + row, mask=row < rows, other=-INF))
-    return tl.max(best)
+            best = tl.maximum(best, tl.max(tl.load(offsets + item * rows + row, mask=row < rows, other=-INF)))
+        for first in range(0, rows, 64):
+            row = first + tl.arange(0, 64)
+            behind = best - tl.load(offsets + item * rows + row, mask=row < rows, other=-INF)
+            furthest = tl.maximum(furthest, tl.max(tl.where(behind < DEAD, behind, 0.0)))
+    return best, tl.minimum(tl.maximum(furthest - SLACK, 0.0), MAX_HANDICAP)
 
 
 @triton.jit
-def row_floor(peak: tl.tensor, offsets: tl.tensor, row: tl.tensor, best: tl.tensor) -> tl.tensor:
+def row_floor(peak: tl.tensor, offsets: tl.tensor, row: tl.tensor, best: tl.tensor, limit: tl.tensor) -> tl.tensor:
     floor = tl.load(peak + row) - DEPTH
     if offsets is not None:
         behind = best - tl.load(offsets + row)
-        floor += tl.where(behind < MAX_HANDICAP, behind, MAX_HANDICAP)
+        floor += tl.where(behind < DEAD, tl.minimum(behind, limit), 0.0)
     return floor
 
 
@@ -42,11 +50,11 @@ def rank_kernel(
     item, tile = split_program(tl.cdiv(vocabulary, TILE))
     word = tile * TILE + tl.arange(0, TILE)
     margin = DEVIATIONS * tl.load(error + word, mask=word < vocabulary, other=0.0)
-    best = best_offset(offsets, item, rows)
+    best, limit = handicap_terms(offsets, item, rows)
     key = tl.zeros([TILE], tl.float32)
     for row in range(item * rows, (item + 1) * rows):
         estimate = tl.load(estimates + row * vocabulary + word, mask=word < vocabulary, other=0.0)
-        reach = estimate + tl.load(spread + row) * margin - row_floor(peak, offsets, row, best)
+        reach = estimate + tl.load(spread + row) * margin - row_floor(peak, offsets, row, best, limit)
         key = tl.where(reach > key, reach, key)
     tl.store(keys + item * vocabulary + word, key, mask=word < vocabulary)
     level = tl.minimum(key * LEVELS_PER_NAT, REQUIRED_LEVEL - 1).to(tl.int32)
@@ -69,9 +77,9 @@ def select_kernel(
     write_ids(ids + item * budget, level >= cut, tile, tiles, count_before(tile_counts, item, tile, tiles, cut), total, budget)
 
     edge = tl.where(cut == 0, -INF, tl.where(cut >= REQUIRED_LEVEL, INF, cut / LEVELS_PER_NAT))
-    best = best_offset(offsets, item, rows)
+    best, limit = handicap_terms(offsets, item, rows)
     for bounded in range(item * rows + tile, (item + 1) * rows, tiles):
-        tl.store(bound + bounded, row_floor(peak, offsets, bounded, best) + edge)
+        tl.store(bound + bounded, row_floor(peak, offsets, bounded, best, limit) + edge)
     if sums is not None:
         key = tl.load(keys + item * vocabulary + word, mask=(level >= 0) & (level < REQUIRED_LEVEL), other=INF)
         errors = tl.load(error + word, mask=word < vocabulary, other=0.0)

@@ -12,8 +12,12 @@ DEVIATIONS = 5.0
 # Levels cover 64 nats, from 56 below a row's peak.
 LEVELS_PER_NAT = 32.0
 DEPTH = 56.0
-# A row that trails the best by more than this still gets candidates as if it trailed by this: its normaliser needs them.
-MAX_HANDICAP = 1.0
+# A row that trails the best one needs fewer words to compete, but still needs them for its normaliser. So its handicap
+# is how far it trails, up to SLACK less than the last row's, and up to MAX_HANDICAP.
+SLACK = 2.0
+MAX_HANDICAP = 16.0
+# Rows further behind than this are placeholders for beams to come, and get no handicap.
+DEAD = 1e6
 
 
 def sign_select(
@@ -71,7 +75,9 @@ def twin(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     floor = peak - DEPTH
     if offsets is not None:
-        floor = floor + (offsets.amax(1, keepdim=True) - offsets).nan_to_num(MAX_HANDICAP).clamp(max=MAX_HANDICAP)
+        behind = offsets.amax(1, keepdim=True) - offsets
+        behind = torch.where(behind < DEAD, behind, 0.0)
+        floor = floor + behind.minimum((behind.amax(1, keepdim=True) - SLACK).clamp(0, MAX_HANDICAP))
     deviation = spread[..., None] * error
     keys = (estimates + DEVIATIONS * deviation - floor[..., None]).nan_to_num(0.0).amax(1).clamp(min=0)
     levels = with_required((keys * LEVELS_PER_NAT).clamp(max=REQUIRED_LEVEL - 1).long(), required)

@@ -1,0 +1,138 @@
+"""The `triton-lsh` command: arguments, exit codes and messages."""
+
+import argparse
+import codecs
+import contextlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from ._inputs import read_lines
+
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> Any:
+        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{name!r} is not a known text encoding") from None
+    return codecs.lookup(name).name
+
+
+def _parser() -> argparse.ArgumentParser:
+    model = _Parser(add_help=False)
+    model.add_argument("model", metavar="MODEL", help="a name on the Hugging Face Hub, or a folder")
+    model.add_argument("--method", choices=["sign", "wta"], help="default: sign")
+    model.add_argument("--dtype", choices=["auto", "float32", "float16", "bfloat16"], default="auto", help="default: the checkpoint's")
+    model.add_argument("--device", default="cpu", help="default: cpu")
+    model.add_argument("--no-cache", action="store_true", help="neither read nor write the index cache")
+    model.add_argument("--input", metavar="FILE", help="one input a line; - is standard input")
+    model.add_argument("--format", choices=["text", "jsonl"], help="default: jsonl for *.jsonl and *.ndjson, else text")
+    model.add_argument("--field", default="text", help="the key that holds the input in JSON Lines (default: text)")
+    model.add_argument("--encoding", type=_encoding, help="default: UTF-8, or UTF-16 or UTF-32 where the file shows it")
+    model.add_argument("--prefix", default="", metavar="TEXT", help="put before every input")
+
+    run = _Parser(add_help=False, parents=[model])
+    run.add_argument("text", nargs="?", metavar="TEXT", help="a single input")
+    run.add_argument("--index", metavar="PATH", help="a saved index, or its folder")
+    run.add_argument("--chat", action="store_true", help="send each input through the model's chat template")
+    run.add_argument("--num-beams", type=_positive, metavar="N", help="default: the model's")
+    run.add_argument("--json", action="store_true", help="write JSON")
+
+    parser = _Parser(prog="triton-lsh", description="The same text from generate(), sooner.")
+    commands = parser.add_subparsers(dest="command", required=True, parser_class=_CommandParser)
+    generate = commands.add_parser("generate", parents=[run], help="write one result for each input")
+    generate.add_argument("--compare", action="store_true", help="also run stock, and print the speed-up")
+    check = commands.add_parser("check", parents=[run], help="say whether this helps on your model and inputs")
+    check.add_argument("--limit", type=_positive, default=16, metavar="N", help="use the first N inputs (default: 16)")
+    for command, tokens, batch in ((generate, 128, 8), (check, 32, 1)):
+        command.add_argument("--max-new-tokens", type=_positive, default=tokens, metavar="N", help=f"default: {tokens}")
+        command.add_argument("--batch-size", type=_positive, default=batch, metavar="N", help=f"default: {batch}")
+    build = commands.add_parser("build", parents=[model], help="save an index; --input gives calibration texts")
+    build.add_argument("--out", metavar="PATH", help="a folder or a .safetensors file (default: MODEL, if it is a folder)")
+    build.set_defaults(text=None, index=None)
+    return parser
+
+
+class _CommandParser(_Parser):
+    """Lets TEXT come after options, which argparse does not allow by default for an optional positional."""
+
+    _intermixing = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if self._intermixing:
+            return super().parse_known_args(args, namespace)
+        self._intermixing = True
+        try:
+            return self.parse_known_intermixed_args(args, namespace)
+        finally:
+            self._intermixing = False
+
+
+@contextlib.contextmanager
+def _opened_inputs(args: argparse.Namespace) -> Iterator[Iterator[tuple[int, str]] | None]:
+    if args.text is not None:
+        yield iter([(1, args.text if args.text.strip() else "")])
+    elif args.input is None:
+        yield None
+    else:
+        json_lines = args.format == "jsonl" if args.format else args.input.lower().endswith((".jsonl", ".ndjson"))
+        with contextlib.nullcontext(sys.stdin.buffer) if args.input == "-" else open(args.input, "rb") as source:
+            yield read_lines(source, json_lines, args.field, args.encoding)
+
+
+def _say(message: object) -> None:
+    print(f"triton-lsh: {' '.join(str(message).removeprefix('triton-lsh: ').split())}", file=sys.stderr)
+
+
+def _interrupt(*_: object) -> None:
+    # Not an exception: native imports and compilers swallow one, or print it. Every finished result is flushed already.
+    os.write(2, b"triton-lsh: interrupted\n")
+    os._exit(_INTERRUPTED)
+
+
+def run(argv: list[str] | None = None) -> int:
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.text is not None and args.input is not None:
+        parser.error("give TEXT or --input, not both")
+    if args.command == "generate" and args.text is None and args.input is None:
+        args.input = "-"
+    if args.command == "build" and args.out is None and not os.path.isdir(args.model):
+        parser.error("give --out, since MODEL is not a folder")
+    try:
+        with _opened_inputs(args) as lines, warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(message)
+            # Imported late, so that a slip in the arguments or a missing file is reported at once.
+            from . import _commands
+
+            getattr(_commands, args.command)(args, lines)
+    except BrokenPipeError:
+        # Python flushes standard output once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except (OSError, ValueError, RuntimeError, ImportError) as error:
+        _say(f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error)
+        return 1
+    return 0
+
+
+def main() -> int:
+    signal.signal(signal.SIGINT, _interrupt)
+    sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
+    return run()
