@@ -65,7 +65,8 @@ def beam_search(decoder: Decoder, scorer: Scorer, input_ids: Tensor, criteria: A
         generated = length - prompt_length
         eligible = ended & searching[:, None]
         eligible[:, beams:] = False
-        if eligible.any():
+        # NaN outranks every score, so stock returns a NaN beam though it has not ended.
+        if eligible.any() or choice.scores[:, 0].isnan().any():
             finished.offer(items, grown, choice.scores / generated**penalty, eligible)
         offsets, survivors = (choice.scores + ended * _DEAD).topk(beams)
         histories[..., :length] = _take(grown, survivors)

@@ -194,7 +194,7 @@ class Scorer:
         pending = torch.arange(len(step.items), device=step.items.device)
         for turn, budget in enumerate([*budgets, None]):
             attempt = self._on_all_words(step, edits) if budget is None else self._on_candidates(step, edits, budget)
-            parts = [*self._pick(attempt, step, final=budget is None), *(attempt.reported or ())]
+            parts = [*self._pick(attempt, step, edits, final=budget is None), *(attempt.reported or ())]
             if turn == 0:
                 results = parts if budget is None else [part.contiguous() for part in parts]
             else:
@@ -306,10 +306,18 @@ class Scorer:
         reported = (self._per_beam(logits), scores) if self._reporting else None
         return _Attempt(scores, None, found.trusted & clear & (scores.amax(-1) > _BANNED).any(1), scored, reported)
 
-    def _pick(self, attempt: _Attempt, step: Step, final: bool) -> Choice:
+    def _forced_into_a_tie(self, scores: Tensor, step: Step, edits: list[Edit]) -> bool:
+        """Forced words score alike, and torch.topk orders ties by the layout, so such a step takes stock's layout."""
+        if self.keep == 1 or not any(edit.exclusive for edit in edits):
+            return False
+        best = step.with_offsets(scores).flatten(1).topk(self._beams + 1).values
+        return bool((best[:, 1:] == best[:, :-1]).any())
+
+    def _pick(self, attempt: _Attempt, step: Step, edits: list[Edit], final: bool) -> Choice:
         scores, ids = attempt.scores, attempt.ids
-        if step.noise is not None and ids is not None:
-            scores, ids = _spread_out(scores, ids, torch.full_like(step.noise, -torch.inf)), None
+        if ids is not None and (step.noise is not None or self._forced_into_a_tie(scores, step, edits)):
+            banned = scores.new_full((*scores.shape[:2], self._vocabulary), -torch.inf)
+            scores, ids = _spread_out(scores, ids, banned), None
         width, scores = scores.shape[-1], step.with_offsets(scores).flatten(1)
         ranked = scores
         if step.noise is not None:

@@ -70,7 +70,7 @@ def count_before(tile_counts: tl.tensor, item: tl.tensor, tile: tl.tensor, tiles
     for first in range(0, tile, 256):
         earlier = first + tl.arange(0, 256)
         place = (item * tiles + earlier) * LEVELS + level
-        total += tl.load(tile_counts + place, mask=(earlier < tile) & (level < LEVELS), other=0)
+        total += tl.load(tile_counts + place, mask=earlier < tl.where(level < LEVELS, tile, 0), other=0)
     return tl.sum(total)
 
 

@@ -44,7 +44,7 @@ def write_logits(
         tl.store(logits + row[:, None] * columns + column[None, :], tile, mask=(row < end)[:, None] & (column < columns)[None, :])
 
 
-@tuned(TILES, key=["dim"])
+@tuned(TILES, key=["dim"], registers=128)
 @triton.jit
 def rescore_kernel(
     hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, ids: tl.tensor, logits: tl.tensor,

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 
@@ -11,10 +12,14 @@ ROWS = tl.constexpr(16)
 INF = tl.constexpr(float("inf"))
 
 
-def tuned(choices: list[dict[str, int]], key: list[str], **options: Any) -> Any:
-    """Autotune over block sizes and `num_warps`. The interpreter cannot time, so it takes the first choice."""
+def tuned(choices: list[dict[str, int]], key: list[str], registers: int | None = None, **options: Any) -> Any:
+    """Autotune over block sizes and `num_warps`. The interpreter cannot time, so it takes the first choice.
+
+    `registers` is for a kernel where ptxas, left to itself, spills a few words to stay under a round number.
+    """
+    registers = None if torch.version.hip else registers
     configs = [
-        triton.Config({name: size for name, size in choice.items() if name.isupper()}, num_warps=choice["num_warps"])
+        triton.Config({name: size for name, size in choice.items() if name.isupper()}, choice["num_warps"], maxnreg=registers)
         for choice in choices
     ]
     return triton.autotune(configs[:1] if INTERPRETED else configs, key=key, **options)

@@ -25,14 +25,14 @@ def project_kernel(
     column = block * COLUMNS + tl.arange(0, COLUMNS)
     tile = exact_logits(hidden, row, rows, centre, projection, None, column, columns, dim, DEPTH)
     tl.store(projected + row[:, None] * columns + column[None, :], tile, mask=(row < rows)[:, None] & (column < columns)[None, :])
-    tl.store(peak + row, -INF, mask=(row < rows) & (block == 0))
+    tl.store(peak + row, -INF, mask=row < tl.where(block == 0, rows, 0))
     if counters is not None:
         for first in range(tl.program_id(0) * 256, counter_count, tl.num_programs(0) * 256):
             place = first + tl.arange(0, 256)
             tl.store(counters + place, 0, mask=place < counter_count)
 
 
-@tuned([{"WORDS": 256, "num_warps": 8}, {"WORDS": 128, "num_warps": 4}], key=["vocabulary", "width"])
+@tuned([{"WORDS": 256, "num_warps": 8}, {"WORDS": 128, "num_warps": 4}], key=["vocabulary", "width"], registers=232)
 @triton.jit
 def scan_kernel(
     projected: tl.tensor, codes: tl.tensor, words: tl.tensor, estimates: tl.tensor, peak: tl.tensor, spread: tl.tensor,
@@ -52,7 +52,7 @@ def scan_kernel(
         sizes = tl.maximum(sizes, tl.abs(part))
         squares += part * part
     step = tl.max(sizes, 1) / QUERY_LIMIT
-    tl.store(spread + row, tl.sqrt(tl.sum(squares, 1)), mask=(row < rows) & (block == 0))
+    tl.store(spread + row, tl.sqrt(tl.sum(squares, 1)), mask=row < tl.where(block == 0, rows, 0))
 
     GROUPS: tl.constexpr = STEP * BITS // 32
     digit = tl.arange(0, 32 // BITS)

@@ -45,7 +45,7 @@ def sign_top_k(
 def plausible(logits: Tensor, ids: Tensor, estimates: Tensor, spread: Tensor, error: Tensor) -> Tensor:
     """[items] bool: do the exact logits lie as near their estimates as predicted? False for NaN."""
     words, real = ids.clamp(min=0)[:, None], (ids >= 0)[:, None]
-    misses = (logits - estimates.gather(2, words.expand_as(logits))) / (spread[..., None] * error[words] + MIN_DEVIATION)
+    misses = (logits - estimates.gather(2, words.expand_as(logits))) / (spread[..., None] * error.take(words) + MIN_DEVIATION)
     surprise = torch.where(real, misses, 0.0).square().sum(-1)
     return ((surprise <= MAX_SURPRISE * real.sum(-1)) & spread.isfinite()).all(1)
 

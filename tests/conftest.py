@@ -1,0 +1,71 @@
+import importlib.util
+import os
+
+import hypothesis
+import pytest
+import torch
+
+# Read when a kernel is decorated, so it has to be set before anything imports Triton.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+os.environ["TRITON_LSH_CACHE"] = "off"
+
+from triton_lsh.ops import _registry
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
+)
+hypothesis.settings.load_profile("seeded")
+
+_real_launcher = _registry._launcher
+
+
+def _through(compute):
+    def launcher(name):
+        def launch(*args):
+            count = len(getattr(torch.ops.triton_lsh, name).default._schema.arguments)
+            results = compute(name, args[:count])
+            for out, result in zip(args[count:], results if isinstance(results, tuple) else [results], strict=True):
+                assert (out.shape, out.dtype) == (result.shape, result.dtype)
+                out.copy_(result)
+
+        return launch
+
+    return launcher
+
+
+def _on_cuda(name, args):
+    return getattr(torch.ops.triton_lsh, name)(*[arg.cuda() if torch.is_tensor(arg) else arg for arg in args])
+
+
+LAUNCHERS = {
+    "cpu": lambda name: _real_launcher("cpu", name),
+    "twin": _through(lambda name, args: _registry.OPERATIONS[name].twin(*args)),
+    "triton": _through(_on_cuda) if torch.cuda.is_available() else lambda name: _real_launcher("gpu", name),
+}
+
+
+@pytest.fixture
+def use_backend(monkeypatch):
+    """Make the public operations on CPU tensors run another implementation. Triton runs on CUDA if there is one."""
+
+    def use(backend):
+        if backend == "triton" and not importlib.util.find_spec("triton"):
+            pytest.skip("Triton is not installed")
+        monkeypatch.setattr(_registry, "_launcher", lambda kind, name: LAUNCHERS[backend](name) if kind == "cpu" else _real_launcher(kind, name))
+
+    return use
+
+
+@pytest.fixture(params=list(LAUNCHERS))
+def backend(request, use_backend):
+    use_backend(request.param)
+    # This mode fills torch.empty with NaN or the largest integer, so that reading unwritten memory fails.
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    yield request.param
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)

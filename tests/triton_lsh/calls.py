@@ -1,0 +1,27 @@
+"""One valid call of each operation."""
+
+import torch
+
+from triton_lsh import ops
+from triton_lsh.ops._registry import OPERATIONS
+
+from .heads import queries, sign_index, synthetic
+
+
+def valid_calls():
+    weight, bias, _ = synthetic()
+    hidden, tensors = queries(2, 3), sign_index().tensors
+    codes = torch.randint(9, (50, 4), dtype=torch.int32)
+    word_ids, table, seeds = ops.build_spans(codes)
+    ids, offsets = torch.randint(50, (2, 9)), -torch.rand(2, 3)
+    return {
+        "wta_hash": (hidden[0], torch.randint(72, (4, 2, 3), dtype=torch.int32)),
+        "cuckoo_lookup": (codes[:3], table, seeds),
+        "count_hits": (torch.randint(9, (3, 4, 2), dtype=torch.int32), word_ids),
+        "compact": (torch.randint(9, (2, 3, 50), dtype=torch.int32), 7, 20, ids, 0),
+        "rescore": (hidden, weight, ids, bias),
+        "normalise": (hidden, offsets),
+        "sign_scan": (hidden, *tensors),
+        "sign_select": (*OPERATIONS["sign_scan"].twin(hidden, *tensors), tensors.words[2].clone(), 99, offsets, ids, True),
+        "sign_top_k": (hidden, weight, bias, *tensors, offsets, 4, 500, True),
+    }

@@ -1,0 +1,30 @@
+import functools
+
+import torch
+
+from triton_lsh import SignIndex, SignSettings
+
+
+@functools.cache
+def synthetic(vocabulary=1668, dim=72):
+    """(weight, bias, states), with logits about as peaked as a trained model's."""
+    generator = torch.Generator().manual_seed(1)
+    decay = torch.linspace(1.5, 0.1, dim)
+    weight = torch.randn(vocabulary, dim, generator=generator) * decay + 0.3
+    states = torch.randn(600, dim, generator=generator) * decay * (4 / decay.square().norm()) + 0.1
+    return weight, torch.randn(vocabulary, generator=generator), states
+
+
+@functools.cache
+def sign_index(bits=4, budget=200, vocabulary=1668, dim=72):
+    weight, bias, states = synthetic(vocabulary, dim)
+    return SignIndex.build(weight, states[:500], bias, SignSettings(bits=bits, budget=budget))
+
+
+def queries(items, rows, vocabulary=1668, dim=72):
+    return synthetic(vocabulary, dim)[2][500 : 500 + items * rows].view(items, rows, dim).clone()
+
+
+def strided(tensor):
+    """The same values, not contiguous."""
+    return torch.stack([tensor, tensor], -1)[..., 0]

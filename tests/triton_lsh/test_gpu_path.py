@@ -1,0 +1,103 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import triton_lsh
+from triton_lsh import LSHHead, WTAIndex, WTASettings
+from triton_lsh.ops._registry import OPERATIONS
+
+from .heads import queries, sign_index, synthetic
+
+autotuner = pytest.importorskip("triton.runtime.autotuner")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+
+
+def make_head(method, device="cpu"):
+    weight, bias, states = synthetic()
+    index = sign_index() if method == "sign" else WTAIndex.build(weight, states, bias, WTASettings(bands=40))
+    return LSHHead(weight.to(device), index, bias.to(device))
+
+
+def test_every_kernel_compiles_for_every_target_without_spills_or_tf32():
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    result = subprocess.run([sys.executable, "-m", "tests.triton_lsh.compile_kernels"], env=environment, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr[-3000:]
+    sources = "".join(path.read_text() for path in (Path(triton_lsh.__file__).parent / "_gpu").glob("*.py"))
+    assert set(re.findall(r"\| (\w+_kernel) ", result.stdout)) == set(re.findall(r"def (\w+_kernel)\(", sources))
+
+
+class NoHostReads(TorchDispatchMode):
+    """Runs our operations through their real launchers, and lists every torch operation that would launch a kernel.
+
+    Tensors are moved to the meta device, so a read that avoids the dispatcher, such as `tolist`, fails as well.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.launches = []
+        self.inside = False
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.namespace == "triton_lsh":
+            self.inside = True
+            with self:
+                results = OPERATIONS[func._opname].run_kernel("gpu", *args)
+            self.inside = False
+            return results
+        assert not {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags), f"{func} reads on the host"
+        if self.inside and not func.is_view and "empty" not in func._opname:
+            self.launches.append(str(func))
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("method", ["sign", "wta"])
+def test_a_step_reads_nothing_on_the_host_and_sign_takes_six_launches(method, monkeypatch):
+    head, mode = make_head(method), NoHostReads()
+    head.index = head.index.to("meta")
+    for name in ("weight", "bias", "total_bias"):
+        setattr(head._layer, name, getattr(head._layer, name).to("meta"))
+    hidden, offsets = queries(2, 3).to("meta"), torch.zeros(2, 3, device="meta")
+    monkeypatch.setattr(autotuner.Autotuner, "run", lambda tuner, *args, **kwargs: mode.launches.append(tuner.base_fn.__name__))
+    with mode:
+        assert head.top_k(hidden, 6, offsets).words.shape == (2, 6)
+        step = list(mode.launches)
+        head.candidates(hidden, offsets)
+        with pytest.raises(AssertionError, match="reads on the host"):
+            hidden.sum().item()
+    assert len(step) == {"sign": 6, "wta": 10}[method], step
+
+
+@pytest.mark.parametrize("method", ["sign", "wta"])
+def test_a_step_compiles_as_one_graph(method):
+    head, hidden = make_head(method), queries(2, 3)
+    compiled = torch.compile(lambda hidden: head.top_k(hidden, 6), fullgraph=True, backend="aot_eager")
+    torch.testing.assert_close(tuple(compiled(hidden)), tuple(head.top_k(hidden, 6)))
+
+
+@needs_cuda
+@pytest.mark.parametrize("method", ["sign", "wta"])
+def test_a_captured_step_replays_on_new_states(method):
+    head, hidden = make_head(method, "cuda"), queries(2, 3).cuda()
+    head.top_k(hidden, 6)
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        captured = head.top_k(hidden, 6)
+    # The flat states fail the check, so the same graph has to take the full head.
+    for states in (queries(4, 3)[2:], torch.randn(2, 3, 72) / 100, queries(2, 3)):
+        hidden.copy_(states)
+        graph.replay()
+        torch.testing.assert_close(tuple(captured), tuple(head.top_k(hidden, 6)))
+
+
+@needs_cuda
+def test_offsets_beyond_32_bits():
+    if torch.cuda.mem_get_info()[0] < 6 * 2**30:
+        pytest.skip("needs 6 GiB of free GPU memory")
+    weight = torch.zeros((262145, 8192), dtype=torch.float16, device="cuda")
+    weight[-1] = 1
+    assert triton_lsh.ops.rescore(weight[None, -1:], weight, torch.tensor([[262144]], device="cuda")).item() == 8192
