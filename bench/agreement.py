@@ -15,7 +15,9 @@ _SCORED_LINES = 16
 _SAMPLING = {"top_k=50": {"top_k": 50}, "top_p=0.9": {"top_k": 0, "top_p": 0.9}, "neither": {"top_k": 0}}
 
 
-def _compare(run: Run, work: Workload, label: str, prompts: list[str], beams: int, references: list[str] | None = None) -> dict[str, Any]:
+def _compare(
+    run: Run, work: Workload, label: str, prompts: list[str], beams: int, references: list[str] | None = None
+) -> dict[str, Any]:
     stock = work.stock(prompts, beams, run.out / "stock")
     with attach(work.model, work.tokenizer, progress=False) as handle:
         ours = work.generate(prompts, beams)
@@ -47,11 +49,20 @@ def _rows(run: Run, name: str) -> Iterator[dict[str, Any]]:
     news, lines = work.prompts(data.news()), run.size(200, 4)
     translates = name == T5 and data.folder is not None
     for beams in run.size((1, 4, 12), (1, 4)):
-        yield _compare(run, work, "news", news[:lines] if beams > 1 or run.quick else news, beams, data.news("de") if translates else None)
+        yield _compare(
+            run,
+            work,
+            "news",
+            news[:lines] if beams > 1 or run.quick else news,
+            beams,
+            data.news("de") if translates else None,
+        )
     if run.quick:
         return
     for language in ("fr", "ro") if translates else ():
-        yield _compare(run, work, f"news, to {language}", work.prompts(data.news()[:lines], language), 4, data.news(language))
+        yield _compare(
+            run, work, f"news, to {language}", work.prompts(data.news()[:lines], language), 4, data.news(language)
+        )
     yield _compare(run, work, "German", work.prompts(data.news("de")[:100]), 1)
     if not work.model.config.is_encoder_decoder:
         yield _compare(run, work, "code", data.prompts("code"), 1)
@@ -65,7 +76,11 @@ def _rows(run: Run, name: str) -> Iterator[dict[str, Any]]:
 
 def agreement(run: Run) -> Iterator[Table]:
     for name in run.models(T5, DISTILGPT2, SMOLLM, FLAN):
-        yield Table(f"agreement-{name.rstrip('/').split('/')[-1]}", "Outputs equal to stock, at the defaults", list(_rows(run, name)))
+        yield Table(
+            f"agreement-{name.rstrip('/').split('/')[-1]}",
+            "Outputs equal to stock, at the defaults",
+            list(_rows(run, name)),
+        )
 
 
 def sampling(run: Run) -> Iterator[Table]:
@@ -73,7 +88,10 @@ def sampling(run: Run) -> Iterator[Table]:
     rows = []
     for name in run.models(T5, DISTILGPT2, SMOLLM, FLAN):
         work = run.load(name)
-        inputs = work.encode(work.prompts(run.data.news()[: run.size(32, 4)])) | {"max_new_tokens": 32, "do_sample": True}
+        inputs = work.encode(work.prompts(run.data.news()[: run.size(32, 4)])) | {
+            "max_new_tokens": 32,
+            "do_sample": True,
+        }
         start = 1 if work.model.config.is_encoder_decoder else inputs["input_ids"].shape[1]
         for label, options in _SAMPLING.items():
             torch.manual_seed(0)
@@ -86,5 +104,14 @@ def sampling(run: Run) -> Iterator[Table]:
             mismatches = int(differs.any(1).sum())
             draws = int(((differs.cumsum(1) == 0) & (stock[:, :length] != inputs["pad_token_id"])).sum()) + mismatches
             full = 100 * handle.stats.full_head_steps / handle.stats.steps
-            rows.append({"model": work.label, "sampling": label, "draws": draws, "mismatches": mismatches, "rate": mismatches / draws, "full head %": full})
+            rows.append(
+                {
+                    "model": work.label,
+                    "sampling": label,
+                    "draws": draws,
+                    "mismatches": mismatches,
+                    "rate": mismatches / draws,
+                    "full head %": full,
+                }
+            )
     yield Table("sampling", "Sampled tokens that differ from stock's under the same seed", rows)

@@ -157,7 +157,13 @@ class Handle:
         if not self._attached:
             return self._stock_generate()(*args, **kwargs)
         head = self._current_head()
-        obstacle = self._refusal if head is None else "the model has a generate function of its own" if self._own_generate else ""
+        obstacle = (
+            self._refusal
+            if head is None
+            else "the model has a generate function of its own"
+            if self._own_generate
+            else ""
+        )
         return generate(self._model, self._stock_generate(), head, obstacle, self.stats, args, kwargs)
 
     def _current_head(self) -> Head | None:

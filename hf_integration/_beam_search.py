@@ -39,7 +39,9 @@ class _Finished:
         self.scores[items], best = merged.topk(self.scores.shape[1])
         self.filled[items] = _take(torch.cat([self.filled[items], eligible], 1), best)
         length = histories.shape[-1]
-        self.histories[items, ..., :length] = _take(torch.cat([self.histories[items, ..., :length], histories], 1), best)
+        self.histories[items, ..., :length] = _take(
+            torch.cat([self.histories[items, ..., :length], histories], 1), best
+        )
 
 
 def beam_search(decoder: Decoder, scorer: Scorer, input_ids: Tensor, criteria: Any, config: Any, shrink: bool) -> Any:
@@ -90,7 +92,9 @@ def beam_search(decoder: Decoder, scorer: Scorer, input_ids: Tensor, criteria: A
     length = prompt_length + int((origins >= 0).sum(1).max())
     if not config.return_dict_in_generate:
         return sequences[:, :length].contiguous()
-    output = GenerateBeamEncoderDecoderOutput if decoder.model.config.is_encoder_decoder else GenerateBeamDecoderOnlyOutput
+    output = (
+        GenerateBeamEncoderDecoderOutput if decoder.model.config.is_encoder_decoder else GenerateBeamDecoderOnlyOutput
+    )
     return output(
         sequences=sequences[:, :length].contiguous(),
         sequences_scores=finished.scores[:, :wanted].flatten() if config.output_scores else None,

@@ -29,7 +29,10 @@ class GrowingLayer(DynamicLayer):
         self._expose()
 
     def _expose(self) -> None:
-        self.keys, self.values = self._buffers[0].narrow(2, 0, self._length), self._buffers[1].narrow(2, 0, self._length)
+        self.keys, self.values = (
+            self._buffers[0].narrow(2, 0, self._length),
+            self._buffers[1].narrow(2, 0, self._length),
+        )
 
     def update(self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         added = key_states.shape[2]

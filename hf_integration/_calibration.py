@@ -41,7 +41,14 @@ def _undisturbed(model: Any) -> Iterator[None]:
 def with_prepared_inputs(model: Any, batch: dict[str, Any], use: Callable[[Tensor, dict[str, Any]], Any]) -> Any:
     """Let transformers run the encoder and make masks and a cache, then call `use(input_ids, model_kwargs)`."""
 
-    def loop(model: Any, input_ids: Tensor, logits_processor: Any, stopping_criteria: Any, generation_config: Any, **kwargs: Any) -> Any:
+    def loop(
+        model: Any,
+        input_ids: Tensor,
+        logits_processor: Any,
+        stopping_criteria: Any,
+        generation_config: Any,
+        **kwargs: Any,
+    ) -> Any:
         return use(input_ids, kwargs)
 
     plain = {"num_beams": 1, "num_return_sequences": 1, "do_sample": True, "use_cache": True, "max_new_tokens": 1}
@@ -82,10 +89,18 @@ def collect_states(
 
     with tqdm(total=wanted, desc="triton-lsh: calibrating", unit=" states", leave=False, disable=not progress) as bar:
         written = None
-        for turn, given in zip(range(max(_MAX_ROUNDS, len(batches or ()))), itertools.cycle(batches or [None]), strict=False):
+        for turn, given in zip(
+            range(max(_MAX_ROUNDS, len(batches or ()))), itertools.cycle(batches or [None]), strict=False
+        ):
             batch = given or _prompts.own_batch(model, tokenizer, generator)
             assert batch is not None  # The probe has asked for inputs where none can be made up.
-            if given is None and written is not None and turn % 3 == 2 and model.config.is_encoder_decoder and "input_ids" in batch:
+            if (
+                given is None
+                and written is not None
+                and turn % 3 == 2
+                and model.config.is_encoder_decoder
+                and "input_ids" in batch
+            ):
                 batch = _prompts.token_batch(model, written[:, 1:].tolist())
             # Made-up audio, or a terse model, would end every row at once.
             may_end = turn < _MAX_ROUNDS // 4 and (given is not None or "input_ids" in batch)

@@ -51,7 +51,11 @@ class Report:
             f"mean candidates:        {self.mean_candidates:.0f}",
         ]
         for difference in self.differences:
-            lines += [f"differs: {difference.input!r}", f"  stock:    {difference.stock!r}", f"  attached: {difference.attached!r}"]
+            lines += [
+                f"differs: {difference.input!r}",
+                f"  stock:    {difference.stock!r}",
+                f"  attached: {difference.attached!r}",
+            ]
         return "\n".join([*lines, self.verdict])
 
 
@@ -84,7 +88,9 @@ class SideBySide:
 
     def warm_up(self, inputs: dict[str, Any]) -> None:
         for generate in (self.stock, self._model.generate):
-            self.timed(generate, {**inputs, **self._options, "max_new_tokens": 2, "min_new_tokens": None, "min_length": 0})
+            self.timed(
+                generate, {**inputs, **self._options, "max_new_tokens": 2, "min_new_tokens": None, "min_length": 0}
+            )
 
     def run(self, inputs: dict[str, Any]) -> tuple[torch.Tensor, torch.Tensor]:
         """Stock's sequences and ours."""
@@ -109,7 +115,9 @@ def _timing(module: Any, device: torch.device) -> Iterator[list[float]]:
 
 def _verdict(speedup: float, head_share: float, differing: int, outputs: int, full_share: float) -> str:
     if speedup < _WORTHWHILE:
-        cause = "most steps needed the full head" if full_share > 0.5 else f"the head takes {head_share:.0%} of the time"
+        cause = (
+            "most steps needed the full head" if full_share > 0.5 else f"the head takes {head_share:.0%} of the time"
+        )
         return f"This will not help here: it ran at {speedup:.2f}x stock's speed, and {cause}."
     if differing:
         return f"This is {speedup:.2f}x as fast, but {differing} of {outputs} outputs changed. Read them before you use it."
@@ -178,4 +186,6 @@ def _compare(
     candidates = (handle.stats._candidates - before._candidates) / max(1, steps - full)
     speedup = sides.stock_seconds / sides.attached_seconds
     verdict = _verdict(speedup, head_share, len(differences), outputs, full / max(1, steps))
-    return Report(len(texts), head_share, speedup, 1 - len(differences) / outputs, differences, steps, full, candidates, verdict)
+    return Report(
+        len(texts), head_share, speedup, 1 - len(differences) / outputs, differences, steps, full, candidates, verdict
+    )

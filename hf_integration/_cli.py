@@ -38,7 +38,9 @@ def _parser() -> argparse.ArgumentParser:
     model = _Parser(add_help=False)
     model.add_argument("model", metavar="MODEL", help="a name on the Hugging Face Hub, or a folder")
     model.add_argument("--method", choices=["sign", "wta"], help="default: sign")
-    model.add_argument("--dtype", choices=["auto", "float32", "float16", "bfloat16"], default="auto", help="default: the checkpoint's")
+    model.add_argument(
+        "--dtype", choices=["auto", "float32", "float16", "bfloat16"], default="auto", help="default: the checkpoint's"
+    )
     model.add_argument("--device", default="cpu", help="default: cpu")
     model.add_argument("--no-cache", action="store_true", help="neither read nor write the index cache")
     model.add_argument("--input", metavar="FILE", help="one input a line; - is standard input")
@@ -64,7 +66,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--max-new-tokens", type=_positive, default=tokens, metavar="N", help=f"default: {tokens}")
         command.add_argument("--batch-size", type=_positive, default=batch, metavar="N", help=f"default: {batch}")
     build = commands.add_parser("build", parents=[model], help="save an index; --input gives calibration texts")
-    build.add_argument("--out", metavar="PATH", help="a folder or a .safetensors file (default: MODEL, if it is a folder)")
+    build.add_argument(
+        "--out", metavar="PATH", help="a folder or a .safetensors file (default: MODEL, if it is a folder)"
+    )
     build.set_defaults(text=None, index=None)
     return parser
 

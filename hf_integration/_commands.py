@@ -39,7 +39,9 @@ def _attached(args: argparse.Namespace, model: Any, tokenizer: Any, calibration:
 
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:
-    return {"num_return_sequences": 1, "return_dict_in_generate": False} | ({"num_beams": args.num_beams} if args.num_beams else {})
+    return {"num_return_sequences": 1, "return_dict_in_generate": False} | (
+        {"num_beams": args.num_beams} if args.num_beams else {}
+    )
 
 
 def _encoded(text_model: TextModel, prefix: str, lines: Lines) -> Iterator[list[int]]:
@@ -109,14 +111,19 @@ def check(args: argparse.Namespace, lines: Lines | None) -> None:
     chosen = None if lines is None else _first(lines, args.limit)
     model, tokenizer = _loaded(args)
     if chosen is None:
-        texts = [args.prefix + text for text in _check.own_texts(model, tasks=not args.prefix)[: min(args.limit, _check.OWN_INPUTS)]]
+        texts = [
+            args.prefix + text
+            for text in _check.own_texts(model, tasks=not args.prefix)[: min(args.limit, _check.OWN_INPUTS)]
+        ]
     else:
         # Encoded here first so that an error names the line.
         list(_encoded(TextModel(model, tokenizer, args.max_new_tokens, args.chat), args.prefix, iter(chosen)))
         texts = [args.prefix + text for _, text in chosen]
     _attached(args, model, tokenizer)
     sizes = {"batch_size": args.batch_size, "max_new_tokens": args.max_new_tokens}
-    report = _check.check(model, tokenizer, texts, chat=args.chat, progress=sys.stderr.isatty(), **sizes, **_options(args))
+    report = _check.check(
+        model, tokenizer, texts, chat=args.chat, progress=sys.stderr.isatty(), **sizes, **_options(args)
+    )
     fields = dataclasses.asdict(report) | {"differences": [difference._asdict() for difference in report.differences]}
     print(json.dumps(fields) if args.json else report, flush=True)
 

@@ -29,7 +29,11 @@ def can_manage(model: Any, config: Any, input_ids: Tensor, kwargs: dict[str, Any
     cache = kwargs.get("cache")
     if model.training or not kwargs.get("use_cache") or config.prefill_chunk_size or hasattr(model, "_reorder_cache"):
         return False
-    if cache is None or getattr(cache, "_is_user_defined", False) or config.cache_implementation not in (None, "dynamic"):
+    if (
+        cache is None
+        or getattr(cache, "_is_user_defined", False)
+        or config.cache_implementation not in (None, "dynamic")
+    ):
         return False
     for part in _self_and_cross(cache):
         if part is not None and (
@@ -133,7 +137,9 @@ class Decoder:
             if isinstance(layer, GrowingLayer):
                 layer.copy_rows(sources, targets)
             elif layer.get_seq_length():
-                layer.reorder_cache(torch.arange(len(layer.keys), device=sources.device).index_copy(0, targets, sources))
+                layer.reorder_cache(
+                    torch.arange(len(layer.keys), device=sources.device).index_copy(0, targets, sources)
+                )
 
     def keep(self, items: Tensor) -> None:
         """Drop every item but these."""
@@ -143,7 +149,9 @@ class Decoder:
         for layer in _self_and_cross(self._kwargs["cache"])[0].layers:
             layer.batch_select_indices(rows)
         self._map_cross(
-            lambda tensor: share_across_beams(tensor.per_item[items], self._beams) if hasattr(tensor, "per_item") else tensor[rows]
+            lambda tensor: (
+                share_across_beams(tensor.per_item[items], self._beams) if hasattr(tensor, "per_item") else tensor[rows]
+            )
         )
 
     def stock_cache(self) -> Any:

@@ -72,7 +72,9 @@ def _force(words: Tensor) -> Edit:
 
 
 def _penalise(words: Tensor, penalty: float) -> Edit:
-    return Edit(words, lambda scores, _: torch.where(scores < 0, scores * penalty, scores / penalty), raises=penalty < 1)
+    return Edit(
+        words, lambda scores, _: torch.where(scores < 0, scores * penalty, scores / penalty), raises=penalty < 1
+    )
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,9 @@ class Position:
     def owners(self, count: int) -> Tensor:
         """[items, rows]: the entry for each row, in something that has `count` entries for the whole batch."""
         rows = self.tokens.shape[1]
-        return (self.items[:, None] * rows + torch.arange(rows, device=self.items.device)) * count // (self.batch * rows)
+        return (
+            (self.items[:, None] * rows + torch.arange(rows, device=self.items.device)) * count // (self.batch * rows)
+        )
 
 
 def _repetition(processor: Any, at: Position) -> Edit:
@@ -173,7 +177,9 @@ def _length_decay(processor: Any, at: Position) -> Edit | None:
         return None
     growth = processor.regulation_factor ** (at.length - processor.regulation_start) - 1
     words = _everywhere(processor.eos_token_id, at.tokens)
-    return Edit(words, lambda scores, _: torch.where(scores.isfinite(), scores + scores.abs() * growth, scores), raises=True)
+    return Edit(
+        words, lambda scores, _: torch.where(scores.isfinite(), scores + scores.abs() * growth, scores), raises=True
+    )
 
 
 _Rule = Callable[[Any, Position], Edit | None]
@@ -189,7 +195,9 @@ _RULES: dict[type, _Rule] = {
         lambda p, length: length - p.prompt_length_to_skip < p.min_new_tokens, _ban, "eos_token_id"
     ),
     hf.SuppressTokensLogitsProcessor: _when(lambda p, length: True, _ban, "suppress_tokens"),
-    hf.SuppressTokensAtBeginLogitsProcessor: _when(lambda p, length: length == p.begin_index, _ban, "begin_suppress_tokens"),
+    hf.SuppressTokensAtBeginLogitsProcessor: _when(
+        lambda p, length: length == p.begin_index, _ban, "begin_suppress_tokens"
+    ),
     hf.ForcedBOSTokenLogitsProcessor: _when(lambda p, length: length == 1, _force, "bos_token_id"),
     hf.ForcedEOSTokenLogitsProcessor: _when(lambda p, length: length == p.max_length - 1, _force, "eos_token_id"),
     hf.RepetitionPenaltyLogitsProcessor: _repetition,
@@ -203,7 +211,13 @@ _RULES: dict[type, _Rule] = {
 }
 _BIASES = (hf.SequenceBiasLogitsProcessor, hf.NoBadWordsLogitsProcessor)
 # These look at scores and never at ids, so transformers' own classes work on any columns.
-_TRUNCATIONS = (hf.TopPLogitsWarper, hf.MinPLogitsWarper, hf.TypicalLogitsWarper, hf.EpsilonLogitsWarper, hf.EtaLogitsWarper)
+_TRUNCATIONS = (
+    hf.TopPLogitsWarper,
+    hf.MinPLogitsWarper,
+    hf.TypicalLogitsWarper,
+    hf.EpsilonLogitsWarper,
+    hf.EtaLogitsWarper,
+)
 # These need every column, but are content with our loop.
 _WHOLE_VOCABULARY = (
     hf.WhisperTimeStampLogitsProcessor,
@@ -214,7 +228,14 @@ _WHOLE_VOCABULARY = (
 
 def is_known(processor: Any) -> bool:
     """By exact class: a subclass may do anything."""
-    return type(processor) in (*_RULES, *_BIASES, *_TRUNCATIONS, *_WHOLE_VOCABULARY, hf.TopKLogitsWarper, hf.LogitNormalization)
+    return type(processor) in (
+        *_RULES,
+        *_BIASES,
+        *_TRUNCATIONS,
+        *_WHOLE_VOCABULARY,
+        hf.TopKLogitsWarper,
+        hf.LogitNormalization,
+    )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,11 @@ def load(name: str, dtype: str, device: str) -> tuple[Any, Any]:
     try:
         config = transformers.AutoConfig.from_pretrained(name)
     except (OSError, ValueError) as error:
-        where = "that folder holds no usable config.json" if Path(name).is_dir() else "no such folder, and the Hub did not serve it"
+        where = (
+            "that folder holds no usable config.json"
+            if Path(name).is_dir()
+            else "no such folder, and the Hub did not serve it"
+        )
         raise OSError(f"cannot load the model {name!r}: {where} ({str(error).splitlines()[0]})") from error
     kind = transformers.AutoModelForSeq2SeqLM if config.is_encoder_decoder else transformers.AutoModelForCausalLM
     if hasattr(config, "num_mel_bins"):

@@ -24,7 +24,11 @@ def generating_model(model: Any) -> Any:
         if model.active_peft_config.is_prompt_learning:
             raise UnsupportedModelError("prompt-learning adapters, which rewrite the model's inputs, are not supported")
         model = model.get_base_model()
-    if not isinstance(model, nn.Module) or not hasattr(model, "generate") or not hasattr(model, "get_output_embeddings"):
+    if (
+        not isinstance(model, nn.Module)
+        or not hasattr(model, "generate")
+        or not hasattr(model, "get_output_embeddings")
+    ):
         raise UnsupportedModelError(f"{type(model).__name__} is not a transformers model with generate()")
     return model
 
@@ -107,7 +111,9 @@ class Stamp:
     def __init__(self, model: Any, hooks: bool = True) -> None:
         self._head = head = model.get_output_embeddings()
         # The model's own tensors and numbers are where a late bias, a scale or a cap comes from.
-        self._tensors = [tensor.detach() for tensor in (*head.parameters(), *model.parameters(False), *model.buffers(False))]
+        self._tensors = [
+            tensor.detach() for tensor in (*head.parameters(), *model.parameters(False), *model.buffers(False))
+        ]
         owners = (model, model.config.get_text_config(decoder=True))
         self._facts = (
             [(t.data_ptr(), t.dtype, t.device, t.shape, t.is_inference() or t._version) for t in self._tensors],
@@ -116,7 +122,9 @@ class Stamp:
         )
         # Writes through `.data` leave no version behind. A column sees every word, and a row every coordinate.
         self._samples = [
-            torch.cat([t[:, 0], t[0]]) if t.ndim == 2 else t.clone() for t in self._tensors if not t.is_meta and t.numel()
+            torch.cat([t[:, 0], t[0]]) if t.ndim == 2 else t.clone()
+            for t in self._tensors
+            if not t.is_meta and t.numel()
         ]
 
     def matches(self, other: "Stamp") -> bool:

@@ -68,7 +68,14 @@ def generate(
         extra_criteria.append(transformers.StopStringCriteria(given["tokenizer"], setting("stop_strings")))
         kwargs = {**kwargs, "stop_strings": None}
 
-    def loop(caller: Any, input_ids: Tensor, logits_processor: Any, stopping_criteria: Any, generation_config: Any, **model_kwargs: Any) -> Any:
+    def loop(
+        caller: Any,
+        input_ids: Tensor,
+        logits_processor: Any,
+        stopping_criteria: Any,
+        generation_config: Any,
+        **model_kwargs: Any,
+    ) -> Any:
         criteria = transformers.StoppingCriteriaList([*stopping_criteria, *extra_criteria])
         call = caller, input_ids, logits_processor, criteria, generation_config, given.get("streamer"), model_kwargs
         return _decode(head, stats, *call) if caller is model else _stock_loop(*call)
@@ -86,11 +93,15 @@ def _obstacle(model: Any, setting: Callable[[str], Any]) -> str:
     beams = setting("num_beams") or 1
     if setting("cache_implementation") == "paged" or (beams > 1 and (setting("num_beam_groups") or 1) > 1):
         return "paged caches and beam groups have loops of their own"
-    if (beams > 1 and setting("streamer") is not None) or (setting("stop_strings") is not None and setting("tokenizer") is None):
+    if (beams > 1 and setting("streamer") is not None) or (
+        setting("stop_strings") is not None and setting("tokenizer") is None
+    ):
         return "transformers does not accept these arguments"
     if torch.is_autocast_enabled("cuda" if model.device.type == "cuda" else "cpu"):
         return "autocast changes the head's precision"
-    if transformers.integrations.is_deepspeed_zero3_enabled() or transformers.integrations.is_fsdp_managed_module(model):
+    if transformers.integrations.is_deepspeed_zero3_enabled() or transformers.integrations.is_fsdp_managed_module(
+        model
+    ):
         return "sharded models step in lockstep"
     return ""
 
@@ -122,7 +133,12 @@ def _decode(
     keeps_outputs = config.return_dict_in_generate
     wants_internals = keeps_outputs and (config.output_attentions or config.output_hidden_states)
 
-    if unknown is None and not wants_internals and not config.is_assistant and can_manage(model, config, input_ids, kwargs):
+    if (
+        unknown is None
+        and not wants_internals
+        and not config.is_assistant
+        and can_manage(model, config, input_ids, kwargs)
+    ):
         scorer = Scorer(head, stats, plan, processors, config, len(input_ids) // beams)
         decoder = Decoder(model, kwargs, beams, config.max_length - input_ids.shape[1])
         # A finished input can leave the batch unless someone would see that its rows are gone.

@@ -87,7 +87,14 @@ class Scorer:
     """Serves one `generate` call. `scores` and `logits` collect what it asked to have returned."""
 
     def __init__(
-        self, head: Head, stats: Stats, plan: Plan | None, processors: Any, config: Any, batch: int, for_stock_loop: bool = False
+        self,
+        head: Head,
+        stats: Stats,
+        plan: Plan | None,
+        processors: Any,
+        config: Any,
+        batch: int,
+        for_stock_loop: bool = False,
     ) -> None:
         self._layer, self._stats, self._plan, self._processors, self._batch = head.layer, stats, plan, processors, batch
         self._beams, self._sampling = config.num_beams, config.do_sample
@@ -116,7 +123,9 @@ class Scorer:
             self._fused = self._is_sign and exact_fp32 and not (processors or self._sampling or self._reporting)
             if (self.scores is not None or self.logits is not None) and not config.is_assistant:
                 others = "estimates" if self._is_sign else "-inf"
-                stats._say_once(f"returned scores and logits are exact for the candidates, and {others} for other words")
+                stats._say_once(
+                    f"returned scores and logits are exact for the candidates, and {others} for other words"
+                )
 
     def _reason_for_full_head(self, head: Head) -> str:
         plan, weight = self._plan, head.layer.weight
@@ -333,7 +342,9 @@ class Scorer:
             best, order = best.sort(descending=True)
             places = places.gather(1, order)
         # Padding is picked only with a score of -inf, as a filler that can never finish.
-        return Choice(best, places // width, places % width if ids is None else ids.gather(1, places % width).clamp(min=0))
+        return Choice(
+            best, places // width, places % width if ids is None else ids.gather(1, places % width).clamp(min=0)
+        )
 
 
 def _distinct(words: Tensor) -> Tensor:

@@ -52,7 +52,11 @@ def use_backend(monkeypatch):
     def use(backend):
         if backend == "triton" and not importlib.util.find_spec("triton"):
             pytest.skip("Triton is not installed")
-        monkeypatch.setattr(_registry, "_launcher", lambda kind, name: LAUNCHERS[backend](name) if kind == "cpu" else _real_launcher(kind, name))
+        monkeypatch.setattr(
+            _registry,
+            "_launcher",
+            lambda kind, name: LAUNCHERS[backend](name) if kind == "cpu" else _real_launcher(kind, name),
+        )
 
     return use
 

@@ -89,7 +89,9 @@ class LSHHead:
             raise ValueError(f"k={k} is more than {rows} rows of {vocabulary} words can supply")
         if isinstance(index, WTAIndex):
             found = self.candidates(hidden, minimum=k)
-            scores, columns = dense_top_k(ops.normalise(found.logits) if normalised else found.logits, offsets, k, False)
+            scores, columns = dense_top_k(
+                ops.normalise(found.logits) if normalised else found.logits, offsets, k, False
+            )
             width = found.ids.shape[1]
             return TopK(scores, columns // width, found.ids.gather(1, columns % width), (found.ids >= 0).sum(1).int())
         budget = self._budget(rows, k, normalised)
@@ -125,7 +127,9 @@ class LSHHead:
         error = index.tensors.words[ERROR]
         estimates, peak, spread = ops.sign_scan(hidden, *index.tensors)
         estimates, peak, spread = layer.squash(estimates), layer.squash(peak), spread * layer.scale
-        ids, bound, rest, rest_error = ops.sign_select(estimates, peak, spread, error, budget, offsets, required, normalised)
+        ids, bound, rest, rest_error = ops.sign_select(
+            estimates, peak, spread, error, budget, offsets, required, normalised
+        )
         unrounded, logits = layer.rescore(hidden, ids)
         trusted = plausible(unrounded, ids, estimates, spread, error)
         if normalised:

@@ -44,7 +44,11 @@ class Index(ABC):
     def save_pretrained(self, path: str | os.PathLike[str]) -> Path:
         """Write to a folder, such as the model's, or to a file named *.safetensors. Returns the file."""
         file = _storage.file_in(path)
-        fields = {"method": self.method, "fingerprint": self._fingerprint, "settings": dataclasses.asdict(self.settings)}
+        fields = {
+            "method": self.method,
+            "fingerprint": self._fingerprint,
+            "settings": dataclasses.asdict(self.settings),
+        }
         _storage.write(file, fields, self.tensors._asdict())
         return file
 

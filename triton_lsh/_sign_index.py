@@ -137,5 +137,7 @@ def _needed_budget(tensors: SignTensors, states: Tensor) -> int | None:
         tries = [ops.sign_select(estimates, peak, spread, tensors.words[ERROR], budget) for budget in _BUDGETS]
         clear.append(torch.cat([needed_word > bound for _, bound, _, _ in tries], 1))
         errors.append(torch.cat([(rest_error - total).exp() for *_, rest_error in tries], 1))
-    good = (torch.cat(clear).float().mean(0) >= 0.98) & (torch.cat(errors).square().mean(0).sqrt() <= _NORMALISER_TARGET)
+    good = (torch.cat(clear).float().mean(0) >= 0.98) & (
+        torch.cat(errors).square().mean(0).sqrt() <= _NORMALISER_TARGET
+    )
     return next((budget for budget, enough in zip(_BUDGETS, good.tolist(), strict=True) if enough), None)

@@ -108,14 +108,20 @@ class WTAIndex(Index):
         frequent = min(frequent, vocabulary)
         budget = settings.budget or (vocabulary if settings.threshold == 0 else frequent + max(vocabulary // 8, 64))
         frequent_ids = ranked.indices[:frequent].to(weight.device)
-        index = cls(settings, WTATensors(centre, projection, permutations, *spans, frequent_ids), fingerprint(weight, bias))
+        index = cls(
+            settings, WTATensors(centre, projection, permutations, *spans, frequent_ids), fingerprint(weight, bias)
+        )
 
         threshold = settings.threshold
         if threshold is None:
             hits = index._hit_counts(states[:: max(1, len(states) // 32), None])[:, 0]
             rank = min(max(1, int((budget - frequent) * _ROW_SHARE)), vocabulary)
-            threshold = 0 if budget >= vocabulary else min(int(hits.topk(rank).values[:, -1].median()), REQUIRED_LEVEL - 1)
-        index.settings = dataclasses.replace(settings, threshold=threshold, frequent=frequent, budget=max(budget, frequent))
+            threshold = (
+                0 if budget >= vocabulary else min(int(hits.topk(rank).values[:, -1].median()), REQUIRED_LEVEL - 1)
+            )
+        index.settings = dataclasses.replace(
+            settings, threshold=threshold, frequent=frequent, budget=max(budget, frequent)
+        )
         return index
 
     @property

@@ -15,7 +15,9 @@ T5, DISTILGPT2 = "google-t5/t5-small", "distilbert/distilgpt2"
 _SIZES = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "num_attention_heads": 4}
 _LLAMA = {**_SIZES, "num_key_value_heads": 2, "head_dim": 8}
 _BART = {"d_model": 32, "max_position_embeddings": 64, "decoder_start_token_id": 1, "forced_eos_token_id": None} | {
-    f"{side}_{name}": size for side in ("encoder", "decoder") for name, size in (("layers", 2), ("attention_heads", 4), ("ffn_dim", 48))
+    f"{side}_{name}": size
+    for side in ("encoder", "decoder")
+    for name, size in (("layers", 2), ("attention_heads", 4), ("ffn_dim", 48))
 }
 _T5 = {"d_model": 32, "d_kv": 8, "d_ff": 48, "num_layers": 2, "num_heads": 4, "decoder_start_token_id": 1}
 FAMILIES = {
@@ -38,7 +40,9 @@ FAMILIES = {
 
 def tiny(family="llama", vocabulary=1668, dtype=torch.float32):
     """Its logits spread over about four nats, as a trained model's do, and its biases are not zero."""
-    config = transformers.AutoConfig.for_model(family, vocab_size=vocabulary, pad_token_id=1, bos_token_id=3, eos_token_id=2, **FAMILIES[family])
+    config = transformers.AutoConfig.for_model(
+        family, vocab_size=vocabulary, pad_token_id=1, bos_token_id=3, eos_token_id=2, **FAMILIES[family]
+    )
     auto = transformers.AutoModelForSeq2SeqLM if config.is_encoder_decoder else transformers.AutoModelForCausalLM
     with torch.random.fork_rng([]), torch.no_grad():
         torch.manual_seed(7)

@@ -20,7 +20,10 @@ from .models import DISTILGPT2, T5, batch, both, sentences, stock, tiny, trained
 
 
 def footprint(model):
-    return [(sorted(vars(module)), list(module._forward_hooks), list(module._forward_pre_hooks), module.training) for module in model.modules()]
+    return [
+        (sorted(vars(module)), list(module._forward_hooks), list(module._forward_pre_hooks), module.training)
+        for module in model.modules()
+    ]
 
 
 def gives_stocks_output(model):
@@ -63,13 +66,18 @@ def test_calibration_is_seeded_and_leaves_the_global_random_state_alone(method):
 def test_calibration_takes_texts_or_model_inputs():
     model, tokenizer = tiny("gpt2"), trained(DISTILGPT2)[1]
     given = (None, ["one text", "and another, longer one"], batch(model, 16), [batch(model, 16, seed=1)])
-    centres = [attach(model, tokenizer, calibration=calibration, budget=300).index.tensors.centre for calibration in given]
+    centres = [
+        attach(model, tokenizer, calibration=calibration, budget=300).index.tensors.centre for calibration in given
+    ]
     assert len(torch.stack(centres).unique(dim=0)) == 4 and gives_stocks_output(model)
     with pytest.raises(ValueError, match="calibration"):
         attach(model, tokenizer, calibration=[])
 
 
-@pytest.mark.parametrize(("options", "message"), [({"method": "lsh"}, "method"), ({"bands": 3}, "bands"), ({"method": "full", "bits": 2}, "bits")])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"method": "lsh"}, "method"), ({"bands": 3}, "bands"), ({"method": "full", "bits": 2}, "bits")],
+)
 def test_wrong_settings_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         attach(tiny(), **options)
@@ -83,9 +91,13 @@ def optimiser_step(model):
 CHANGES = {
     "dtype": lambda model: model.to(torch.bfloat16),
     "resize": lambda model: model.resize_token_embeddings(900),
-    "load_state_dict": lambda model: model.load_state_dict({**model.state_dict(), "lm_head.weight": torch.randn(1668, 32)}),
+    "load_state_dict": lambda model: model.load_state_dict(
+        {**model.state_dict(), "lm_head.weight": torch.randn(1668, 32)}
+    ),
     "optimiser": optimiser_step,
-    "one word through .data": lambda model: model.lm_head.weight.data[1234].copy_(model.lm_head.weight[model.generate(**batch(model), max_new_tokens=1)[0, -1]] * 3),
+    "one word through .data": lambda model: model.lm_head.weight.data[1234].copy_(
+        model.lm_head.weight[model.generate(**batch(model), max_new_tokens=1)[0, -1]] * 3
+    ),
     "late bias": lambda model: model.final_logits_bias.data[0, 77].fill_(40),
     "new head": lambda model: model.set_output_embeddings(torch.nn.Linear(32, 1668)),
 }
@@ -138,7 +150,9 @@ def test_four_threads_get_what_they_get_alone(method):
 
     def work(seed):
         inputs = batch(model, 1 + seed % 3, seed=seed)
-        return model.generate(**inputs, num_beams=1 + seed % 4, max_new_tokens=12).tolist(), model(**inputs, labels=inputs["input_ids"]).loss.item()
+        return model.generate(**inputs, num_beams=1 + seed % 4, max_new_tokens=12).tolist(), model(
+            **inputs, labels=inputs["input_ids"]
+        ).loss.item()
 
     alone, steps = list(map(work, range(16))), handle.stats.steps
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
@@ -219,7 +233,9 @@ def test_an_unwritable_cache_costs_only_the_cache(cache):
 
 def test_two_processes_may_build_at_once(cache, monkeypatch):
     program = "from tests.hf_integration.models import tiny; from hf_integration import attach; attach(tiny())"
-    processes = [subprocess.Popen([sys.executable, "-c", program], env={**os.environ, "OMP_NUM_THREADS": "1"}) for _ in range(2)]
+    processes = [
+        subprocess.Popen([sys.executable, "-c", program], env={**os.environ, "OMP_NUM_THREADS": "1"}) for _ in range(2)
+    ]
     assert [process.wait() for process in processes] == [0, 0]
     assert len(list(cache.iterdir())) == 1
     monkeypatch.delattr(_indexing.Recipe, "build")

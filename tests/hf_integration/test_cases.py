@@ -25,7 +25,9 @@ def test_output_does_not_depend_on_batch_mates(attached, method):
     together = model.generate(**inputs, num_beams=4, min_new_tokens=6, max_new_tokens=6)
     candidates = handle.stats.mean_candidates
     for row, (ids, mask) in enumerate(zip(inputs["input_ids"], inputs["attention_mask"], strict=True)):
-        assert torch.equal(model.generate(ids[mask > 0][None], num_beams=4, min_new_tokens=6, max_new_tokens=6)[0], together[row])
+        assert torch.equal(
+            model.generate(ids[mask > 0][None], num_beams=4, min_new_tokens=6, max_new_tokens=6)[0], together[row]
+        )
     assert handle.stats.mean_candidates == pytest.approx(candidates, rel=0.005)
 
 
@@ -35,7 +37,9 @@ def test_penalties_and_bans_act_on_token_ids(attached, method):
     start = inputs["input_ids"].shape[1]
     banned = model.generate(**inputs, max_new_tokens=4)[:, start:].flatten().tolist()
     options = {"bad_words_ids": [[word] for word in banned], "no_repeat_ngram_size": 1, "repetition_penalty": 1.4}
-    for row in generated(model, method, **inputs, num_beams=2, min_new_tokens=10, max_new_tokens=10, **options)[:, start:].tolist():
+    for row in generated(model, method, **inputs, num_beams=2, min_new_tokens=10, max_new_tokens=10, **options)[
+        :, start:
+    ].tolist():
         assert len(set(row)) == len(row) and not set(row) & set(banned)
 
 
@@ -46,7 +50,9 @@ def test_a_forced_rare_word_is_emitted_with_its_exact_score(attached, method):
     assert (ours.sequences[:, 1] == RARE[0]).all()
     torch.testing.assert_close(ours.logits[0][:, RARE[0]], expected.logits[0][:, RARE[0]], atol=1e-3, rtol=0)
     prefix = torch.tensor([[0, RARE[1]]] * 2)
-    assert torch.equal(generated(model, method, **sentences(T5), decoder_input_ids=prefix, max_new_tokens=3)[:, :2], prefix)
+    assert torch.equal(
+        generated(model, method, **sentences(T5), decoder_input_ids=prefix, max_new_tokens=3)[:, :2], prefix
+    )
 
 
 def test_an_index_of_another_model_of_the_same_shape_is_refused(method):
@@ -58,7 +64,14 @@ def test_an_index_of_another_model_of_the_same_shape_is_refused(method):
 
 def test_more_beams_than_candidates(method):
     attach(model := tiny(), method=method, budget=16)
-    out = model.generate(**batch(model, 1), num_beams=48, num_return_sequences=48, max_new_tokens=3, return_dict_in_generate=True, output_scores=True)
+    out = model.generate(
+        **batch(model, 1),
+        num_beams=48,
+        num_return_sequences=48,
+        max_new_tokens=3,
+        return_dict_in_generate=True,
+        output_scores=True,
+    )
     assert len(out.sequences.unique(dim=0)) == 48 and (out.sequences_scores > -100).all()
 
 
@@ -72,8 +85,17 @@ def test_three_allowed_rare_words(attached, method, mode):
 
 def test_every_eos_can_end_a_beam_and_padding_stays_0(method):
     attach(model := tiny("gpt2", 40), method=method, budget=30)
-    ends = model.generate(**batch(model, 8), max_new_tokens=3)[:, 6:].flatten().bincount()[4:].topk(3).indices.add(4).tolist()
-    out = model.generate(**batch(model, 8), num_beams=4, num_return_sequences=4, eos_token_id=ends, pad_token_id=0, max_new_tokens=25)
+    ends = (
+        model.generate(**batch(model, 8), max_new_tokens=3)[:, 6:]
+        .flatten()
+        .bincount()[4:]
+        .topk(3)
+        .indices.add(4)
+        .tolist()
+    )
+    out = model.generate(
+        **batch(model, 8), num_beams=4, num_return_sequences=4, eos_token_id=ends, pad_token_id=0, max_new_tokens=25
+    )
     endings = set()
     for row in out[:, 6:].tolist():
         if (end := next((place for place, word in enumerate(row) if word in ends), None)) is not None:
@@ -85,14 +107,25 @@ def test_every_eos_can_end_a_beam_and_padding_stays_0(method):
 @pytest.mark.parametrize("top_k", [0, 50])
 def test_cold_beam_sampling_has_no_nan(attached, method, top_k):
     model, _, _ = attached(T5, method)
-    out = model.generate(**sentences(T5), num_beams=3, do_sample=True, temperature=0.2, top_k=top_k, max_new_tokens=8, return_dict_in_generate=True, output_scores=True)
+    out = model.generate(
+        **sentences(T5),
+        num_beams=3,
+        do_sample=True,
+        temperature=0.2,
+        top_k=top_k,
+        max_new_tokens=8,
+        return_dict_in_generate=True,
+        output_scores=True,
+    )
     assert out.sequences_scores.isfinite().all()
 
 
 def test_a_head_with_more_rows_than_the_tokenizer_has_words(attached, method):
     model, tokenizer, handle = attached(T5, method)
     assert handle.index.shape[0] == 32128 > len(tokenizer)
-    assert (generated(model, method, **sentences(T5), sequence_bias=[[[32127], 200.0]], max_new_tokens=2)[:, 1:] == 32127).all()
+    assert (
+        generated(model, method, **sentences(T5), sequence_bias=[[[32127], 200.0]], max_new_tokens=2)[:, 1:] == 32127
+    ).all()
 
 
 def test_an_odd_vocabulary_never_offers_padding(method):
@@ -117,7 +150,9 @@ def test_a_setting_that_always_needs_the_full_head_warns_once_and_is_counted(met
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):
-            model.generate(**batch(model), min_new_tokens=3, max_new_tokens=3, logits_processor=[lambda ids, scores: scores])
+            model.generate(
+                **batch(model), min_new_tokens=3, max_new_tokens=3, logits_processor=[lambda ids, scores: scores]
+            )
     assert ["every word's score" in str(warning.message) for warning in caught] == [True]
     assert handle.stats.full_head_steps == handle.stats.steps == 12
 
@@ -138,6 +173,8 @@ def test_length_decay_ends_the_text_though_eos_is_no_candidate(attached, method,
 @pytest.mark.parametrize("eos", [0, 1667])
 def test_slot_0_and_padding_are_not_taken_for_words(method, eos):
     handle = attach(model := tiny(), method=method, budget=900, **({"threshold": 400} if method == "wta" else {}))
-    out = generated(model, method, **batch(model), num_beams=2, eos_token_id=eos, suppress_tokens=[0, 1667], max_new_tokens=9)
+    out = generated(
+        model, method, **batch(model), num_beams=2, eos_token_id=eos, suppress_tokens=[0, 1667], max_new_tokens=9
+    )
     assert out.shape[1] == 15 and not torch.isin(out, torch.tensor([-1, 0, 1667])).any()
     assert handle.stats.full_head_steps < handle.stats.steps

@@ -46,13 +46,22 @@ OPTIONS = {
     "remove_invalid_values": [True],
     "stopping_criteria": [transformers.StoppingCriteriaList([EndsOnMultipleOfSeven()])],
 }
-SAMPLING = [{}, {"top_k": 0}, {"top_k": 9, "temperature": 1.7}, {"top_k": 0, "top_p": 0.9, "temperature": 1.4}, {"top_k": 20, "min_p": 0.001}, {"top_k": 0, "typical_p": 0.98}]
+SAMPLING = [
+    {},
+    {"top_k": 0},
+    {"top_k": 9, "temperature": 1.7},
+    {"top_k": 0, "top_p": 0.9, "temperature": 1.4},
+    {"top_k": 20, "min_p": 0.001},
+    {"top_k": 0, "typical_p": 0.98},
+]
 
 
 @functools.cache
 def attached_tiny(family, method, vocabulary, budget):
     model = tiny(family, vocabulary)
-    return model, attach(model, method=method, budget=budget, progress=False, **({"bands": 8} if method == "wta" else {}))
+    return model, attach(
+        model, method=method, budget=budget, progress=False, **({"bands": 8} if method == "wta" else {})
+    )
 
 
 @st.composite
@@ -66,7 +75,11 @@ def calls(draw):
         options |= {"do_sample": True, **draw(st.sampled_from(SAMPLING))}
         options["num_return_sequences"] = draw(st.integers(1, 2))
     if draw(st.booleans()):
-        options |= {"return_dict_in_generate": True, "output_scores": draw(st.booleans()), "output_logits": draw(st.booleans())}
+        options |= {
+            "return_dict_in_generate": True,
+            "output_scores": draw(st.booleans()),
+            "output_logits": draw(st.booleans()),
+        }
     return options, draw(st.integers(1, 4)), draw(st.integers(0, 4)) == 0, draw(st.integers(0, 99))
 
 
@@ -92,7 +105,9 @@ def compare(model, call, exact_scores):
     assert ours.keys() == expected.keys()
     assert ours.sequences.tolist() == expected.sequences.tolist()
     if "sequences_scores" in ours:
-        torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=1e-4 if exact_scores else 0.03, rtol=1e-4)
+        torch.testing.assert_close(
+            ours.sequences_scores, expected.sequences_scores, atol=1e-4 if exact_scores else 0.03, rtol=1e-4
+        )
     if "beam_indices" in ours:
         torch.testing.assert_close(ours.beam_indices, expected.beam_indices)
     if exact_scores:
@@ -140,7 +155,9 @@ def test_finished_inputs_leave_the_batch_and_the_prompt_is_read_once():
     model, _ = attached_tiny("gpt2", "sign", SMALL, SMALL)
     rows = []
     with model.transformer.wte.register_forward_pre_hook(lambda _, args: rows.append(len(args[0]))):
-        model.generate(**batch(model, 8), num_beams=2, eos_token_id=list(range(4, 14)), max_new_tokens=30, early_stopping=True)
+        model.generate(
+            **batch(model, 8), num_beams=2, eos_token_id=list(range(4, 14)), max_new_tokens=30, early_stopping=True
+        )
     assert rows[:2] == [8, 16] and rows[-1] < 16
 
 
@@ -149,7 +166,9 @@ def test_finished_inputs_leave_the_batch_and_the_prompt_is_read_once():
 def test_each_option_on_trained_models_at_default_settings(attached, name, option):
     model, _, handle = attached(name)
     for beams in (1, 3):
-        assert torch.equal(*both(model, **sentences(name), num_beams=beams, max_new_tokens=6, **{option: OPTIONS[option][-1]}))
+        assert torch.equal(
+            *both(model, **sentences(name), num_beams=beams, max_new_tokens=6, **{option: OPTIONS[option][-1]})
+        )
     assert handle.stats.full_head_steps < handle.stats.steps / 2
 
 
@@ -157,7 +176,9 @@ def test_each_option_on_trained_models_at_default_settings(attached, name, optio
 @pytest.mark.parametrize("options", SAMPLING, ids=str)
 def test_a_seed_samples_stocks_text(attached, name, options):
     model, _, handle = attached(name)
-    assert torch.equal(*both(model, **sentences(name), do_sample=True, num_return_sequences=2, max_new_tokens=10, **options))
+    assert torch.equal(
+        *both(model, **sentences(name), do_sample=True, num_return_sequences=2, max_new_tokens=10, **options)
+    )
     assert handle.stats.full_head_steps < handle.stats.steps / 4
 
 
@@ -173,9 +194,14 @@ def test_every_word_a_candidate_on_trained_models(attached, name):
 @pytest.mark.parametrize("name", [T5, DISTILGPT2])
 def test_confidence_and_transition_scores_are_stocks(attached, name):
     model, _, handle = attached(name)
-    ours, expected = both(model, **sentences(name), num_beams=4, max_new_tokens=12, return_dict_in_generate=True, output_scores=True)
+    ours, expected = both(
+        model, **sentences(name), num_beams=4, max_new_tokens=12, return_dict_in_generate=True, output_scores=True
+    )
     torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=0.005, rtol=0)
     for normalise in (False, True):
-        scores = [model.compute_transition_scores(out.sequences, out.scores, out.beam_indices, normalise) for out in (ours, expected)]
+        scores = [
+            model.compute_transition_scores(out.sequences, out.scores, out.beam_indices, normalise)
+            for out in (ours, expected)
+        ]
         torch.testing.assert_close(*scores, atol=0.01, rtol=0)
     assert handle.stats.full_head_steps == 0

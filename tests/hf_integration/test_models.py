@@ -21,11 +21,18 @@ def test_each_family_gives_stocks_output(family, dtype):
     options = {**batch(model), "max_new_tokens": 8, "return_dict_in_generate": True, "output_logits": True}
     ours, expected = both(model, **options)
     assert torch.equal(ours.sequences, expected.sequences)
-    torch.testing.assert_close(torch.stack(ours.logits).amax(-1), torch.stack(expected.logits).amax(-1), atol=1e-4, rtol=max(1e-5, torch.finfo(dtype).eps))
+    torch.testing.assert_close(
+        torch.stack(ours.logits).amax(-1),
+        torch.stack(expected.logits).amax(-1),
+        atol=1e-4,
+        rtol=max(1e-5, torch.finfo(dtype).eps),
+    )
     ours, expected = both(model, **options, num_beams=3, output_scores=True)
     # In bf16 the body rounds differently when beams share their prompt, and exact ties between beams are common.
     assert dtype != torch.float32 or torch.equal(ours.sequences, expected.sequences)
-    torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=0.005 if dtype == torch.float32 else 0.3, rtol=0)
+    torch.testing.assert_close(
+        ours.sequences_scores, expected.sequences_scores, atol=0.005 if dtype == torch.float32 else 0.3, rtol=0
+    )
     assert handle.stats.full_head_steps < handle.stats.steps / 2
 
 
@@ -39,7 +46,12 @@ def test_half_precision_ties_go_to_the_lowest_id():
 
 @pytest.mark.parametrize(
     "edit",
-    [lambda logits: logits.index_fill(-1, torch.tensor([7]), -torch.inf), lambda logits: logits.clamp(min=-20), lambda logits: logits[..., :-1], lambda logits: logits.flip(-1)],
+    [
+        lambda logits: logits.index_fill(-1, torch.tensor([7]), -torch.inf),
+        lambda logits: logits.clamp(min=-20),
+        lambda logits: logits[..., :-1],
+        lambda logits: logits.flip(-1),
+    ],
 )
 def test_an_unknown_step_after_the_head_is_refused(edit):
     model = tiny()
@@ -59,7 +71,9 @@ def test_a_head_whose_forward_is_not_its_weights_is_refused():
 def test_a_lora_head_is_refused_and_a_lora_body_works():
     with pytest.raises(UnsupportedModelError, match="LoRA"):
         attach(peft.get_peft_model(tiny(), peft.LoraConfig(target_modules=["lm_head"])))
-    model = peft.get_peft_model(tiny(), peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj"], init_lora_weights=False)).eval()
+    model = peft.get_peft_model(
+        tiny(), peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj"], init_lora_weights=False)
+    ).eval()
     expected = model.generate(**batch(model), num_beams=2, max_new_tokens=6)
     handle = attach(model, budget=400)
     assert torch.equal(model.generate(**batch(model), num_beams=2, max_new_tokens=6), expected)
@@ -80,7 +94,9 @@ def test_a_quantised_body_with_a_float_head_works():
 
 
 def test_a_recurrent_model_works_in_the_stock_loop():
-    model = transformers.MambaForCausalLM(transformers.MambaConfig(vocab_size=500, hidden_size=16, num_hidden_layers=1, initializer_range=1.0)).eval()
+    model = transformers.MambaForCausalLM(
+        transformers.MambaConfig(vocab_size=500, hidden_size=16, num_hidden_layers=1, initializer_range=1.0)
+    ).eval()
     handle = attach(model, budget=200)
     assert torch.equal(*both(model, **batch(model, 1), max_new_tokens=5))
     assert handle.stats.steps > handle.stats.full_head_steps
@@ -101,7 +117,15 @@ def test_bart_large_cnn_with_its_own_settings():
         (1, {"num_beams": 4}),
         (1, {"return_timestamps": True, "language": "en", "num_beams": 2}),
         (1, {"return_token_timestamps": True}),
-        (8, {"return_timestamps": True, "logprob_threshold": -1.0, "no_speech_threshold": 0.6, "temperature": (0.0, 0.2)}),
+        (
+            8,
+            {
+                "return_timestamps": True,
+                "logprob_threshold": -1.0,
+                "no_speech_threshold": 0.6,
+                "temperature": (0.0, 0.2),
+            },
+        ),
     ],
     ids=["language detection", "timestamps", "token timestamps", "long audio"],
 )
@@ -111,6 +135,15 @@ def test_whisper(attached, clips, options):
     audio = [audio[1], audio[7]] if clips == 1 else [np.concatenate(audio)]
     length = {"truncation": False, "padding": "longest"} if clips > 1 else {}
     extractor = transformers.AutoFeatureExtractor.from_pretrained(WHISPER)
-    ours, expected = both(model, **extractor(audio, sampling_rate=16000, return_tensors="pt", return_attention_mask=True, **length), **options)
-    torch.testing.assert_close(*({name: out[name] for name in ("sequences", "token_timestamps")} if isinstance(out, dict) else out for out in (ours, expected)))
+    ours, expected = both(
+        model,
+        **extractor(audio, sampling_rate=16000, return_tensors="pt", return_attention_mask=True, **length),
+        **options,
+    )
+    torch.testing.assert_close(
+        *(
+            {name: out[name] for name in ("sequences", "token_timestamps")} if isinstance(out, dict) else out
+            for out in (ours, expected)
+        )
+    )
     assert handle.stats.steps > (0 if "return_timestamps" in options else handle.stats.full_head_steps)

@@ -40,7 +40,9 @@ def test_on_the_full_head(options):
 
 
 @pytest.mark.parametrize("family", ["llama", "marian"])
-@pytest.mark.parametrize("mode", [{}, {"num_beams": 3, "no_repeat_ngram_size": 2}, {"do_sample": True, "top_k": 5}], ids=str)
+@pytest.mark.parametrize(
+    "mode", [{}, {"num_beams": 3, "no_repeat_ngram_size": 2}, {"do_sample": True, "top_k": 5}], ids=str
+)
 @pytest.mark.parametrize("options", [{"cache_implementation": "static"}, {"use_cache": False}], ids=str)
 def test_in_the_stock_loop_on_our_head(family, mode, options):
     handle = attach(model := tiny(family), budget=400)
@@ -51,7 +53,9 @@ def test_in_the_stock_loop_on_our_head(family, mode, options):
 
 def test_hidden_states_and_a_users_cache():
     attach(model := tiny(), budget=200)
-    ours, expected = both(model, **batch(model), max_new_tokens=3, return_dict_in_generate=True, output_hidden_states=True)
+    ours, expected = both(
+        model, **batch(model), max_new_tokens=3, return_dict_in_generate=True, output_hidden_states=True
+    )
     torch.testing.assert_close(ours.hidden_states, expected.hidden_states)
     first = model.generate(**batch(model, 1), max_new_tokens=3, return_dict_in_generate=True)
     continued = model.generate(first.sequences, cache=first.cache, max_new_tokens=3)
@@ -109,7 +113,13 @@ def test_a_small_vocabulary_and_autocast_use_the_full_head():
 
 def test_the_processor_keeps_the_candidates_of_an_attached_model(attached):
     model, tokenizer, handle = attached(T5, "wta")
-    options = {**sentences(T5), "num_beams": 3, "max_new_tokens": 1, "return_dict_in_generate": True, "output_scores": True}
+    options = {
+        **sentences(T5),
+        "num_beams": 3,
+        "max_new_tokens": 1,
+        "return_dict_in_generate": True,
+        "output_scores": True,
+    }
     candidates = model.generate(**options).scores[0].isfinite()
     handle.detach()
     with LSHLogitsProcessor(model, tokenizer, index=trained_index(T5, "wta"), num_beams=3) as processor:
@@ -129,7 +139,9 @@ def test_generate_through_the_triton_kernels_matches_the_cpu_path(use_backend, m
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("options", [{}, {"num_beams": 3, "no_repeat_ngram_size": 2}, {"do_sample": True, "top_k": 0}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"num_beams": 3, "no_repeat_ngram_size": 2}, {"do_sample": True, "top_k": 0}], ids=str
+)
 def test_a_model_moved_to_cuda(options):
     attach(model := tiny("t5"), budget=400)
     inputs = {name: value.cuda() for name, value in batch(model).items()}

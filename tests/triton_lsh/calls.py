@@ -22,6 +22,13 @@ def valid_calls():
         "rescore": (hidden, weight, ids, bias),
         "normalise": (hidden, offsets),
         "sign_scan": (hidden, *tensors),
-        "sign_select": (*OPERATIONS["sign_scan"].twin(hidden, *tensors), tensors.words[2].clone(), 99, offsets, ids, True),
+        "sign_select": (
+            *OPERATIONS["sign_scan"].twin(hidden, *tensors),
+            tensors.words[2].clone(),
+            99,
+            offsets,
+            ids,
+            True,
+        ),
         "sign_top_k": (hidden, weight, bias, *tensors, offsets, 4, 500, True),
     }

@@ -45,7 +45,12 @@ def calls():
 
         width = -(-dim // 64) * 64
         hidden, weight = empty(2, rows, dim, dtype=dtype), empty(vocabulary, dim, dtype=dtype)
-        index = empty(dim), empty(width + 1, dim), ints(-(-vocabulary // 64), width * bits // 32, 64), empty(3, vocabulary)
+        index = (
+            empty(dim),
+            empty(width + 1, dim),
+            ints(-(-vocabulary // 64), width * bits // 32, 64),
+            empty(3, vocabulary),
+        )
         per_row, ids = empty(2, rows), empty(2, 1024, dtype=torch.int64)
         bias, offsets, required = (empty(vocabulary, dtype=dtype), per_row, ids) if extras else (None, None, None)
         yield "wta_hash", (hidden[0], ints(500, 3, 8))
@@ -55,13 +60,18 @@ def calls():
         yield "rescore", (hidden, weight, ids, bias)
         yield "normalise", (empty(2, rows, 1000), offsets)
         yield "sign_scan", (hidden, *index)
-        yield "sign_select", (empty(2, rows, vocabulary), per_row, per_row, empty(vocabulary), 1024, offsets, required, extras)
+        yield (
+            "sign_select",
+            (empty(2, rows, vocabulary), per_row, per_row, empty(vocabulary), 1024, offsets, required, extras),
+        )
         yield "sign_top_k", (hidden, weight, bias, *index, offsets, rows, 1024, extras)
 
 
 def recorded_launches():
     launches = []
-    with mock.patch.object(Autotuner, "run", lambda tuner, *args, grid, warmup, **kwargs: launches.append((tuner, args, kwargs))):
+    with mock.patch.object(
+        Autotuner, "run", lambda tuner, *args, grid, warmup, **kwargs: launches.append((tuner, args, kwargs))
+    ):
         for name, args in calls():
             OPERATIONS[name].run_kernel("gpu", *args)
     return launches
@@ -71,7 +81,9 @@ def compile_launch(kernel, args, kwargs, target):
     """Specialise the arguments as a real launch would."""
     backend = make_backend(target)
     kwargs = {name: value for name, value in kwargs.items() if name != "maxnreg" or target.backend == "cuda"}
-    bound, specialisation, options = create_function_from_signature(kernel.signature, kernel.params, backend)(*args, **kwargs)
+    bound, specialisation, options = create_function_from_signature(kernel.signature, kernel.params, backend)(
+        *args, **kwargs
+    )
     options, signature, constants, attributes = kernel._pack_args(backend, kwargs, bound, specialisation, options)
     return triton.compile(ASTSource(kernel, signature, constants, attributes), target=target, options=options.__dict__)
 
@@ -87,14 +99,21 @@ def usage(compiled):
         file.flush()
         text = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
     registers, stack, local = (int(re.search(rf"{name}:(\d+)", text)[1]) for name in ("REG", "STACK", "LOCAL"))
-    return registers, compiled.metadata.shared, stack + local, ".tf32" in compiled.asm["ptx"] or "::tf32" in compiled.asm["ptx"]
+    return (
+        registers,
+        compiled.metadata.shared,
+        stack + local,
+        ".tf32" in compiled.asm["ptx"] or "::tf32" in compiled.asm["ptx"],
+    )
 
 
 def survey(target):
     found = collections.defaultdict(list)
     for tuner, args, kwargs in recorded_launches():
         for config in tuner.configs:
-            found[tuner.fn.__name__].append(usage(compile_launch(tuner.fn, args, kwargs | config.all_kwargs(), TARGETS[target])))
+            found[tuner.fn.__name__].append(
+                usage(compile_launch(tuner.fn, args, kwargs | config.all_kwargs(), TARGETS[target]))
+            )
     return {name: [max(column) for column in zip(*rows, strict=True)] for name, rows in found.items()}
 
 

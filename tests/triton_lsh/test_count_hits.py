@@ -26,13 +26,20 @@ def test_every_code_finds_its_own_span(backend):
     word_ids, table, seeds = ops.build_spans(words)
     for word, spans in enumerate(ops.cuckoo_lookup(words, table, seeds).tolist()):
         for band, (start, length) in enumerate(spans):
-            assert word_ids[band, start : start + length].tolist() == (words[:, band] == words[word, band]).nonzero()[:, 0].tolist()
+            assert (
+                word_ids[band, start : start + length].tolist()
+                == (words[:, band] == words[word, band]).nonzero()[:, 0].tolist()
+            )
 
 
 def test_wild_spans_and_ids_stay_in_bounds(backend):
     word_ids = torch.tensor([[0, 1, 2, 3], [-1, 4, 2**31 - 1, 2]], dtype=torch.int32)
     spans = [[[-2, 4], [0, 2**31 - 1]], [[2**31 - 1, 2**31 - 1], [3, -5]], [[-(2**31), -(2**31)], [3, 9]]]
-    assert ops.count_hits(torch.tensor(spans, dtype=torch.int32), word_ids).tolist() == [[1, 1, 1, 0], [0] * 4, [0, 0, 1, 0]]
+    assert ops.count_hits(torch.tensor(spans, dtype=torch.int32), word_ids).tolist() == [
+        [1, 1, 1, 0],
+        [0] * 4,
+        [0, 0, 1, 0],
+    ]
 
 
 def test_a_build_that_cannot_succeed_grows_and_then_stops(monkeypatch):

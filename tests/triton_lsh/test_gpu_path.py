@@ -26,7 +26,9 @@ def make_head(method, device="cpu"):
 
 def test_every_kernel_compiles_for_every_target_without_spills_or_tf32():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    result = subprocess.run([sys.executable, "-m", "tests.triton_lsh.compile_kernels"], env=environment, capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "-m", "tests.triton_lsh.compile_kernels"], env=environment, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stdout + result.stderr[-3000:]
     sources = "".join(path.read_text() for path in (Path(triton_lsh.__file__).parent / "_gpu").glob("*.py"))
     assert set(re.findall(r"\| (\w+_kernel) ", result.stdout)) == set(re.findall(r"def (\w+_kernel)\(", sources))
@@ -50,7 +52,9 @@ class NoHostReads(TorchDispatchMode):
                 results = OPERATIONS[func._opname].run_kernel("gpu", *args)
             self.inside = False
             return results
-        assert not {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags), f"{func} reads on the host"
+        assert not {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags), (
+            f"{func} reads on the host"
+        )
         if self.inside and not func.is_view and "empty" not in func._opname:
             self.launches.append(str(func))
         return func(*args, **(kwargs or {}))
@@ -63,7 +67,9 @@ def test_a_step_reads_nothing_on_the_host_and_sign_takes_six_launches(method, mo
     for name in ("weight", "bias", "total_bias"):
         setattr(head._layer, name, getattr(head._layer, name).to("meta"))
     hidden, offsets = queries(2, 3).to("meta"), torch.zeros(2, 3, device="meta")
-    monkeypatch.setattr(autotuner.Autotuner, "run", lambda tuner, *args, **kwargs: mode.launches.append(tuner.base_fn.__name__))
+    monkeypatch.setattr(
+        autotuner.Autotuner, "run", lambda tuner, *args, **kwargs: mode.launches.append(tuner.base_fn.__name__)
+    )
     with mode:
         assert head.top_k(hidden, 6, offsets).words.shape == (2, 6)
         step = list(mode.launches)

@@ -41,7 +41,9 @@ def test_top_k_gives_distinct_pairs_beyond_the_budget(head):
 def test_wta_finds_far_more_than_the_frequent_words_alone(balance):
     head, hidden = wta_head(balance=balance, frequent=20), queries(100, 1)
     best = (hidden[:, 0] @ WEIGHT.T + BIAS).argmax(1)
-    assert (head.top_k(hidden, 1).words[:, 0] == best).sum() > 60 > torch.isin(best, head.index.tensors.frequent_ids).sum()
+    assert (
+        (head.top_k(hidden, 1).words[:, 0] == best).sum() > 60 > torch.isin(best, head.index.tensors.frequent_ids).sum()
+    )
 
 
 def test_wta_takes_its_frequent_words_from_the_users_counts():
@@ -66,7 +68,11 @@ def test_identical_words_and_constant_states_still_give_the_right_answer():
 def test_an_index_for_other_weights_is_refused():
     other = WEIGHT.clone()
     other[1000, 3] += 1e-3
-    for weight, bias, message in [(other, BIAS, "other weights"), (WEIGHT, None, "other weights"), (WEIGHT[:9], None, "shape")]:
+    for weight, bias, message in [
+        (other, BIAS, "other weights"),
+        (WEIGHT, None, "other weights"),
+        (WEIGHT[:9], None, "shape"),
+    ]:
         with pytest.raises(InvalidIndexError, match=message):
             LSHHead(weight, sign_index(), bias)
 

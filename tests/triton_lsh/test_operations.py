@@ -43,7 +43,10 @@ def test_a_wrong_shape_dtype_or_device_is_named(name):
 @every_operation
 def test_no_rows_give_no_results(name):
     args = valid_calls()[name]
-    emptied = [arg[:0] if torch.is_tensor(arg) and len(arg) == len(args[0]) and (not place or len(arg) == 2) else arg for place, arg in enumerate(args)]
+    emptied = [
+        arg[:0] if torch.is_tensor(arg) and len(arg) == len(args[0]) and (not place or len(arg) == 2) else arg
+        for place, arg in enumerate(args)
+    ]
     results = getattr(ops, name)(*emptied)
     assert all(len(result) == 0 for result in (results if isinstance(results, tuple) else [results]))
 
@@ -79,7 +82,26 @@ assert torch.get_num_threads() == 1
 def test_cpu_kernels_are_right_on_other_instruction_sets(cpu, features):
     if features and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         pytest.skip("this CPU cannot run AVX2")
-    files = [str(path) for kind in ("sign_*", "rescore", "wta_hash", "count_hits", "compact") for path in Path(__file__).parent.glob(f"test_{kind}.py")]
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "not [twin and not [triton", *files]
-    result = subprocess.run(command, env={**os.environ, "NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}, capture_output=True, text=True)
+    files = [
+        str(path)
+        for kind in ("sign_*", "rescore", "wta_hash", "count_hits", "compact")
+        for path in Path(__file__).parent.glob(f"test_{kind}.py")
+    ]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "-k",
+        "not [twin and not [triton",
+        *files,
+    ]
+    result = subprocess.run(
+        command,
+        env={**os.environ, "NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features},
+        capture_output=True,
+        text=True,
+    )
     assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]

@@ -9,12 +9,19 @@ from .heads import strided
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
 @pytest.mark.parametrize(("rows", "dim", "with_bias"), [(1, 64, False), (7, 37, True), (18, 5, True)])
 def test_matches_fp64_and_padding_is_never_a_word(backend, dtype, rows, dim, with_bias):
-    hidden, weight, bias = torch.randn(2, rows, dim).to(dtype), torch.randn(99, dim).to(dtype), torch.randn(99).to(dtype)
+    hidden, weight, bias = (
+        torch.randn(2, rows, dim).to(dtype),
+        torch.randn(99, dim).to(dtype),
+        torch.randn(99).to(dtype),
+    )
     ids = torch.randint(99, (2, 71))
     ids[0, :4], ids[1, -9:] = torch.tensor([0, 98, 99, 2**40]), -1
     logits = ops.rescore(strided(hidden), strided(weight), strided(ids), bias if with_bias else None)
     full = hidden.double() @ weight.double().T + with_bias * bias.double()
-    expected = [[[row[word] if 0 <= word < 99 else -torch.inf for word in words] for row in item] for item, words in zip(full.tolist(), ids.tolist(), strict=True)]
+    expected = [
+        [[row[word] if 0 <= word < 99 else -torch.inf for word in words] for row in item]
+        for item, words in zip(full.tolist(), ids.tolist(), strict=True)
+    ]
     torch.testing.assert_close(logits, torch.tensor(expected), atol=2e-5, rtol=1e-5)
 
 
@@ -37,4 +44,6 @@ def test_normalise_is_the_softmax_over_candidates_and_rest(backend, size):
     logits[1, 2, 0] = torch.nan
     total = logits.double().exp().sum(-1, keepdim=True)
     for others, mass in ((None, total), (rest, total + rest.double().exp()[..., None])):
-        torch.testing.assert_close(ops.normalise(strided(logits), others), (logits - mass.log()).float(), atol=3e-5, rtol=0, equal_nan=True)
+        torch.testing.assert_close(
+            ops.normalise(strided(logits), others), (logits - mass.log()).float(), atol=3e-5, rtol=0, equal_nan=True
+        )

@@ -16,7 +16,9 @@ def test_integer_products_are_exact(backend, bits, rows, vocabulary, width):
     digits[0], hidden[0, 0], hidden[..., 0] = 2**bits - 1, 127, 127
     projection = torch.cat([torch.eye(width), torch.zeros(1, width)])
     words = torch.tensor([[1.0], [0.0], [1.0]]).expand(3, vocabulary)
-    estimates, peak, spread = ops.sign_scan(strided(hidden), torch.zeros(width), projection, strided(pack(digits, bits)), words)
+    estimates, peak, spread = ops.sign_scan(
+        strided(hidden), torch.zeros(width), projection, strided(pack(digits, bits)), words
+    )
     expected = hidden.double() @ (digits.double() - (2**bits - 1) / 2).T
     # A GPU's division can be one unit in the last place off; the products are half-integers.
     assert torch.equal((estimates.double() * 2).round(), expected * 2)

@@ -63,7 +63,13 @@ def _compact(
 
 
 def launch(
-    hit_counts: Tensor, threshold: int, capacity: int, required: Tensor | None, minimum: int, ids: Tensor, passed: Tensor
+    hit_counts: Tensor,
+    threshold: int,
+    capacity: int,
+    required: Tensor | None,
+    minimum: int,
+    ids: Tensor,
+    passed: Tensor,
 ) -> None:
     items, _, vocabulary = hit_counts.shape
     levels = np.empty((items, vocabulary), np.int32)

@@ -23,7 +23,9 @@ def _totals(builder: Any, vectors: list[Any]) -> Any:
         lanes = vectors[0].type.count * min(len(vectors), 2)
         halves = [[lane for lane in range(lanes) if (lane % width >= width // 2) == upper] for upper in (False, True)]
         low, high = (ir.VectorType(I32, lanes // 2)(half) for half in halves)
-        vectors = [builder.fadd(builder.shuffle_vector(*pair, low), builder.shuffle_vector(*pair, high)) for pair in pairs]
+        vectors = [
+            builder.fadd(builder.shuffle_vector(*pair, low), builder.shuffle_vector(*pair, high)) for pair in pairs
+        ]
         width //= 2
     return vectors[0]
 
@@ -44,12 +46,16 @@ def _for_rows(rows: int) -> Any:
             def step(at: Any, count: Any) -> None:
                 parts = [read_some(builder, builder.gep(state, [at]), F32, _LANES, count) for state in states]
                 for word in range(WORDS):
-                    raw = read_some(builder, builder.gep(starts[word], [at]), context.get_data_type(weight.dtype), _LANES, count)
+                    raw = read_some(
+                        builder, builder.gep(starts[word], [at]), context.get_data_type(weight.dtype), _LANES, count
+                    )
                     vector = widen(builder, raw, weight.dtype)
                     prefetch_line(builder, builder.gep(starts[WORDS + word], [at]))
                     for part, cells in zip(parts, sums, strict=True):
                         so_far = builder.load(cells[word])
-                        builder.store(call(builder, f"llvm.fmuladd.v{_LANES}f32", _FLOATS, vector, part, so_far), cells[word])
+                        builder.store(
+                            call(builder, f"llvm.fmuladd.v{_LANES}f32", _FLOATS, vector, part, so_far), cells[word]
+                        )
 
             with cgutils.for_range(builder, builder.udiv(dim, I64(_LANES))) as turn:
                 step(builder.mul(turn.index, I64(_LANES)), I64(_LANES))

@@ -13,7 +13,11 @@ def _rescore_part(
 ) -> None:
     """One item's columns low to high. Every sum runs in the same order, so no logit depends on its neighbours."""
     rows, vocabulary = len(hidden), len(weight)
-    words, sums, biases = np.empty(2 * WORDS, np.int64), np.zeros((ROWS, WORDS), np.float32), np.zeros(WORDS, np.float32)
+    words, sums, biases = (
+        np.empty(2 * WORDS, np.int64),
+        np.zeros((ROWS, WORDS), np.float32),
+        np.zeros(WORDS, np.float32),
+    )
     for column in range(low, high, WORDS):
         count, real = min(WORDS, high - column), 0
         for place in range(2 * WORDS):

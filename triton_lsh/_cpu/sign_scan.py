@@ -62,7 +62,11 @@ def _scan_blocks(
                     one_row(codes, block, queries, done, products)
                     count = 1
                 for row in range(done, done + count):
-                    step, zero, constant = splat(terms[row, _STEP]), splat(terms[row, _ZERO]), splat(terms[row, _CONSTANT])
+                    step, zero, constant = (
+                        splat(terms[row, _STEP]),
+                        splat(terms[row, _ZERO]),
+                        splat(terms[row, _CONSTANT]),
+                    )
                     peak = load(peaks, row * LANES, LANES)
                     for lane in range(0, min(BLOCK_WORDS, vocabulary - block * BLOCK_WORDS), LANES):
                         word = block * BLOCK_WORDS + lane

@@ -53,7 +53,13 @@ def _plausible(exact: np.ndarray, estimated: np.ndarray, ids: np.ndarray, spread
 
 @kernel
 def _rank(
-    logits: np.ndarray, shifts: np.ndarray, offsets: np.ndarray, ids: np.ndarray, vocabulary: int, scores: np.ndarray, places: np.ndarray
+    logits: np.ndarray,
+    shifts: np.ndarray,
+    offsets: np.ndarray,
+    ids: np.ndarray,
+    vocabulary: int,
+    scores: np.ndarray,
+    places: np.ndarray,
 ) -> None:
     for rank in range(len(scores)):
         scores[rank], places[rank] = -np.inf, 0
@@ -131,7 +137,9 @@ def launch(
         one = slice(item, item + 1)
         ids, logits = np.empty((1, size), np.int64), np.empty((1, rows, size), np.float32)
         summary = np.empty((3, 1, rows), np.float32)
-        select(estimates[None], peak[None], spread[None], error, gains[one], nothing_required, normalised, ids, *summary)
+        select(
+            estimates[None], peak[None], spread[None], error, gains[one], nothing_required, normalised, ids, *summary
+        )
         rescore(states[one], *head, ids, logits)
         checked = (logits[0], ids[0], estimates, spread, error, summary.reshape(3, rows), gains[item], normalised)
         _finish(*checked, best[item], where[item], counts[one])
@@ -144,7 +152,9 @@ def launch(
         estimates, (peak, spread) = _estimates(len(part), rows, vocabulary), np.empty((2, len(part), rows), np.float32)
         scan(part, *index, estimates, peak, spread)
         for item, scanned in enumerate(zip(estimates, peak, spread, strict=True), start):
-            counts[item] = attempt(item, *scanned, budget) or attempt(item, *scanned, min(budget * WIDENING, vocabulary))
+            counts[item] = attempt(item, *scanned, budget) or attempt(
+                item, *scanned, min(budget * WIDENING, vocabulary)
+            )
             if not counts[item]:
                 failed.append(item)
     if failed:

@@ -111,7 +111,9 @@ def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = address(context, builder, array, args[0], args[1])
-        return widen(builder, read_some(builder, pointer, context.get_data_type(array.dtype), LANES, args[2]), array.dtype)
+        return widen(
+            builder, read_some(builder, pointer, context.get_data_type(array.dtype), LANES, args[2]), array.dtype
+        )
 
     return vector(array, types.int64, types.int64), build
 
@@ -189,7 +191,8 @@ total = _lanewise(types.float32(vector), lambda builder, v: _fold(builder, v, bu
 largest = _lanewise(types.float32(vector), lambda builder, v: _fold(builder, v, lambda a, b: _larger(builder, a, b)))
 # if_less(a, b, x, y) is x where a < b, else y; first(count, x, y) is x in the first `count` lanes, else y.
 if_less = _lanewise(
-    vector(vector, vector, vector, vector), lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered("<", a, b), x, y)
+    vector(vector, vector, vector, vector),
+    lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered("<", a, b), x, y),
 )
 first = _lanewise(
     vector(types.int64, vector, vector), lambda builder, count, x, y: builder.select(_first_lanes(builder, count), x, y)

@@ -14,7 +14,9 @@ def _flip(bits: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _keys(logits: tl.tensor, shifts: tl.tensor, offsets: tl.tensor, place: tl.tensor, rows: int, columns: int) -> tl.tensor:
+def _keys(
+    logits: tl.tensor, shifts: tl.tensor, offsets: tl.tensor, place: tl.tensor, rows: int, columns: int
+) -> tl.tensor:
     """Distinct int64 keys that order by score, NaN first as in torch, and then by earlier place."""
     real = place < rows * columns
     score = tl.load(logits + place, mask=real, other=0.0, cache_modifier=".cg")

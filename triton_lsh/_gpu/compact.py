@@ -41,15 +41,25 @@ def compact_kernel(
     tied_before = count_before(tile_counts, item, tile, tiles, tl.maximum(cut - 1, 0)) - before
     tied = level == cut - 1
     chosen = (level >= cut) | (tied & (tied_before + tl.cumsum(tied.to(tl.int32), 0) <= total - whole))
-    write_ids(ids + item * capacity, chosen, tile, tiles, before + tl.minimum(tied_before, total - whole), total, capacity)
+    write_ids(
+        ids + item * capacity, chosen, tile, tiles, before + tl.minimum(tied_before, total - whole), total, capacity
+    )
 
 
 def launch(
-    hit_counts: Tensor, threshold: int, capacity: int, required: Tensor | None, minimum: int, ids: Tensor, passed: Tensor
+    hit_counts: Tensor,
+    threshold: int,
+    capacity: int,
+    required: Tensor | None,
+    minimum: int,
+    ids: Tensor,
+    passed: Tensor,
 ) -> None:
     items, rows, vocabulary = hit_counts.shape
     tiles, levels, tile_counts = scratch(items, vocabulary, ids.device)
     counted = levels, tile_counts, levels.new_zeros((items, LEVELS.value))
     required_count = 0 if required is None else required.shape[1]
-    hit_levels_kernel[(items * tiles,)](hit_counts, required if required_count else None, *counted, rows, vocabulary, required_count)
+    hit_levels_kernel[(items * tiles,)](
+        hit_counts, required if required_count else None, *counted, rows, vocabulary, required_count
+    )
     compact_kernel[(items * tiles,)](*counted, ids, passed, vocabulary, threshold, capacity, minimum)

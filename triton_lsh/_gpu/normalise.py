@@ -22,7 +22,9 @@ def log_total(logits: tl.tensor, size: int, rest: tl.tensor, COLUMNS: tl.constex
 
 @tuned([{"COLUMNS": 1024, "num_warps": 4}, {"COLUMNS": 2048, "num_warps": 8}], key=[])
 @triton.jit
-def normalise_kernel(logits: tl.tensor, rest: tl.tensor, log_probs: tl.tensor, size: int, COLUMNS: tl.constexpr) -> None:
+def normalise_kernel(
+    logits: tl.tensor, rest: tl.tensor, log_probs: tl.tensor, size: int, COLUMNS: tl.constexpr
+) -> None:
     row = tl.program_id(0).to(tl.int64)
     others = tl.full([], -INF, tl.float32)
     if rest is not None:

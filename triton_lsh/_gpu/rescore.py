@@ -19,8 +19,12 @@ def exact_logits(
     logits = tl.zeros([ROWS, word.shape[0]], tl.float32)
     for first in range(0, dim, DEPTH):
         at = first + tl.arange(0, DEPTH)
-        states = tl.load(hidden + row[:, None] * dim + at[None, :], mask=(row < rows)[:, None] & (at < dim)[None, :], other=0.0)
-        vectors = tl.load(weight + word[None, :] * dim + at[:, None], mask=real[None, :] & (at < dim)[:, None], other=0.0)
+        states = tl.load(
+            hidden + row[:, None] * dim + at[None, :], mask=(row < rows)[:, None] & (at < dim)[None, :], other=0.0
+        )
+        vectors = tl.load(
+            weight + word[None, :] * dim + at[:, None], mask=real[None, :] & (at < dim)[:, None], other=0.0
+        )
         if centre is not None:
             states = states.to(tl.float32) - tl.load(centre + at, mask=at < dim, other=0.0)[None, :]
         if HALF_DOT and states.dtype == vectors.dtype:
@@ -41,7 +45,11 @@ def write_logits(
         row = item * rows + first + tl.arange(0, ROWS)
         end = (item + 1) * rows
         tile = exact_logits(hidden, row, end, None, weight, bias, word, vocabulary, dim, DEPTH)
-        tl.store(logits + row[:, None] * columns + column[None, :], tile, mask=(row < end)[:, None] & (column < columns)[None, :])
+        tl.store(
+            logits + row[:, None] * columns + column[None, :],
+            tile,
+            mask=(row < end)[:, None] & (column < columns)[None, :],
+        )
 
 
 @tuned(TILES, key=["dim"], registers=128)

@@ -19,7 +19,9 @@ def tuned(choices: list[dict[str, int]], key: list[str], registers: int | None =
     """
     registers = None if torch.version.hip else registers
     configs = [
-        triton.Config({name: size for name, size in choice.items() if name.isupper()}, choice["num_warps"], maxnreg=registers)
+        triton.Config(
+            {name: size for name, size in choice.items() if name.isupper()}, choice["num_warps"], maxnreg=registers
+        )
         for choice in choices
     ]
     return triton.autotune(configs[:1] if INTERPRETED else configs, key=key, **options)

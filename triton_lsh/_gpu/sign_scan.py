@@ -24,7 +24,11 @@ def project_kernel(
     row = row_block * ROWS + tl.arange(0, ROWS)
     column = block * COLUMNS + tl.arange(0, COLUMNS)
     tile = exact_logits(hidden, row, rows, centre, projection, None, column, columns, dim, DEPTH)
-    tl.store(projected + row[:, None] * columns + column[None, :], tile, mask=(row < rows)[:, None] & (column < columns)[None, :])
+    tl.store(
+        projected + row[:, None] * columns + column[None, :],
+        tile,
+        mask=(row < rows)[:, None] & (column < columns)[None, :],
+    )
     tl.store(peak + row, -INF, mask=row < tl.where(block == 0, rows, 0))
     if counters is not None:
         for first in range(tl.program_id(0) * 256, counter_count, tl.num_programs(0) * 256):
@@ -72,7 +76,11 @@ def scan_kernel(
     prior = tl.load(words + PRIOR * vocabulary + word, mask=word < vocabulary, other=-INF)
     constant = tl.load(projected + row * (width + 1) + width, mask=row < rows, other=0.0)
     tile = products.to(tl.float32) * (step / 2)[:, None] * scale[None, :] + prior[None, :] + constant[:, None]
-    tl.store(estimates + row[:, None] * vocabulary + word[None, :], tile, mask=(row < rows)[:, None] & (word < vocabulary)[None, :])
+    tl.store(
+        estimates + row[:, None] * vocabulary + word[None, :],
+        tile,
+        mask=(row < rows)[:, None] & (word < vocabulary)[None, :],
+    )
     # No race: a maximum does not depend on order, the previous launch reset it, and only later launches read it.
     tl.atomic_max(peak + row, tl.max(tile, 1), mask=row < rows, sem="relaxed")
 
@@ -92,8 +100,26 @@ def launch(
     row_blocks = triton.cdiv(rows, ROWS.value)
     projected = peak.new_empty((rows, columns))
     project_kernel[(row_blocks * triton.cdiv(columns, COLUMNS.value),)](
-        hidden, centre, projection, projected, peak, counters, rows, columns, dim, 0 if counters is None else counters.numel()
+        hidden,
+        centre,
+        projection,
+        projected,
+        peak,
+        counters,
+        rows,
+        columns,
+        dim,
+        0 if counters is None else counters.numel(),
     )
     scan_kernel[lambda meta: (row_blocks * triton.cdiv(vocabulary, meta["WORDS"]),)](
-        projected, codes, words, estimates, peak, spread, rows, vocabulary, columns - 1, _sign_scan.code_bits(projection, codes)
+        projected,
+        codes,
+        words,
+        estimates,
+        peak,
+        spread,
+        rows,
+        vocabulary,
+        columns - 1,
+        _sign_scan.code_bits(projection, codes),
     )

@@ -74,7 +74,9 @@ def select_kernel(
     word = tile * TILE + tl.arange(0, TILE)
     cut, total = find_cut(counts, item, budget)
     level = tl.load(levels + item * vocabulary + word, mask=word < vocabulary, other=-1)
-    write_ids(ids + item * budget, level >= cut, tile, tiles, count_before(tile_counts, item, tile, tiles, cut), total, budget)
+    write_ids(
+        ids + item * budget, level >= cut, tile, tiles, count_before(tile_counts, item, tile, tiles, cut), total, budget
+    )
 
     edge = tl.where(cut == 0, -INF, tl.where(cut >= REQUIRED_LEVEL, INF, cut / LEVELS_PER_NAT))
     best, limit = handicap_terms(offsets, item, rows)
@@ -128,7 +130,9 @@ def select(
     ranked = bound.new_empty((items, vocabulary)), levels, tile_counts, counts
     sums = bound.new_empty((items, rows, 2, tiles)) if mass else None
     required_count = 0 if required is None else required.shape[1]
-    rank_kernel[(items * tiles,)](*scanned, offsets, required if required_count else None, *ranked, rows, vocabulary, required_count)
+    rank_kernel[(items * tiles,)](
+        *scanned, offsets, required if required_count else None, *ranked, rows, vocabulary, required_count
+    )
     select_kernel[(items * tiles,)](*scanned, offsets, *ranked, ids, bound, sums, rows, vocabulary, ids.shape[1])
     return sums
 

@@ -58,7 +58,9 @@ def check_kernel(
         count = tl.zeros([], tl.int32)
         for row in range(item * rows, (item + 1) * rows):
             scale = tl.load(spread + row)
-            surprise, count = _surprise(logits + row * budget, estimates + row * vocabulary, ids + item * budget, scale, error, budget)
+            surprise, count = _surprise(
+                logits + row * budget, estimates + row * vocabulary, ids + item * budget, scale, error, budget
+            )
             sound = (surprise <= MAX_SURPRISE * count) & (scale < INF)
             shift = tl.zeros([], tl.float32)
             if sums is not None:

@@ -54,8 +54,10 @@ def chosen_ids(chosen: Tensor, capacity: int) -> Tensor:
     """chosen: [items, vocabulary] bool, at most `capacity` in a row."""
     places = torch.where(chosen, chosen.cumsum(1) - 1, capacity)
     words = torch.arange(chosen.shape[1], device=chosen.device).expand_as(chosen)
-    return places.new_full((chosen.shape[0], capacity + 1), -1).scatter(1, places, words)[:, :capacity].clone(
-        memory_format=torch.contiguous_format
+    return (
+        places.new_full((chosen.shape[0], capacity + 1), -1)
+        .scatter(1, places, words)[:, :capacity]
+        .clone(memory_format=torch.contiguous_format)
     )
 
 

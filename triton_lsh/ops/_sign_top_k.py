@@ -45,7 +45,9 @@ def sign_top_k(
 def plausible(logits: Tensor, ids: Tensor, estimates: Tensor, spread: Tensor, error: Tensor) -> Tensor:
     """[items] bool: do the exact logits lie as near their estimates as predicted? False for NaN."""
     words, real = ids.clamp(min=0)[:, None], (ids >= 0)[:, None]
-    misses = (logits - estimates.gather(2, words.expand_as(logits))) / (spread[..., None] * error.take(words) + MIN_DEVIATION)
+    misses = (logits - estimates.gather(2, words.expand_as(logits))) / (
+        spread[..., None] * error.take(words) + MIN_DEVIATION
+    )
     surprise = torch.where(real, misses, 0.0).square().sum(-1)
     return ((surprise <= MAX_SURPRISE * real.sum(-1)) & spread.isfinite()).all(1)
 
@@ -111,7 +113,9 @@ def _twin(
     )
     scored = torch.where(trusted, (ids >= 0).sum(1), vocabulary).int()
     if not trusted.all():
-        exact = torch.nn.functional.linear(hidden[~trusted].float(), weight.float(), None if bias is None else bias.float())
+        exact = torch.nn.functional.linear(
+            hidden[~trusted].float(), weight.float(), None if bias is None else bias.float()
+        )
         scores[~trusted], places[~trusted] = dense_top_k(exact, gain[~trusted], k, normalised)
     return scores, places, scored
 
