@@ -12,7 +12,11 @@ from .harness import Run, Table
 from .workloads import DISTILGPT2, FLAN, SMOLLM, T5, Workload
 
 _SCORED_LINES = 16
-_SAMPLING = {"top_k=50": {"top_k": 50}, "top_p=0.9": {"top_k": 0, "top_p": 0.9}, "neither": {"top_k": 0}}
+_SAMPLING: dict[str, dict[str, float]] = {
+    "top_k=50": {"top_k": 50},
+    "top_p=0.9": {"top_k": 0, "top_p": 0.9},
+    "neither": {"top_k": 0},
+}
 
 
 def _compare(
@@ -88,10 +92,7 @@ def sampling(run: Run) -> Iterator[Table]:
     rows = []
     for name in run.models(T5, DISTILGPT2, SMOLLM, FLAN):
         work = run.load(name)
-        inputs = work.encode(work.prompts(run.data.news()[: run.size(32, 4)])) | {
-            "max_new_tokens": 32,
-            "do_sample": True,
-        }
+        inputs = work.encode(work.prompts(run.data.news()[: run.size(32, 4)]), max_new_tokens=32, do_sample=True)
         start = 1 if work.model.config.is_encoder_decoder else inputs["input_ids"].shape[1]
         for label, options in _SAMPLING.items():
             torch.manual_seed(0)

@@ -20,6 +20,12 @@ _OWN_LINES = (
     "After three defeats in a row, the coach admitted that his team had lost its confidence.",
     "Doctors warn that many children do not get enough sleep during the school week.",
 )
+_OWN_TUNING_LINES = (
+    "A storm tore the roof off the town hall on Sunday evening, but nobody was hurt.",
+    "The bank expects prices to keep rising until the middle of next year.",
+    "Teachers have asked for smaller classes and more time to prepare their lessons.",
+    "He returned to the stage after ten years and sang for almost three hours.",
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ class Data:
         return self._lines(f"ntrex/{language}.txt")[TUNING_LINES:]
 
     def tuning(self, language: str = "en") -> list[str]:
+        if self.folder is None and language == "en":
+            return list(_OWN_TUNING_LINES)
         return self._lines(f"ntrex/{language}.txt")[:TUNING_LINES]
 
     def prompts(self, name: str) -> list[str]:

@@ -3,7 +3,7 @@
 import functools
 import importlib.metadata
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,8 +14,6 @@ import torch
 
 from .data import Data
 from .workloads import Workload
-
-_EVICTION_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
@@ -37,10 +35,20 @@ class Run:
         return quick if self.quick else full
 
 
+class Plot(NamedTuple):
+    """Names of columns: one line of `y` against `x` for each value of `series`."""
+
+    x: str
+    y: str
+    series: str
+    logarithmic: bool = False
+
+
 class Table(NamedTuple):
     name: str
     title: str
     rows: list[dict[str, Any]]
+    plot: Plot | None = None
 
 
 class Timing(NamedTuple):
@@ -64,10 +72,12 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 @functools.cache
 def _ballast(device: str) -> torch.Tensor:
-    return torch.ones(_EVICTION_BYTES // 4, device=device)
+    """Reading this evicts the caches: at least 256 MiB, and three times a CPU's last level."""
+    reported = cpuinfo.get_cpu_info().get("l3_cache_size") if device == "cpu" else 0
+    return torch.ones(max(2**28, 3 * reported if isinstance(reported, int) else 0) // 4, device=device)
 
 
-def race(contenders: dict[str, Callable[[int], Any]], device: str, turns: int = 15) -> dict[str, Timing]:
+def race(contenders: Mapping[str, Callable[[int], Any]], device: str, turns: int = 15) -> dict[str, Timing]:
     """Time each `contender(turn)`, alternating between them and evicting the caches before every call."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for turn in range(turns + 1):
@@ -79,7 +89,7 @@ def race(contenders: dict[str, Callable[[int], Any]], device: str, turns: int = 
 
 def read_bandwidth(device: str) -> float:
     """GB/s, summing a buffer that is larger than the caches."""
-    return _EVICTION_BYTES / race({"sum": lambda _: _ballast(device).sum()}, device)["sum"].low / 1e6
+    return _ballast(device).nbytes / race({"sum": lambda _: _ballast(device).sum()}, device)["sum"].low / 1e6
 
 
 def require(condition: Any, what: str) -> None:

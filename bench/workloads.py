@@ -36,6 +36,8 @@ class Workload:
         if config.is_encoder_decoder:
             speech = hasattr(config, "num_mel_bins")
             auto = transformers.AutoModelForSpeechSeq2Seq if speech else transformers.AutoModelForSeq2SeqLM
+        elif any(kind.endswith("ForMaskedLM") for kind in config.architectures or ()):
+            auto = transformers.AutoModelForMaskedLM
         side = "right" if config.is_encoder_decoder else "left"
         tokenizer: Any = transformers.AutoTokenizer.from_pretrained(name, padding_side=side)
         tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
@@ -49,21 +51,31 @@ class Workload:
     def is_speech(self) -> bool:
         return bool(self.model.main_input_name == "input_features")
 
+    @property
+    def is_masked(self) -> bool:
+        return type(self.model).__name__.endswith("ForMaskedLM")
+
+    @property
+    def weights(self) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """The head's weight and bias."""
+        head = self.model.get_output_embeddings()
+        return head.weight.detach(), None if head.bias is None else head.bias.detach()
+
     def prompts(self, lines: list[str], language: str = "de") -> list[str]:
         """A translation request for an encoder-decoder; the first ten words for a language model."""
         if self.model.config.is_encoder_decoder:
             return [f"translate English to {LANGUAGES[language]}: {line}" for line in lines]
         return [" ".join(line.split()[:10]) for line in lines]
 
-    def encode(self, inputs: list[Any]) -> dict[str, Any]:
+    def encode(self, inputs: list[Any], **options: Any) -> dict[str, Any]:
         """Keyword arguments for `generate`, its length limit included."""
         if self.is_speech:
             extractor = transformers.AutoFeatureExtractor.from_pretrained(self.name)
             batch = extractor(inputs, sampling_rate=16000, return_tensors="pt", return_attention_mask=True)
-            return {**batch.to(self.model.device, self.model.dtype), "language": "en", "max_new_tokens": 64}
+            return {**batch.to(self.model.device, self.model.dtype), "language": "en", "max_new_tokens": 64} | options
         batch = self.tokenizer(inputs, return_tensors="pt", padding=True).to(self.model.device)
         limit = 96 if self.model.config.is_encoder_decoder else 32
-        return {**batch, "max_new_tokens": limit, "pad_token_id": self.tokenizer.pad_token_id}
+        return {**batch, "max_new_tokens": limit, "pad_token_id": self.tokenizer.pad_token_id} | options
 
     def decode(self, sequences: torch.Tensor) -> list[str]:
         return list(self.tokenizer.batch_decode(sequences, skip_special_tokens=True))
@@ -72,7 +84,7 @@ class Workload:
         """Generate in batches of similar length, and return the results in the order of `prompts`."""
         order = sorted(range(len(prompts)), key=lambda line: len(prompts[line]))
         size = max(1, min(32, 96 // beams))
-        results = {}
+        results: dict[int, Output] = {}
         for start in range(0, len(order), size):
             lines = order[start : start + size]
             inputs = self.encode([prompts[line] for line in lines])

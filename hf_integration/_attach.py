@@ -11,8 +11,8 @@ from . import _tap
 from ._indexing import Recipe, warm_up
 from ._probe import Stamp, UnsupportedModelError, generating_model, head_module, read_layer
 from ._routing import generate
-from ._scorer import Head
 from ._stats import Stats
+from ._step import Head
 
 
 def attach(

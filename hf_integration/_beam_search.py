@@ -7,7 +7,8 @@ from torch import Tensor
 from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateBeamEncoderDecoderOutput
 
 from ._decoder import Decoder
-from ._scorer import Scorer, Step
+from ._scorer import Scorer
+from ._step import Step
 
 # The score of a beam that must never be chosen. Stock's value, because it can show in `sequences_scores`.
 _DEAD = -1e9
@@ -27,7 +28,7 @@ def _take(values: Tensor, beams: Tensor) -> Tensor:
 
 
 class _Finished:
-    """Each item's best finished hypotheses, best first. A history is [2, length]: tokens, and the rows that they grew from."""
+    """Each item's finished hypotheses, best first. A history is [2, length]: tokens, and the rows they grew from."""
 
     def __init__(self, blank: Tensor) -> None:
         self.histories = blank.clone()

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -89,9 +88,8 @@ def collect_states(
 
     with tqdm(total=wanted, desc="triton-lsh: calibrating", unit=" states", leave=False, disable=not progress) as bar:
         written = None
-        for turn, given in zip(
-            range(max(_MAX_ROUNDS, len(batches or ()))), itertools.cycle(batches or [None]), strict=False
-        ):
+        for turn in range(max(_MAX_ROUNDS, len(batches or ()))):
+            given = batches[turn % len(batches)] if batches else None
             batch = given or _prompts.own_batch(model, tokenizer, generator)
             assert batch is not None  # The probe has asked for inputs where none can be made up.
             if (

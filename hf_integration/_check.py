@@ -120,7 +120,7 @@ def _verdict(speedup: float, head_share: float, differing: int, outputs: int, fu
         )
         return f"This will not help here: it ran at {speedup:.2f}x stock's speed, and {cause}."
     if differing:
-        return f"This is {speedup:.2f}x as fast, but {differing} of {outputs} outputs changed. Read them before you use it."
+        return f"This is {speedup:.2f}x as fast, but {differing} of {outputs} outputs changed. Read them first."
     return f"This helps: the same outputs, {speedup:.2f}x as fast."
 
 

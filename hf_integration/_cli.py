@@ -35,7 +35,7 @@ def _encoding(name: str) -> str:
 
 
 def _parser() -> argparse.ArgumentParser:
-    model = _Parser(add_help=False)
+    model = _CommandParser(add_help=False)
     model.add_argument("model", metavar="MODEL", help="a name on the Hugging Face Hub, or a folder")
     model.add_argument("--method", choices=["sign", "wta"], help="default: sign")
     model.add_argument(
@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--encoding", type=_encoding, help="default: UTF-8, or UTF-16 or UTF-32 where the file shows it")
     model.add_argument("--prefix", default="", metavar="TEXT", help="put before every input")
 
-    run = _Parser(add_help=False, parents=[model])
+    run = _CommandParser(add_help=False, parents=[model])
     run.add_argument("text", nargs="?", metavar="TEXT", help="a single input")
     run.add_argument("--index", metavar="PATH", help="a saved index, or its folder")
     run.add_argument("--chat", action="store_true", help="send each input through the model's chat template")

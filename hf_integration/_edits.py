@@ -30,7 +30,7 @@ class Edit:
 
 
 def apply_edits(edits: list[Edit], scores: Tensor, ids: Tensor | None, vocabulary: int) -> Tensor:
-    """scores: [items, rows, n + extra]. The first n columns are `ids`, or all words; extra ones stand for the others."""
+    """scores: [items, rows, n + extra]. The first n columns are `ids`, or all words; extra ones stand for the rest."""
     if not edits:
         return scores
     sink = scores.shape[-1]

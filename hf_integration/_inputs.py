@@ -18,7 +18,7 @@ _MARKS = (
 )
 _UNDECODABLE = re.compile("[\0\ud800-\udfff]")
 # Decoding runs ahead of reading. Marking a bad spot, in place of raising there, lets the error name its line.
-codecs.register_error("triton_lsh.mark", lambda error: ("\udc80", error.end))  # type: ignore[attr-defined]
+codecs.register_error("triton_lsh.mark", lambda error: ("\udc80", error.end))
 
 _ESCAPES = {ord(character): repr(character)[1:-1] for character in "\\\n\r\v\f\x1c\x1d\x1e\x85\u2028\u2029"}
 

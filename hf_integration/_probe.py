@@ -55,7 +55,7 @@ def head_module(model: Any) -> nn.Linear:
 def read_layer(model: Any, batches: list[dict[str, Any]] | None) -> OutputLayer:
     """Needs the tap's hooks on the head. `batches` are needed only where no input can be made up."""
     head = head_module(model)
-    batch = _prompts.own_batch(model, None, torch.Generator().manual_seed(0), rows=1) or (batches or [None])[0]
+    batch = _prompts.own_batch(model, None, torch.Generator().manual_seed(0), rows=1) or next(iter(batches or ()), None)
     if batch is None:
         raise UnsupportedModelError(f"this model reads {model.main_input_name}: pass model inputs as calibration=")
     vocabulary, device = len(head.weight), head.weight.device

@@ -96,7 +96,7 @@ def own_batch(model: Any, tokenizer: Any, generator: torch.Generator, rows: int 
 
 def user_batches(model: Any, tokenizer: Any, calibration: Any) -> list[dict[str, Any]]:
     """From texts, from model inputs, or from a list of model inputs."""
-    examples = [calibration] if isinstance(calibration, str | Mapping) else list(calibration)
+    examples: list[Any] = [calibration] if isinstance(calibration, str | Mapping) else list(calibration)
     if examples and all(isinstance(example, Mapping) for example in examples):
         return [
             {name: value.to(model.device) if torch.is_tensor(value) else value for name, value in example.items()}

@@ -11,9 +11,10 @@ from torch import Tensor
 from ._beam_search import beam_search
 from ._decoder import Decoder, can_manage
 from ._edits import Plan, is_known
-from ._scorer import Head, Scorer, Step
+from ._scorer import Scorer
 from ._single_path import single_path
 from ._stats import Stats
+from ._step import Head, Step
 from ._tap import Tap
 
 # Settings that choose another decoding method, or that need arguments which `custom_generate` is not handed.

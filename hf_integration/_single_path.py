@@ -7,7 +7,8 @@ from torch import Tensor
 from transformers.generation import GenerateDecoderOnlyOutput, GenerateEncoderDecoderOutput
 
 from ._decoder import Decoder
-from ._scorer import Scorer, Step
+from ._scorer import Scorer
+from ._step import Step
 
 
 def single_path(

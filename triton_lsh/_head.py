@@ -95,8 +95,9 @@ class LSHHead:
             width = found.ids.shape[1]
             return TopK(scores, columns // width, found.ids.gather(1, columns % width), (found.ids >= 0).sum(1).int())
         budget = self._budget(rows, k, normalised)
+        centre, projection, codes, words = index.tensors
         scores, places, scored = ops.sign_top_k(
-            hidden, layer.weight, layer.total_bias, *index.tensors, offsets, k, budget, normalised
+            hidden, layer.weight, layer.total_bias, centre, projection, codes, words, offsets, k, budget, normalised
         )
         return TopK(scores, places // vocabulary, places % vocabulary, scored)
 

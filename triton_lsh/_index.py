@@ -71,6 +71,6 @@ class Index(ABC):
             raise InvalidIndexError(f"the index is for a head of shape {list(self.shape)}, not {list(weight.shape)}")
         if (found := layer.fingerprint) != self._fingerprint:
             raise InvalidIndexError(
-                f"the index was built for other weights: its fingerprint is {self._fingerprint[:12]} and this head's is "
-                f"{found[:12]}. Another checkpoint needs its own index, and so does one rounded to a narrower dtype"
+                f"the index was built for other weights: its fingerprint is {self._fingerprint[:12]} and this head's "
+                f"is {found[:12]}. Another checkpoint needs its own index, and so does one rounded to a narrower dtype"
             )

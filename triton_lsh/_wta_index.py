@@ -71,7 +71,7 @@ class WTAIndex(Index):
         settings: WTASettings | None = None,
         counts: Tensor | None = None,
     ) -> Self:
-        """As `SignIndex.build`. counts: [vocabulary] word frequencies; by default the head's predictions on `states`."""
+        """As `SignIndex.build`. counts: [vocabulary] word frequencies; by default those predicted for `states`."""
         settings = settings or WTASettings()
         if states is None:
             raise TypeError("states must be a tensor of typical queries, not None")

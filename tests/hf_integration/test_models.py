@@ -104,7 +104,8 @@ def test_a_recurrent_model_works_in_the_stock_loop():
 
 def test_bart_large_cnn_with_its_own_settings():
     model, tokenizer = load("facebook/bart-large-cnn", "float32", "cpu")
-    text = "The old bridge was closed on Friday after engineers found cracks. Repairs will take a year, and buses will be diverted."
+    text = "The old bridge was closed on Friday after engineers found cracks. "
+    text += "Repairs will take a year, and buses will be diverted."
     handle = attach(model, tokenizer)
     assert torch.equal(*both(model, **tokenizer(text, return_tensors="pt"), min_length=8, max_length=20))
     assert handle.stats.full_head_steps <= 2

@@ -13,7 +13,7 @@ _TOP_KEY = np.float32((REQUIRED_LEVEL - 0.5) / LEVELS_PER_NAT)
 
 
 @kernel
-def _level(key: float) -> int:
+def _level(key: np.float32) -> np.uint32:
     return np.uint32(np.int32(min(key, _TOP_KEY) * np.float32(LEVELS_PER_NAT))) + (key == np.inf)
 
 
@@ -42,7 +42,7 @@ def _rank_tile(
 
 
 @kernel
-def _pick(keys: np.ndarray, histograms: np.ndarray, required: np.ndarray, ids: np.ndarray) -> float:
+def _pick(keys: np.ndarray, histograms: np.ndarray, required: np.ndarray, ids: np.ndarray) -> np.float32:
     """Fill `ids`, and return the key at the cut."""
     histogram = histograms[0]
     for other in histograms[1:]:
@@ -77,7 +77,7 @@ def _weigh_tile(
     spread: np.ndarray,
     error: np.ndarray,
     keys: np.ndarray,
-    edge: float,
+    edge: np.float32,
     start: int,
     sums: np.ndarray,
 ) -> None:

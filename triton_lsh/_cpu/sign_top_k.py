@@ -48,7 +48,7 @@ def _plausible(exact: np.ndarray, estimated: np.ndarray, ids: np.ndarray, spread
         word = np.uint64(ids[column])
         miss = (exact[column] - estimated[word]) / (spread * error[word] + np.float32(MIN_DEVIATION))
         surprise += miss * miss
-    return surprise <= MAX_SURPRISE * len(ids) and np.isfinite(spread)
+    return bool(surprise <= MAX_SURPRISE * len(ids) and np.isfinite(spread))
 
 
 @kernel

@@ -16,8 +16,8 @@ COLUMNS = tl.constexpr(16)
 @tuned([{"DEPTH": 64, "num_warps": 4}, {"DEPTH": 32, "num_warps": 2}], key=["dim"])
 @triton.jit
 def project_kernel(
-    hidden: tl.tensor, centre: tl.tensor, projection: tl.tensor, projected: tl.tensor, peak: tl.tensor, counters: tl.tensor,
-    rows: int, columns: int, dim: int, counter_count: int, DEPTH: tl.constexpr,
+    hidden: tl.tensor, centre: tl.tensor, projection: tl.tensor, projected: tl.tensor, peak: tl.tensor,
+    counters: tl.tensor, rows: int, columns: int, dim: int, counter_count: int, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """Also resets what later launches accumulate into, which saves a launch for each fill."""
     row_block, block = split_program(tl.cdiv(columns, COLUMNS))

@@ -1,0 +1,90 @@
+"""Run the benchmarks, and write JSON, tables and plots."""
+
+import argparse
+import importlib
+import os
+import sys
+import time
+import warnings
+from pathlib import Path
+
+# Each suite is the function of its name in this module. They are imported late, because --avx2 must come first.
+SUITES = {
+    "kernels": "kernels",
+    "head": "head",
+    "speed": "speed",
+    "batches": "speed",
+    "engines": "engines",
+    "agreement": "agreement",
+    "sampling": "agreement",
+    "recall": "recall",
+    "paper": "paper",
+    "tradeoff": "paper",
+    "stages": "stages",
+    "scaling": "scaling",
+    "startup": "startup",
+}
+_NEED_DATA = ("recall", "tradeoff")
+_AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "FBGEMM_ENABLE_INSTRUCTIONS": "AVX2",
+    "FAISS_SIMD_LEVEL": "AVX2",
+    "CT2_FORCE_CPU_ISA": "AVX2",
+}
+
+
+def _arguments(argv: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"default: all of {', '.join(SUITES)}")
+    parser.add_argument("--quick", action="store_true", help="one model and small sizes; needs no data folder")
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="default: ../shared/data, unless --quick")
+    parser.add_argument("--out", type=Path, default=Path("bench-results"), metavar="FOLDER")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--dtype", choices=["float32", "float16", "bfloat16"], default="float32")
+    parser.add_argument("--model", help="a name or folder, in place of each suite's usual models")
+    parser.add_argument("--avx2", action="store_true", help="keep every contender from using AVX-512 and VNNI")
+    args = parser.parse_args(argv)
+    if unknown := [name for name in args.suites if name not in SUITES]:
+        parser.error(f"there is no suite {unknown[0]!r}; choose from {', '.join(SUITES)}")
+    if args.data is None and not args.quick:
+        args.data = Path("../shared/data")
+    if args.data is not None and not (args.data / "ntrex" / "en.txt").is_file():
+        parser.error(f"{args.data} has no ntrex/en.txt: pass --data FOLDER (see docs/benchmarks.md), or --quick")
+    args.suites = args.suites or [name for name in SUITES if args.data or name not in _NEED_DATA]
+    return args
+
+
+def main(argv: list[str] | None = None) -> int:
+    args = _arguments(argv)
+    if args.avx2:
+        os.environ.update(_AVX2)
+    import torch
+    import transformers
+
+    from . import data, harness, report
+
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    warnings.simplefilter("ignore")
+    run = harness.Run(data.Data(args.data), args.out, args.device, getattr(torch, args.dtype), args.model, args.quick)
+    machine, failed = harness.machine(run), 0
+    print(report.describe(machine), flush=True)
+    for name in args.suites:
+        start = time.perf_counter()
+        try:
+            with torch.no_grad():
+                for table in getattr(importlib.import_module(f"bench.{SUITES[name]}"), name)(run):
+                    print(f"\n{report.save(table, machine, args.out, '-avx2' * args.avx2)}", flush=True)
+        except (OSError, ValueError, RuntimeError) as error:
+            failed += 1
+            print(f"{name} failed: {error}", file=sys.stderr)
+        print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,135 @@
+"""From a real state to the 2 * rows best continuations, beside every peer that is installed."""
+
+import functools
+import importlib.util
+import statistics
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from triton_lsh import LSHHead
+
+from . import peers
+from .harness import Plot, Run, Table, Timing, race, require
+from .peers import Search
+from .states import Steps, default_head, record, tuning_states
+from .workloads import DISTILGPT2, SMOLLM, XLMR, Workload
+
+# For each number of rows, how many lines supply the states.
+_LINES = {1: 40, 4: 16, 12: 8, 48: 4}
+# The slow peers' recall is measured on about this many rows.
+_PEER_ROWS = 512
+
+
+def hashed(head: LSHHead) -> Search:
+    vocabulary = head.index.shape[0]
+
+    def search(steps: Steps, k: int) -> Tensor:
+        best = head.top_k(steps.hidden, k, steps.offsets)
+        return best.words.add(best.rows, alpha=vocabulary)
+
+    return search
+
+
+def search_all(search: Search, steps: Steps, limit: int | None = None) -> Tensor:
+    """One step at a time, as they are timed: a dynamic quantiser's scale depends on the whole batch."""
+    parts = zip(steps.hidden[:limit].split(1), steps.offsets[:limit].split(1), strict=True)
+    return torch.cat([search(Steps(*part), 2 * steps.hidden.shape[1]) for part in parts])
+
+
+def exact_places(work: Workload, steps: Steps) -> Tensor:
+    search, rows = peers.dense(*work.weights, torch.float32)["h @ E.T"], steps.hidden.shape[1]
+    parts = zip(*(part.split(max(1, 128 // rows)) for part in steps), strict=True)
+    return torch.cat([search(Steps(*part), 2 * rows) for part in parts])
+
+
+def recalls(found: Tensor, exact: Tensor) -> dict[str, float]:
+    present = (exact[: len(found), :, None] == found[:, None]).any(-1).double()
+    return {
+        "best-word recall %": 100 * float(present[:, 0].mean()),
+        "continuation recall %": 100 * float(present.mean()),
+    }
+
+
+def race_searches(run: Run, contenders: dict[str, dict[str, Search]], steps: Steps) -> dict[str, tuple[str, Timing]]:
+    """For each contender, its fastest variant and that variant's time."""
+    turns = run.size(15, 5)
+    inputs = [steps.at(turn) for turn in range(turns + 1)]
+
+    def call(search: Search, turn: int) -> Tensor:
+        return search(inputs[turn], 2 * steps.hidden.shape[1])
+
+    calls = {
+        f"{name}/{variant}": functools.partial(call, search)
+        for name, variants in contenders.items()
+        for variant, search in variants.items()
+    }
+    times = race(calls, run.device, turns)
+    return {
+        name: min(((variant, times[f"{name}/{variant}"]) for variant in variants), key=lambda pair: pair[1].median)
+        for name, variants in contenders.items()
+    }
+
+
+def _contenders(run: Run, work: Workload, head: LSHHead) -> dict[str, dict[str, Search]]:
+    weight, bias = work.weights
+    half = torch.bfloat16 if run.device == "cpu" else torch.float16
+    contenders = {
+        "sign": {f"budget={head.index.settings.budget}": hashed(head)},
+        "dense fp32": peers.dense(weight, bias, torch.float32),
+        "dense bf16" if run.device == "cpu" else "dense fp16": peers.dense(weight, bias, half),
+    }
+    if run.device == "cpu":
+        contenders["dense int8"] = peers.dense_int8(weight, bias)
+        if importlib.util.find_spec("faiss") and not run.quick:
+            contenders |= peers.Faiss(weight, bias, tuning_states(run, work), run.out / "faiss").contenders()
+    return contenders
+
+
+def _rows(run: Run, work: Workload) -> Iterator[dict[str, Any]]:
+    head = default_head(run, work)
+    contenders = _contenders(run, work, head)
+    ratios: dict[str, list[float]] = {name: [] for name in contenders}
+    for rows, lines in _LINES.items():
+        if work.is_masked:
+            steps = record(run, work, run.data.news()[: run.size(4 * lines, 2)], rows, min(6, max(1, 12 // rows)))
+        else:
+            steps = record(run, work, run.data.news()[: run.size(lines, 1)], rows)
+        exact = exact_places(work, steps)
+        ours = recalls(search_all(hashed(head), steps), exact)
+        require(ours["best-word recall %"] > 95, "sign misses the best word")
+        fastest = race_searches(run, contenders, steps)
+        for name, (variant, timing) in fastest.items():
+            row = {"contender": name, "variant": variant, "rows": rows, "ms": timing}
+            ratios[name].append(timing.median / fastest["sign"][1].median)
+            row |= {"speed-up over dense fp32": fastest["dense fp32"][1].median / timing.median}
+            row |= {"sign is faster by": ratios[name][-1]}
+            if name == "sign":
+                scored = head.top_k(steps.hidden, 2 * rows, steps.offsets).scored
+                full = scored == head.index.shape[0]
+                yield (
+                    row
+                    | ours
+                    | {
+                        "steps": len(exact),
+                        "candidates": round(float(scored[~full].double().mean())),
+                        "full head %": 100 * float(full.double().mean()),
+                    }
+                )
+            elif name != "dense fp32":
+                found = search_all(contenders[name][variant], steps, max(8, run.size(_PEER_ROWS, 16) // rows))
+                yield row | recalls(found, exact) | {"steps": len(found)}
+            else:
+                yield row
+    for name, values in list(ratios.items())[1:]:
+        yield {"contender": name, "rows": "geometric mean", "sign is faster by": statistics.geometric_mean(values)}
+
+
+def head(run: Run) -> Iterator[Table]:
+    for name in run.models(DISTILGPT2, SMOLLM, XLMR):
+        work = run.load(name)
+        title = "State to best continuations, {}, {:,} × {:,}".format(work.label, *work.weights[0].shape)
+        plot = Plot("rows", "speed-up over dense fp32", "contender", logarithmic=True)
+        yield Table(f"head-{work.label}", title, list(_rows(run, work)), plot)

@@ -1,0 +1,88 @@
+"""Where a step's time goes, and what sharing candidates between beams saves."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+
+from triton_lsh import LSHHead, ops
+
+from .harness import Plot, Run, Table, race
+from .states import Steps, default_head, record
+from .workloads import T5, Workload
+
+# Milliseconds for a whole sentence at 12 beams: an LSTM on a K20.
+_PAPER = {"wta_hash": 3.72, "count_hits": 7.29, "compact": 2.51, "rescore": 3.01 + 22.43, "normalise": 2.74}
+
+
+def step_calls(work: Workload, wta: LSHHead, sign: LSHHead, step: Steps) -> dict[tuple[str, str], tuple[Any, ...]]:
+    """The arguments that each (method, operation) gets in one real step."""
+    (weight, bias), tensors, settings = work.weights, wta.index.tensors, wta.index.settings
+    vectors = (step.hidden[0].float() - tensors.centre) @ tensors.projection.T
+    band_codes = ops.wta_hash(vectors, tensors.permutations)
+    spans = ops.cuckoo_lookup(band_codes, tensors.table, tensors.seeds)
+    hit_counts = ops.count_hits(spans, tensors.word_ids)[None]
+    found = wta.candidates(step.hidden)
+    ids = sign.candidates(step.hidden, step.offsets).ids
+    scanned, budget, k = ops.sign_scan(step.hidden, *sign.index.tensors), ids.shape[1], 2 * step.hidden.shape[1]
+    return {
+        ("wta", "wta_hash"): (vectors, tensors.permutations),
+        ("wta", "cuckoo_lookup"): (band_codes, tensors.table, tensors.seeds),
+        ("wta", "count_hits"): (spans, tensors.word_ids),
+        ("wta", "compact"): (hit_counts, settings.threshold, settings.budget, tensors.frequent_ids[None], 0),
+        ("wta", "rescore"): (step.hidden, weight, found.ids, bias),
+        ("wta", "normalise"): (found.logits, None),
+        ("sign", "sign_scan"): (step.hidden, *sign.index.tensors),
+        ("sign", "sign_select"): (*scanned, sign.index.tensors.words[2], budget, step.offsets, None, True),
+        ("sign", "rescore"): (step.hidden, weight, ids, bias),
+        ("sign", "sign_top_k"): (step.hidden, weight, bias, *sign.index.tensors, step.offsets, k, budget, True),
+    }
+
+
+def same_each_turn(function: Callable[..., Any], *args: Any) -> Callable[[int], Any]:
+    return lambda _: function(*args)
+
+
+def _stage_rows(run: Run, work: Workload, wta: LSHHead, sign: LSHHead) -> Iterator[dict[str, Any]]:
+    step, (weight, bias) = record(run, work, run.data.news()[: run.size(8, 1)], 12).at(1), work.weights
+    logits = torch.nn.functional.linear(step.hidden, weight, bias)
+    calls = {
+        "dense/matmul": same_each_turn(torch.nn.functional.linear, step.hidden, weight, bias),
+        "dense/normalise": same_each_turn(torch.log_softmax, logits, -1),
+        "dense/top-k": same_each_turn(torch.topk, logits.flatten(), 24),
+    }
+    for (method, name), args in step_calls(work, wta, sign, step).items():
+        calls[f"{method}/{name}"] = same_each_turn(getattr(ops, name), *args)
+    calls["wta/whole step"] = same_each_turn(wta.top_k, step.hidden, 24, step.offsets)
+    for label, timing in race(calls, run.device, run.size(15, 5)).items():
+        method, name = label.split("/")
+        paper = _PAPER.get(name) if method == "wta" else None
+        yield {"method": method, "stage": name, "ms a step": timing, "paper: ms a sentence (LSTM, K20)": paper}
+
+
+def _sharing_rows(run: Run, work: Workload, heads: dict[str, LSHHead]) -> Iterator[dict[str, Any]]:
+    for rows in run.size((1, 4, 12, 48), (1, 12)):
+        steps = record(run, work, run.data.news()[: run.size(8 if rows == 12 else 2, 1)], rows)
+
+        def call(head: LSHHead, shared: bool, turn: int, steps: Steps = steps) -> Any:
+            hidden, offsets = steps.at(turn)
+            return head.candidates(hidden, offsets) if shared else head.candidates(hidden.transpose(0, 1))
+
+        calls = {
+            f"{name}, {'shared' if shared else 'a list per row'}": functools.partial(call, head, shared)
+            for name, head in heads.items()
+            for shared in (True, False)
+        }
+        for name, timing in race(calls, run.device, run.size(15, 5)).items():
+            gathered = int((calls[name](1).ids >= 0).sum())
+            yield {"candidates": name, "rows": rows, "ms": timing.median, "words gathered": gathered}
+
+
+def stages(run: Run) -> Iterator[Table]:
+    work = run.load(run.models(T5)[0])
+    heads = {method: default_head(run, work, method=method) for method in ("wta", "sign")}
+    rows = list(_stage_rows(run, work, heads["wta"], heads["sign"]))
+    yield Table("stages", f"Time per stage, {work.label}, 12 beams, caches evicted before each", rows)
+    rows = list(_sharing_rows(run, work, heads))
+    yield Table("sharing", f"Shared candidates, {work.label}", rows, Plot("rows", "ms", "candidates", logarithmic=True))

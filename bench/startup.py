@@ -1,0 +1,50 @@
+"""What `attach` adds to a program's start, each time in a new process: `python -m bench.startup MODEL DTYPE DEVICE`."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+
+import torch
+
+from .harness import Run, Table, timed
+from .workloads import DISTILGPT2, SMOLLM, T5, Workload
+
+
+def _measure(name: str, dtype: str, device: str) -> None:
+    """Our imports count. So does whatever the first call spends beyond the second, such as loading kernels."""
+    work = Workload.load(name, getattr(torch, dtype), device)
+    inputs = work.encode(work.prompts(["The train was late again."])) | {"num_beams": 4, "max_new_tokens": 3}
+    work.model.generate(**inputs)
+    handle, seconds = timed(lambda: __import__("hf_integration").attach(work.model, work.tokenizer, progress=False))
+    first, second = (timed(lambda: work.model.generate(**inputs))[1] for _ in range(2))
+    size = 100 * handle.index.nbytes / (4 * work.weights[0].numel())
+    print(
+        json.dumps([seconds + max(first - second, 0), size, handle.index.settings.bits, handle.index.settings.budget])
+    )
+
+
+def startup(run: Run) -> Iterator[Table]:
+    rows = []
+    for name in run.models(T5, DISTILGPT2, SMOLLM):
+        command = [sys.executable, "-m", "bench.startup", name, str(run.dtype).removeprefix("torch."), run.device]
+        with tempfile.TemporaryDirectory() as folder:
+            starts = {
+                "no index, no kernels: s": {"TRITON_LSH_CACHE": folder, "NUMBA_CACHE_DIR": folder},
+                "no index: s": {"TRITON_LSH_CACHE": "off", "NUMBA_CACHE_DIR": folder},
+                "second start: s": {"TRITON_LSH_CACHE": folder, "NUMBA_CACHE_DIR": folder},
+            }
+            row: dict[str, object] = {"model": name.rstrip("/").split("/")[-1]}
+            for label, settings in starts.items():
+                done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+                if done.returncode:
+                    raise RuntimeError(done.stderr.strip().splitlines()[-1])
+                row[label], size, bits, budget = json.loads(done.stdout)
+        rows.append(row | {"index, % of the fp32 head": size, "bits": bits, "budget": budget})
+    yield Table("startup", "Seconds that attach adds to a start", rows)
+
+
+if __name__ == "__main__":
+    _measure(*sys.argv[1:])
