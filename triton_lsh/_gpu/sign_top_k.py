@@ -45,7 +45,8 @@ def check_kernel(
     hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, offsets: tl.tensor, estimates: tl.tensor, shifts: tl.tensor,
     tickets: tl.tensor, scores: tl.tensor, places: tl.tensor, scored: tl.tensor, failed: tl.tensor,
     peak: tl.tensor, spread: tl.tensor, error: tl.tensor, ids: tl.tensor, bound: tl.tensor, sums: tl.tensor,
-    logits: tl.tensor, rows: int, vocabulary: int, dim: int, k: int, budget: int, WORDS: tl.constexpr, DEPTH: tl.constexpr,
+    logits: tl.tensor, rows: int, vocabulary: int, dim: int, k: int, budget: int,
+    WORDS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """Rescore the candidates. The item's last program to finish normalises, ranks and checks them."""
     programs = tl.cdiv(budget, WORDS)
