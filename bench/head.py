@@ -24,25 +24,24 @@ _PEER_ROWS = 512
 
 
 def hashed(head: LSHHead) -> Search:
-    vocabulary = head.index.shape[0]
+    return lambda steps, k: head.top_k(steps.hidden, k, steps.offsets)[1:3]
 
-    def search(steps: Steps, k: int) -> Tensor:
-        best = head.top_k(steps.hidden, k, steps.offsets)
-        return best.words.add(best.rows, alpha=vocabulary)
 
-    return search
+def _pairs(found: tuple[Tensor, Tensor]) -> Tensor:
+    """One number for each (row, word)."""
+    return found[0] << 32 | found[1]
 
 
 def search_all(search: Search, steps: Steps, limit: int | None = None) -> Tensor:
     """One step at a time, as they are timed: a dynamic quantiser's scale depends on the whole batch."""
     parts = zip(steps.hidden[:limit].split(1), steps.offsets[:limit].split(1), strict=True)
-    return torch.cat([search(Steps(*part), 2 * steps.hidden.shape[1]) for part in parts])
+    return torch.cat([_pairs(search(Steps(*part), 2 * steps.hidden.shape[1])) for part in parts])
 
 
 def exact_places(work: Workload, steps: Steps) -> Tensor:
     search, rows = peers.dense(*work.weights, torch.float32)["h @ E.T"], steps.hidden.shape[1]
     parts = zip(*(part.split(max(1, 128 // rows)) for part in steps), strict=True)
-    return torch.cat([search(Steps(*part), 2 * rows) for part in parts])
+    return torch.cat([_pairs(search(Steps(*part), 2 * rows)) for part in parts])
 
 
 def recalls(found: Tensor, exact: Tensor) -> dict[str, float]:
@@ -58,7 +57,7 @@ def race_searches(run: Run, contenders: dict[str, dict[str, Search]], steps: Ste
     turns = run.size(15, 5)
     inputs = [steps.at(turn) for turn in range(turns + 1)]
 
-    def call(search: Search, turn: int) -> Tensor:
+    def call(search: Search, turn: int) -> Any:
         return search(inputs[turn], 2 * steps.hidden.shape[1])
 
     calls = {

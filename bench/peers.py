@@ -11,18 +11,19 @@ from torch import Tensor, nn
 
 from .states import Steps
 
-# Takes steps and k, and returns [steps, k] places, row * vocabulary + word, best first.
-Search = Callable[[Steps, int], Tensor]
+# Takes steps and k, and returns the best continuations' rows and words, each [steps, k], best first.
+Search = Callable[[Steps, int], tuple[Tensor, Tensor]]
 RECALL = 0.999
 
 
-def best_places(logits: Tensor, steps: Steps, k: int) -> Tensor:
+def _best(logits: Tensor, steps: Steps, k: int) -> tuple[Tensor, Tensor]:
     scores = logits.reshape(*steps.offsets.shape, -1).log_softmax(-1, dtype=torch.float32)
-    return scores.add_(steps.offsets[..., None]).flatten(1).topk(k).indices
+    places = scores.add_(steps.offsets[..., None]).flatten(1).topk(k).indices
+    return places // scores.shape[-1], places % scores.shape[-1]
 
 
 def _through(layer: Callable[[Tensor], Tensor]) -> Search:
-    return lambda steps, k: best_places(layer(steps.hidden.flatten(0, 1)), steps, k)
+    return lambda steps, k: _best(layer(steps.hidden.flatten(0, 1)), steps, k)
 
 
 def dense(weight: Tensor, bias: Tensor | None, dtype: torch.dtype) -> dict[str, Search]:
@@ -136,10 +137,10 @@ class Faiss:
             else:
                 break
 
-        def search(steps: Steps, k: int) -> Tensor:
+        def search(steps: Steps, k: int) -> tuple[Tensor, Tensor]:
             logits, words = self._search(index, effort, self._extended(steps.hidden.flatten(0, 1)), max(k, 16))
-            places = best_places(logits, steps, k)
-            return places // words.shape[1] * self._vocabulary + words.view(len(places), -1).gather(1, places)
+            rows, columns = _best(logits, steps, k)
+            return rows, words.view(len(rows), -1).gather(1, rows * words.shape[1] + columns)
 
         return " ".join(f"{name}={value}" for name, value in effort.items()), search
 

@@ -65,7 +65,7 @@ def _shape(run: Run, vocabulary: int, dim: int) -> tuple[dict[str, Any], list[di
         steps, k = Steps(hidden, torch.zeros(hidden.shape[:2], device=run.device)), 2 * hidden.shape[1]
         exact = torch.nn.functional.linear(hidden[0], weight).float().log_softmax(-1).max()
         require(abs(_step(head, steps, k)[0, 0] - exact) < 0.1, "the best score")
-        searches = {**peers.dense(weight, None, run.dtype), "sign": functools.partial(_step, head)}
+        searches: dict[str, Any] = {**peers.dense(weight, None, run.dtype), "sign": functools.partial(_step, head)}
         calls = {name: functools.partial(lambda s, _, at=steps, k=k: s(at, k), s) for name, s in searches.items()}
         times = race(calls, run.device, 5 if count <= _BEAMS else 3)
         ours, dense = times.pop("sign"), min(times.values(), key=lambda timing: timing.median)

@@ -17,7 +17,7 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-_real_launcher = _registry._launcher
+_real_launcher = _registry.launcher
 
 
 def _through(compute):
@@ -54,7 +54,7 @@ def use_backend(monkeypatch):
             pytest.skip("Triton is not installed")
         monkeypatch.setattr(
             _registry,
-            "_launcher",
+            "launcher",
             lambda kind, name: LAUNCHERS[backend](name) if kind == "cpu" else _real_launcher(kind, name),
         )
 

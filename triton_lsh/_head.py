@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from . import ops
+from ._direct import DirectTopK
 from ._index import Index
 from ._output_layer import OutputLayer
 from ._wta_index import WTAIndex
@@ -72,6 +73,9 @@ class LSHHead:
         index._check_head(layer)
         self._layer = layer
         self.index = index.to(layer.weight.device)
+        self._direct = None
+        if layer.weight.is_cpu and not isinstance(index, WTAIndex):
+            self._direct = DirectTopK(layer.weight, layer.total_bias, *self.index.tensors)
 
     def top_k(self, hidden: Tensor, k: int, offsets: Tensor | None = None, normalised: bool = True) -> TopK:
         """Each item's `k` best (row, word) pairs, by log-probability plus offsets: [items, rows], the beams' scores.
@@ -95,6 +99,8 @@ class LSHHead:
             width = found.ids.shape[1]
             return TopK(scores, columns // width, found.ids.gather(1, columns % width), (found.ids >= 0).sum(1).int())
         budget = self._budget(rows, k, normalised)
+        if self._direct is not None and self._direct.serves(hidden):
+            return TopK(*self._direct(hidden, offsets, k, budget, normalised))
         centre, projection, codes, words = index.tensors
         scores, places, scored = ops.sign_top_k(
             hidden, layer.weight, layer.total_bias, centre, projection, codes, words, offsets, k, budget, normalised

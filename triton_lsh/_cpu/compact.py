@@ -3,7 +3,7 @@ from numba import prange
 from torch import Tensor
 
 from ..ops._compact import LEVELS, REQUIRED_LEVEL
-from .runtime import array, id_lists, kernel, threaded
+from .runtime import array, id_lists, in_pool, kernel, threaded
 
 _TILE = 2048
 
@@ -73,4 +73,6 @@ def launch(
 ) -> None:
     items, _, vocabulary = hit_counts.shape
     levels = np.empty((items, vocabulary), np.int32)
-    _compact(array(hit_counts), threshold, id_lists(required, items), minimum, levels, array(ids), array(passed))
+    in_pool(
+        _compact, array(hit_counts), threshold, id_lists(required, items), minimum, levels, array(ids), array(passed)
+    )

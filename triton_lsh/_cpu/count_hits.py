@@ -3,7 +3,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from .runtime import array, kernel, threaded
+from .runtime import array, in_pool, kernel, threaded
 from .simd import prefetch
 
 _BANDS_AHEAD = 4
@@ -39,6 +39,6 @@ def launch(spans: Tensor, word_ids: Tensor, hit_counts: Tensor) -> None:
     # With fewer rows than threads, the threads split every span evenly, each into counters of its own.
     shares = max(1, torch.get_num_threads() // len(spans))
     counts = hit_counts[None] if shares == 1 else hit_counts.new_empty((shares, *hit_counts.shape))
-    _count(array(spans), array(word_ids), array(counts))
+    in_pool(_count, array(spans), array(word_ids), array(counts))
     if shares > 1:
         np.sum(array(counts), axis=0, dtype=np.int32, out=array(hit_counts))

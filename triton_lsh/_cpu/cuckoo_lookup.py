@@ -3,7 +3,7 @@ from numba import prange
 from torch import Tensor
 
 from ..ops._cuckoo_lookup import slot_of
-from .runtime import array, kernel, threaded
+from .runtime import array, in_pool, kernel, threaded
 
 _slot_of = kernel(slot_of)
 
@@ -25,4 +25,4 @@ def _lookup(threads: int, band_codes: np.ndarray, table: np.ndarray, seeds: np.n
 
 
 def launch(band_codes: Tensor, table: Tensor, seeds: Tensor, spans: Tensor) -> None:
-    _lookup(array(band_codes), array(table), array(seeds), array(spans))
+    in_pool(_lookup, array(band_codes), array(table), array(seeds), array(spans))

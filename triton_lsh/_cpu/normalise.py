@@ -2,7 +2,7 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from .runtime import array, kernel, threaded
+from .runtime import array, in_pool, kernel, threaded
 from .simd import LANES, exp, first, larger, largest, load, splat, store, total
 
 
@@ -32,4 +32,4 @@ def _normalise(threads: int, logits: np.ndarray, rest: np.ndarray, log_probs: np
 def launch(logits: Tensor, rest: Tensor | None, log_probs: Tensor) -> None:
     rows = array(logits).reshape(-1, logits.shape[-1])
     others = np.full(len(rows), -np.inf, np.float32) if rest is None else array(rest).ravel()
-    _normalise(rows, others, array(log_probs).reshape(rows.shape))
+    in_pool(_normalise, rows, others, array(log_probs).reshape(rows.shape))

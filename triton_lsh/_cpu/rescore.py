@@ -3,7 +3,7 @@ from numba import prange
 from torch import Tensor
 
 from .float_products import ROWS, WORDS, many_rows, one_row
-from .runtime import array, floats, kernel, threaded
+from .runtime import array, floats, in_pool, kernel, threaded
 from .simd import load, total
 
 
@@ -63,4 +63,4 @@ def head_arrays(weight: Tensor, bias: Tensor | None) -> tuple[np.ndarray, np.nda
 
 
 def launch(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None, logits: Tensor) -> None:
-    rescore(floats(hidden), *head_arrays(weight, bias), array(ids), array(logits))
+    in_pool(rescore, floats(hidden), *head_arrays(weight, bias), array(ids), array(logits))

@@ -5,7 +5,7 @@ from torch import Tensor
 from ..ops._sign_scan import BLOCK_WORDS, PRIOR, QUERY_LIMIT, SCALE
 from .code_products import four_rows, one_row, two_rows
 from .rescore import rescore
-from .runtime import aligned, array, floats, kernel, threaded
+from .runtime import SPARE, aligned, array, driver, floats, in_pool, kernel, threaded
 from .simd import LANES, first, fma, larger, largest, load, splat, store, total
 
 _STEP, _ZERO, _CONSTANT = range(3)
@@ -104,7 +104,9 @@ def _scan(
         peak[row] = largest(best)
 
 
+@driver
 def scan(
+    threads: int,
     hidden: np.ndarray,
     centre: np.ndarray,
     projection: np.ndarray,
@@ -114,14 +116,19 @@ def scan(
     peak: np.ndarray,
     spread: np.ndarray,
 ) -> None:
-    rows, width = peak.size, len(projection) - 1
-    projected = np.empty((1, rows, width + 1), np.float32)
-    centred = np.subtract(hidden, centre, out=aligned(*hidden.shape))
-    rescore(centred.reshape(1, rows, -1), projection, centre[:0], np.arange(width + 1)[None], projected)
+    rows, dim, width = peak.size, len(centre), len(projection) - 1
+    centred, states = aligned(np.empty(rows * dim + SPARE, np.float32), rows * dim), hidden.reshape(rows, dim)
+    for row in range(rows):
+        for at in range(dim):
+            centred[row * dim + at] = states[row, at] - centre[at]
+    every_row, projected = np.empty((1, width + 1), np.int64), np.empty((1, rows, width + 1), np.float32)
+    for at in range(width + 1):
+        every_row[0, at] = at
+    rescore(threads, centred.reshape(1, rows, dim), projection, centre[:0], every_row, projected)
     queries, terms = np.empty((rows, width), np.int8), np.empty((rows, 3), np.float32)
-    _quantise(projected[0], codes.shape[1] * 32 // width, queries, terms, spread.reshape(-1))
-    _scan(codes, words, queries.view(np.int32), terms, estimates, peak.reshape(-1))
+    _quantise(projected[0], codes.shape[1] * 32 // width, queries, terms, spread.reshape(rows))
+    _scan(threads, codes, words, queries.view(np.int32), terms, estimates, peak.reshape(rows))
 
 
 def launch(hidden: Tensor, *index_and_results: Tensor) -> None:
-    scan(floats(hidden), *map(array, index_and_results))
+    in_pool(scan, floats(hidden), *map(array, index_and_results))

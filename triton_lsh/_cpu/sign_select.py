@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..ops._compact import LEVELS, REQUIRED_LEVEL
 from ..ops._sign_select import DEAD, DEPTH, DEVIATIONS, LEVELS_PER_NAT, MAX_HANDICAP, SLACK
-from .runtime import array, floats, id_lists, kernel, threaded
+from .runtime import array, floats, id_lists, in_pool, kernel, threaded
 from .simd import LANES, exp, first, fma, if_less, larger, load, splat, store, total
 
 # Words per task. Fixed, so that sums do not depend on the number of threads.
@@ -166,4 +166,4 @@ def launch(
     *results: Tensor,
 ) -> None:
     scanned = map(array, (estimates, peak, spread, error))
-    select(*scanned, floats(offsets, *peak.shape), id_lists(required, len(peak)), mass, *map(array, results))
+    in_pool(select, *scanned, floats(offsets, *peak.shape), id_lists(required, len(peak)), mass, *map(array, results))

@@ -9,21 +9,21 @@ from ..ops._sign_scan import ERROR
 from ..ops._sign_top_k import MAX_NORMALISER_ERROR, MAX_SURPRISE, MIN_DEVIATION, WIDENING, dense_top_k
 from .normalise import log_total
 from .rescore import head_arrays, rescore
-from .runtime import aligned, array, floats, kernel, threaded
+from .runtime import SPARE, aligned, array, driver, floats, in_pool, kernel, threaded
 from .sign_scan import scan
 from .sign_select import select
+from .simd import LANES, largest, load, store
 
 # Items go through in groups of about this many rows, which bounds the scratch memory and keeps it in the cache.
 _ROWS_PER_GROUP = 64
 _scratch = threading.local()
 
 
-def _estimates(items: int, rows: int, vocabulary: int) -> np.ndarray:
+def _scratch_of(size: int) -> np.ndarray:
     """Reused between calls, because touching fresh pages costs as much as the scan."""
-    size = items * rows * vocabulary
-    if len(getattr(_scratch, "buffer", ())) < size:
-        _scratch.buffer = aligned(size)
-    return _scratch.buffer[:size].reshape(items, rows, vocabulary)
+    if len(getattr(_scratch, "buffer", ())) < size + SPARE:
+        _scratch.buffer = np.empty(size + SPARE, np.float32)
+    return _scratch.buffer
 
 
 @kernel
@@ -65,11 +65,14 @@ def _rank(
         scores[rank], places[rank] = -np.inf, 0
     for row in range(len(logits)):
         exact, shift, offset, worst = logits[row], shifts[row], offsets[row], scores[0]
-        for column in range(len(ids)):
-            score = exact[column] - shift + offset
-            if score > worst:
-                _sink(scores, places, len(scores), score, row * vocabulary + ids[column])
-                worst = scores[0]
+        for start in range(0, len(ids), LANES):
+            if largest(load(exact, start, len(ids) - start)) - shift + offset <= worst:
+                continue
+            for column in range(start, min(start + LANES, len(ids))):
+                score = exact[column] - shift + offset
+                if score > worst:
+                    _sink(scores, places, len(scores), score, row * vocabulary + ids[column])
+                    worst = scores[0]
     for size in range(len(scores) - 1, 0, -1):
         root = scores[0], places[0]
         _sink(scores, places, size, scores[size], places[size])
@@ -89,9 +92,8 @@ def _finish(
     normalised: bool,
     scores: np.ndarray,
     places: np.ndarray,
-    scored: np.ndarray,
-) -> None:
-    """Write one item's best pairs, and to `scored` its number of candidates, or 0 if the check fails."""
+) -> int:
+    """Write one item's best pairs, and return its number of candidates, or 0 if the check fails."""
     count = len(ids)
     while count > 0 and ids[count - 1] < 0:
         count -= 1
@@ -104,10 +106,60 @@ def _finish(
         sound = accurate and _plausible(logits[row], estimates[row], real, spread[row], error)
         reach[row] = bound - shifts[row] + offsets[row] if sound else np.inf
     _rank(logits, shifts, offsets, real, len(error), scores, places)
-    scored[0] = count
     for ceiling in reach:
         if not scores[-1] > ceiling:
-            scored[0] = 0
+            return 0
+    return count
+
+
+@driver
+def _steps(
+    threads: int,
+    hidden: np.ndarray,
+    weight: np.ndarray,
+    bias: np.ndarray,
+    centre: np.ndarray,
+    projection: np.ndarray,
+    codes: np.ndarray,
+    words: np.ndarray,
+    offsets: np.ndarray,
+    budget: int,
+    normalised: bool,
+    group: int,
+    scratch: np.ndarray,
+    scores: np.ndarray,
+    places: np.ndarray,
+    scored: np.ndarray,
+) -> int:
+    """Returns how many items failed both tries. Their `scored` is 0."""
+    items, rows, dim = hidden.shape
+    vocabulary, error, failed = len(weight), words[ERROR], 0
+    nothing_required, summary = np.empty((1, 0), np.int64), np.empty((3, 1, rows), np.float32)
+    states = aligned(np.empty(rows * dim + SPARE, np.float32), rows * dim)
+    for start in range(0, items, group):
+        count = min(group, items - start)
+        estimates = aligned(scratch, count * rows * vocabulary).reshape(count, rows, vocabulary)
+        peak, spread = np.empty((count, rows), np.float32), np.empty((count, rows), np.float32)
+        scan(threads, hidden[start : start + count], centre, projection, codes, words, estimates, peak, spread)
+        for place in range(count):
+            item, end = start + place, place + 1
+            for at in range(0, rows * dim, LANES):
+                store(states, at, rows * dim - at, load(hidden[item], at, rows * dim - at))
+            for size in (budget, min(budget * WIDENING, vocabulary)):
+                ids, logits = np.empty((1, size), np.int64), np.empty((1, rows, size), np.float32)
+                select(
+                    threads, estimates[place:end], peak[place:end], spread[place:end], error, offsets[item : item + 1],
+                    nothing_required, normalised, ids, summary[0], summary[1], summary[2],
+                )  # fmt: skip
+                rescore(threads, states.reshape(1, rows, dim), weight, bias, ids, logits)
+                scored[item] = _finish(
+                    threads, logits[0], ids[0], estimates[place], spread[place], error, summary.reshape(3, rows),
+                    offsets[item], normalised, scores[item], places[item],
+                )  # fmt: skip
+                if scored[item]:
+                    break
+            failed += scored[item] == 0
+    return failed
 
 
 def launch(
@@ -128,38 +180,13 @@ def launch(
 ) -> None:
     items, rows, _ = hidden.shape
     states, gains, head = floats(hidden), floats(offsets, items, rows), head_arrays(weight, bias)
-    index = array(centre), array(projection), array(codes), array(words)
-    error, vocabulary = index[-1][ERROR], len(head[0])
-    best, where, counts = array(scores), array(places), array(scored)
-    nothing_required = np.empty((1, 0), np.int64)
-
-    def attempt(item: int, estimates: np.ndarray, peak: np.ndarray, spread: np.ndarray, size: int) -> int:
-        one = slice(item, item + 1)
-        ids, logits = np.empty((1, size), np.int64), np.empty((1, rows, size), np.float32)
-        summary = np.empty((3, 1, rows), np.float32)
-        select(
-            estimates[None], peak[None], spread[None], error, gains[one], nothing_required, normalised, ids, *summary
-        )
-        rescore(states[one], *head, ids, logits)
-        checked = (logits[0], ids[0], estimates, spread, error, summary.reshape(3, rows), gains[item], normalised)
-        _finish(*checked, best[item], where[item], counts[one])
-        return counts[item]
-
-    group = max(1, _ROWS_PER_GROUP // rows)
-    failed = []
-    for start in range(0, items, group):
-        part = states[start : start + group]
-        estimates, (peak, spread) = _estimates(len(part), rows, vocabulary), np.empty((2, len(part), rows), np.float32)
-        scan(part, *index, estimates, peak, spread)
-        for item, scanned in enumerate(zip(estimates, peak, spread, strict=True), start):
-            counts[item] = attempt(item, *scanned, budget) or attempt(
-                item, *scanned, min(budget * WIDENING, vocabulary)
-            )
-            if not counts[item]:
-                failed.append(item)
-    if failed:
+    index, results = map(array, (centre, projection, codes, words)), map(array, (scores, places, scored))
+    vocabulary, group = len(head[0]), min(items, max(1, _ROWS_PER_GROUP // rows))
+    scratch = _scratch_of(group * rows * vocabulary)
+    if in_pool(_steps, states, *head, *index, gains, budget, normalised, group, scratch, *results):
+        failed = np.flatnonzero(array(scored) == 0).tolist()
         exact = np.empty((1, len(failed) * rows, vocabulary), np.float32)
-        rescore(states[failed].reshape(1, len(failed) * rows, -1), *head, np.arange(vocabulary)[None], exact)
+        in_pool(rescore, states[failed].reshape(1, len(failed) * rows, -1), *head, np.arange(vocabulary)[None], exact)
         logits = torch.from_numpy(exact).view(len(failed), rows, vocabulary)
         scores[failed], places[failed] = dense_top_k(logits, torch.from_numpy(gains[failed]), k, normalised)
-        counts[failed] = vocabulary
+        scored[failed] = vocabulary

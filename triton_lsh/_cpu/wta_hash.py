@@ -2,7 +2,7 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from .runtime import array, floats, kernel, threaded
+from .runtime import array, floats, in_pool, kernel, threaded
 from .simd import LANES, if_less, larger, load, splat, store
 
 
@@ -41,4 +41,4 @@ def _hash(threads: int, vectors: np.ndarray, permutations: np.ndarray, band_code
 
 
 def launch(vectors: Tensor, permutations: Tensor, band_codes: Tensor) -> None:
-    _hash(floats(vectors), array(permutations), array(band_codes))
+    in_pool(_hash, floats(vectors), array(permutations), array(band_codes))

@@ -23,14 +23,14 @@ class Shapes:
             raise TypeError(f"{name} must be a tensor, not {type(tensor).__name__}")
         if tensor.dtype not in dtypes:
             raise TypeError(f"{name} must be {' or '.join(map(str, dtypes))}, not {tensor.dtype}")
-        self._device = self._device or tensor.device
-        if tensor.device != self._device:
-            raise ValueError(f"{name} is on {tensor.device}, but the other tensors are on {self._device}")
-        shape = tensor.shape
-        if len(shape) != len(axes) or any(
-            size != (self._sizes.setdefault(axis, size) if isinstance(axis, str) else axis)
-            for axis, size in zip(axes, shape, strict=False)
-        ):
+        device, shape = tensor.device, tensor.shape
+        self._device = self._device or device
+        if device != self._device:
+            raise ValueError(f"{name} is on {device}, but the other tensors are on {self._device}")
+        fits = len(shape) == len(axes)
+        for place, axis in enumerate(axes):
+            fits = fits and shape[place] == (self._sizes.setdefault(axis, shape[place]) if type(axis) is str else axis)
+        if not fits:
             wanted = ", ".join(f"{axis}={self._sizes[axis]}" if axis in self._sizes else str(axis) for axis in axes)
             raise ValueError(f"{name} must have shape [{wanted}], not {list(shape)}")
 

@@ -19,7 +19,7 @@ _LIBRARY = torch.library.Library("triton_lsh", "DEF")
 
 
 @functools.cache
-def _launcher(backend: str, name: str) -> Callable[..., None]:
+def launcher(backend: str, name: str) -> Callable[..., None]:
     # Imported on first use: CPU users never load Triton, and Triton reads TRITON_INTERPRET at import.
     return importlib.import_module(f"triton_lsh._{backend}.{name}").launch
 
@@ -40,7 +40,7 @@ class Operation:
         tensors = outputs if isinstance(outputs, tuple) else (outputs,)
         if any(tensor.numel() for tensor in tensors):
             dense = [arg.contiguous() if isinstance(arg, Tensor) else arg for arg in args]
-            _launcher(backend, self.name)(*dense, *tensors)
+            launcher(backend, self.name)(*dense, *tensors)
         return outputs
 
     def run_cuda(self, *args: Any) -> Any:

@@ -58,6 +58,15 @@ def dense_top_k(logits: Tensor, offsets: Tensor | None, k: int, normalised: bool
     return best.values, best.indices
 
 
+def check_sizes(rows: int, vocabulary: int, k: int, budget: int) -> None:
+    at_least("k", k, 1)
+    at_least("budget", budget, 1)
+    if k > rows * min(budget, vocabulary):
+        raise ValueError(f"k={k} is more than {rows} rows of {min(budget, vocabulary)} words can supply")
+    if rows * vocabulary >= 2**31:
+        raise ValueError(f"hidden has too many rows in an item ({rows}): rows * vocabulary must be below 2**31")
+
+
 def _outputs(
     hidden: Tensor,
     weight: Tensor,
@@ -76,12 +85,7 @@ def _outputs(
     _sign_scan.check_index(shapes, centre, projection, codes, words)
     shapes.check("offsets", offsets, FLOAT32, "items", "rows")
     items, rows, _ = hidden.shape
-    at_least("k", k, 1)
-    at_least("budget", budget, 1)
-    if k > rows * min(budget, weight.shape[0]):
-        raise ValueError(f"k={k} is more than {rows} rows of {min(budget, weight.shape[0])} words can supply")
-    if rows * weight.shape[0] >= 2**31:
-        raise ValueError(f"hidden has too many rows in an item ({rows}): rows * vocabulary must be below 2**31")
+    check_sizes(rows, weight.shape[0], k, budget)
     return words.new_empty((items, k)), words.new_empty((items, k), dtype=torch.int64), codes.new_empty(items)
 
 
