@@ -1,0 +1,56 @@
+import importlib
+import json
+
+import pytest
+import torch
+
+from bench.__main__ import main
+from bench.data import Data
+from bench.harness import Run
+from bench.head import exact_places, recalls
+from bench.states import record
+from bench.workloads import DISTILGPT2
+from triton_lsh import ops
+
+
+def test_a_quick_suite_writes_json_a_table_and_a_plot(tmp_path):
+    assert main(["scaling", "--quick", "--out", str(tmp_path)]) == 0
+    result = json.loads((tmp_path / "scaling.json").read_text())
+    row = result["rows"][0]
+    assert result["machine"]["threads"] == torch.get_num_threads()
+    assert row["speed-up"] == row["dense ms"]["median"] / row["ms"]["median"]
+    assert f"{row['speed-up']:.2f}" in (tmp_path / "scaling.md").read_text(encoding="utf-8")
+    assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_missing_data_folder_is_named(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        main(["--data", str(tmp_path)])
+    assert f"{tmp_path} has no ntrex/en.txt" in capsys.readouterr().err
+
+
+@torch.no_grad()
+def test_recorded_offsets_are_the_beams_scores(tmp_path):
+    run = Run(Data(None), tmp_path, "cpu", torch.float32, None, True)
+    work = run.load(DISTILGPT2)
+    steps = record(run, work, run.data.news()[:1], 3)
+    scores = (steps.hidden[0] @ work.weights[0].T).log_softmax(-1) + steps.offsets[0, :, None]
+    torch.testing.assert_close(steps.offsets[1], scores.flatten().topk(3).values, atol=1e-3, rtol=0)
+    exact = exact_places(work, steps)
+    assert recalls(exact[:, 1:], exact) == {"best-word recall %": 0, "continuation recall %": pytest.approx(500 / 6)}
+
+
+@pytest.mark.parametrize("kind", ["cpu", "gpu"])
+def test_the_naive_kernels_agree_with_ours(kind):
+    if kind == "gpu":
+        pytest.importorskip("triton")
+    naive, device = (
+        importlib.import_module(f"bench.naive_{kind}"),
+        "cuda" * (kind == "gpu" and torch.cuda.is_available()),
+    )
+    codes = torch.randint(6, (300, 9), dtype=torch.int32, device=device or "cpu")
+    word_ids, table, seeds = ops.build_spans(codes)
+    counts = naive.count_hits(ops.cuckoo_lookup(codes[:3], table, seeds), word_ids)
+    assert torch.equal(counts, (codes[:3, None] == codes).sum(-1).int())
+    listed = naive.compact(counts, 4, torch.tensor([7, 299], device=codes.device))
+    assert sorted(listed[listed >= 0].tolist()) == sorted({7, 299, *(counts >= 4).any(0).nonzero()[:, 0].tolist()})

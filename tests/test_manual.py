@@ -1,0 +1,78 @@
+"""The README's code, the manual's code and the examples run as they are written."""
+
+import json
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from hf_integration import _cli
+
+from .hf_integration.models import T5, trained_index
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(monkeypatch, tmp_path, cache):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TRITON_LSH_CACHE", str(cache))
+
+
+def test_the_python_blocks_run_in_order(capsys):
+    names = {}
+    for page in PAGES:
+        for block in blocks(page):
+            exec(compile(block, str(page), "exec"), names)
+    assert "Das Haus ist wunderbar." in capsys.readouterr().out
+
+
+def test_the_readmes_main_job(capsys):
+    command = re.search(r"\.venv/bin/triton-lsh (.*)", PAGES[0].read_text(encoding="utf-8"))[1]
+    assert _cli.run(shlex.split(command)) == 0
+    out, err = capsys.readouterr()
+    assert "Brücke" in out and "mean candidates" in err and "outputs equal to stock: 1 of 1" in err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_search_example(capsys):
+    found = runpy.run_path(str(ROOT / "docs/examples/search.py"))["found"]
+    assert "exact search: True" in capsys.readouterr().out and found.scored.max() < 5000
+
+
+def test_the_decoding_loop_example(capsys):
+    runpy.run_path(str(ROOT / "docs/examples/decoding_loop.py"))
+    assert "same as the full head: True" in capsys.readouterr().out
+
+
+def test_two_processes_share_a_saved_index(tmp_path):
+    lines = [f"translate English to German: {text}" for text in ("The house is wonderful.", "The house is small.")]
+    Path("in.txt").write_text(f"{lines[0]}\n\n{lines[1]}\n")
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    arguments = [ROOT / "docs/examples/replicas.py", T5, trained_index(T5).save_pretrained("index"), "in.txt", "out"]
+    environment = os.environ | {"ACCELERATE_USE_CPU": "1", "PYTHONPATH": str(ROOT)}
+    done = subprocess.run([*launcher, *arguments], env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert "process 0: 2 lines" in done.stdout and "process 1: 1 lines" in done.stdout
+    results = [json.loads(line)["text"] for line in Path("out").read_text().splitlines()]
+    assert results == ["Das Haus ist wunderbar.", "", "Das Haus ist klein."]
