@@ -6,7 +6,7 @@ from .runtime import INF, INTERPRETED, ROWS, split_program, tuned
 
 # The interpreter's tl.dot is wrong for bf16.
 HALF_DOT = tl.constexpr(not INTERPRETED)
-TILES = [{"WORDS": 64, "DEPTH": 32, "num_warps": 8}, {"WORDS": 32, "DEPTH": 32, "num_warps": 4}]
+TILES = [{"WORDS": 64, "DEPTH": 32, "num_warps": 8}, {"WORDS": 32, "DEPTH": 64, "num_warps": 8}]
 
 
 @triton.jit
@@ -52,7 +52,7 @@ def write_logits(
         )
 
 
-@tuned(TILES, key=["dim"], registers=128)
+@tuned(TILES, key=["dim"])
 @triton.jit
 def rescore_kernel(
     hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, ids: tl.tensor, logits: tl.tensor,
