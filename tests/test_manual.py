@@ -70,7 +70,7 @@ def test_two_processes_share_a_saved_index(tmp_path):
     Path("in.txt").write_text(f"{lines[0]}\n\n{lines[1]}\n")
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     arguments = [ROOT / "docs/examples/replicas.py", T5, trained_index(T5).save_pretrained("index"), "in.txt", "out"]
-    environment = os.environ | {"ACCELERATE_USE_CPU": "1", "PYTHONPATH": str(ROOT)}
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "", "PYTHONPATH": str(ROOT)}
     done = subprocess.run([*launcher, *arguments], env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr[-3000:]
     assert "process 0: 2 lines" in done.stdout and "process 1: 1 lines" in done.stdout

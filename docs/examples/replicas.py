@@ -3,13 +3,14 @@
 triton-lsh build google-t5/t5-small --out t5-index
 accelerate launch --num_processes 2 docs/examples/replicas.py google-t5/t5-small t5-index in.txt out.jsonl
 
-On CPUs, start it with `ACCELERATE_USE_CPU=1 torchrun --nproc-per-node 2` in place of `accelerate launch`.
+On CPUs, start it with `torchrun --nproc-per-node 2` in place of `accelerate launch`.
 """
 
 import json
 import sys
 from pathlib import Path
 
+import torch
 from accelerate import PartialState
 from accelerate.utils import gather_object
 from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
@@ -17,7 +18,7 @@ from transformers import AutoModelForSeq2SeqLM, AutoTokenizer
 from hf_integration import attach
 
 name, index, source, target = sys.argv[1:]
-state = PartialState()
+state = PartialState(cpu=not torch.accelerator.is_available())
 model, tokenizer = AutoModelForSeq2SeqLM.from_pretrained(name).to(state.device), AutoTokenizer.from_pretrained(name)
 handle = attach(model, index=index)
 
