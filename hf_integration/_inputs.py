@@ -57,8 +57,9 @@ def read_lines(source: BinaryIO, json_lines: bool, field: str, encoding: str | N
         line = line.removeprefix("\ufeff")
         if json_lines and line.strip() and not _UNDECODABLE.search(line):
             line = _record(number, line, field)
-        if _UNDECODABLE.search(line):
-            raise LineError(number, f"it is not {encoding} text; name the file's encoding with --encoding")
+        if bad := _UNDECODABLE.search(line):
+            cause = "has a NUL character, so it is" if bad[0] == "\0" else "is"
+            raise LineError(number, f"it {cause} not {encoding} text; name the file's encoding with --encoding")
         yield number, line if line.strip() else ""
 
 

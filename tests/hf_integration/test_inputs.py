@@ -31,7 +31,7 @@ def test_json_lines_hold_objects_or_strings():
     ("bad", "json_lines", "cause"),
     [
         (b"K\xf6ln", False, "--encoding"),
-        (b"a\0b", False, "--encoding"),
+        (b"a\0b", False, "NUL character"),
         (b"x" * (MAX_LINE_CHARACTERS + 1), False, "1,000,000 characters"),
         (b"{text}", True, "not JSON"),
         (b'{"prompt": "a"}', True, "--field"),
