@@ -61,7 +61,7 @@ def rank_kernel(
     count_levels(level, item, tile, vocabulary, required, required_count, levels, tile_counts, counts)
 
 
-@tuned(WARPS, key=["vocabulary"])
+@tuned(WARPS, key=["vocabulary"], registers=128)
 @triton.jit
 def select_kernel(
     estimates: tl.tensor, peak: tl.tensor, spread: tl.tensor, error: tl.tensor, offsets: tl.tensor,

@@ -39,7 +39,7 @@ def _surprise(
     return tl.sum(squares), tl.sum(count)
 
 
-@tuned(TILES, key=["dim"])
+@tuned(TILES, key=["dim"], registers=255)
 @triton.jit
 def check_kernel(
     hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, offsets: tl.tensor, estimates: tl.tensor, shifts: tl.tensor,
@@ -62,7 +62,7 @@ def check_kernel(
             surprise, count = _surprise(
                 logits + row * budget, estimates + row * vocabulary, ids + item * budget, scale, error, budget
             )
-            sound = (surprise <= MAX_SURPRISE * count) & (scale < INF)
+            sound = (surprise <= count * MAX_SURPRISE) & (scale < INF)
             shift = tl.zeros([], tl.float32)
             if sums is not None:
                 rest, rest_error = rest_of_row(sums, peak, row, tl.cdiv(vocabulary, TILE))
@@ -81,7 +81,7 @@ def check_kernel(
 
 
 # One configuration: a tuner would time the early exit. The kernel also overwrites `estimates`, which are spent.
-@tuned(TILES[:1], key=[])
+@tuned(TILES[:1], key=[], registers=255)
 @triton.jit
 def full_head_kernel(
     hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, offsets: tl.tensor, logits: tl.tensor, shifts: tl.tensor,
