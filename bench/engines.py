@@ -49,7 +49,7 @@ def engines(run: Run) -> Iterator[Table]:
     if importlib.util.find_spec("ctranslate2"):
         for precision in ("float32", "int8"):
             sides[f"CTranslate2 {precision}"] = Side(_BEAMS, generate=_ctranslate2(run, work, precision))
-    prompts = work.prompts(run.data.news()[: run.size(24, 2)])
+    prompts = work.prompts(run.data.news()[: run.size(16, 2)])
     duel(work, list(sides.values()), prompts, 1)
     rows = [
         {

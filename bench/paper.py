@@ -64,7 +64,7 @@ def _methods(run: Run, work: Workload) -> Table:
 
 
 def _beams(run: Run, work: Workload) -> Table:
-    prompts, rows = work.prompts(run.data.news()[: run.size(12, 1)]), []
+    prompts, rows = work.prompts(run.data.news()[: run.size(8, 1)]), []
     indexes = {method: default_head(run, work, method=method).index for method in ("wta", "sign")}
     for beams, (speedup, loss) in list(_PAPER_BEAMS.items())[: run.size(4, 2)]:
         stock, sides = Side(beams), {method: attached(work, beams, index) for method, index in indexes.items()}
@@ -135,7 +135,7 @@ def tradeoff(run: Run) -> Iterator[Table]:
     for size in (1000, 4000):
         sides["TOP", f"frequent={size}"] = attached(work, _BEAMS, shortlists.only(work, ranked[:size]))
         sides["word alignment", f"frequent={size}"] = aligned(size)
-    prompts = work.prompts(run.data.news()[: run.size(40, 4)])
+    prompts = work.prompts(run.data.news()[: run.size(32, 4)])
     duel(work, list(sides.values()), prompts, _BATCH)
     stock = sides["stock", f"beams={_BEAMS}"]
     rows = [{"method": name, "setting": what} | _outcome(run, side, stock) for (name, what), side in sides.items()]
