@@ -1,6 +1,5 @@
 """Other ways to speed up a whole translation: an int8 head, and CTranslate2, which replaces the model."""
 
-import contextlib
 import importlib.util
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -36,16 +35,16 @@ def _ctranslate2(run: Run, work: Workload, precision: str) -> Callable[[dict[str
     return generate
 
 
+def _with_head(work: Workload, layer: Callable[[torch.Tensor], torch.Tensor]) -> Side:
+    return Side(_BEAMS, lambda _: mock.patch.object(work.model.get_output_embeddings(), "forward", layer))
+
+
 def engines(run: Run) -> Iterator[Table]:
     work = run.load(T5)
     sides = {"stock": Side(_BEAMS), "attached": attached(work, _BEAMS, default_head(run, work).index)}
     if run.device == "cpu":
-        layer, module = peers.int8_layer(*work.weights, peers.int8_engines()[0]), work.model.get_output_embeddings()
-
-        def with_int8_head(_: list[Any]) -> contextlib.AbstractContextManager[Any]:
-            return mock.patch.object(module, "forward", layer)
-
-        sides["stock, int8 head"] = Side(_BEAMS, with_int8_head)
+        for name, layer in peers.int8_layers(*work.weights).items():
+            sides[f"stock, int8 head ({name})"] = _with_head(work, layer)
     if importlib.util.find_spec("ctranslate2"):
         for precision in ("float32", "int8"):
             sides[f"CTranslate2 {precision}"] = Side(_BEAMS, generate=_ctranslate2(run, work, precision))

@@ -39,7 +39,7 @@ def dense(weight: Tensor, bias: Tensor | None, dtype: torch.dtype) -> dict[str, 
     }
 
 
-def int8_layer(weight: Tensor, bias: Tensor | None, engine: str) -> Callable[[Tensor], Tensor]:
+def _dynamic_int8(weight: Tensor, bias: Tensor | None, engine: str) -> Callable[[Tensor], Tensor]:
     """torch's dynamic int8 Linear, with a scale per word."""
     linear = nn.Linear(1, 1, bias is not None)
     linear.weight = nn.Parameter(weight.float())
@@ -52,23 +52,24 @@ def int8_layer(weight: Tensor, bias: Tensor | None, engine: str) -> Callable[[Te
     return lambda hidden: layer(hidden.float())
 
 
-def int8_engines() -> list[str]:
-    supported = torch.backends.quantized.supported_engines
-    return [engine for engine in ("onednn", "fbgemm") if engine in supported] or supported[:1]
-
-
-def dense_int8(weight: Tensor, bias: Tensor | None) -> dict[str, Search]:
+def int8_layers(weight: Tensor, bias: Tensor | None) -> dict[str, Callable[[Tensor], Tensor]]:
     """CPU only. Which of these is fastest depends on the CPU and the rows."""
     scales = weight.float().abs().amax(1).clamp(min=1e-30) / 127
     matrix = (weight / scales[:, None]).round_().to(torch.int8)
 
     def integer_matmul(hidden: Tensor) -> Tensor:
-        steps = hidden.float().abs().amax(1, keepdim=True) / 127
-        logits = torch._int_mm((hidden / steps).round_().to(torch.int8), matrix.T).float().mul_(steps).mul_(scales)
-        return logits if bias is None else logits.add_(bias)
+        rows = hidden.flatten(0, -2)
+        steps = rows.float().abs().amax(1, keepdim=True) / 127
+        logits = torch._int_mm((rows / steps).round_().to(torch.int8), matrix.T).float().mul_(steps).mul_(scales)
+        return (logits if bias is None else logits.add_(bias)).view(*hidden.shape[:-1], -1)
 
-    layers = {engine: int8_layer(weight, bias, engine) for engine in int8_engines()}
-    return {name: _through(layer) for name, layer in {**layers, "_int_mm": integer_matmul}.items()}
+    supported = torch.backends.quantized.supported_engines
+    engines = [engine for engine in ("onednn", "fbgemm") if engine in supported] or supported[:1]
+    return {engine: _dynamic_int8(weight, bias, engine) for engine in engines} | {"_int_mm": integer_matmul}
+
+
+def dense_int8(weight: Tensor, bias: Tensor | None) -> dict[str, Search]:
+    return {name: _through(layer) for name, layer in int8_layers(weight, bias).items()}
 
 
 class Faiss:
