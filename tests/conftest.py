@@ -1,5 +1,6 @@
 import importlib.util
 import os
+from pathlib import Path
 
 import hypothesis
 import pytest
@@ -9,6 +10,9 @@ import torch
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 os.environ["TRITON_LSH_CACHE"] = "off"
+# Numba's disk cache has no lock, so parallel workers each keep their own.
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parent / "__pycache__" / worker)
 
 from triton_lsh.ops import _registry
 
