@@ -1,6 +1,5 @@
 import importlib.util
 import os
-from pathlib import Path
 
 import hypothesis
 import pytest
@@ -10,9 +9,6 @@ import torch
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 os.environ["TRITON_LSH_CACHE"] = "off"
-# Numba's disk cache has no lock, so parallel workers each keep their own.
-if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parent / "__pycache__" / worker)
 
 from triton_lsh.ops import _registry
 
@@ -49,6 +45,10 @@ LAUNCHERS = {
 }
 
 
+def serves(backend, name):
+    return backend != "triton" or "gpu" in _registry.OPERATIONS[name].kernels
+
+
 @pytest.fixture
 def use_backend(monkeypatch):
     """Make the public operations on CPU tensors run another implementation. Triton runs on CUDA if there is one."""
@@ -59,7 +59,9 @@ def use_backend(monkeypatch):
         monkeypatch.setattr(
             _registry,
             "launcher",
-            lambda kind, name: LAUNCHERS[backend](name) if kind == "cpu" else _real_launcher(kind, name),
+            lambda kind, name: (
+                LAUNCHERS[backend](name) if kind == "cpu" and serves(backend, name) else _real_launcher(kind, name)
+            ),
         )
 
     return use

@@ -1,111 +1,68 @@
 """An output layer that scores only the words that its index picks."""
 
-import math
-from typing import NamedTuple
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from . import ops
-from ._direct import DirectTopK
-from ._index import Index
 from ._output_layer import OutputLayer
-from ._wta_index import WTAIndex
-from .ops._checks import FLOAT32, FLOATS, INT64, Shapes, at_least
-from .ops._sign_scan import ERROR
-from .ops._sign_top_k import MAX_NORMALISER_ERROR, dense_top_k, plausible
+from ._query import Answer, Candidates, Edits, Query, TopK
+from .indexes._index import Index, parts_of
+from .ops._checks import FLOAT32, FLOATS, INT64, Shapes, whole
+from .ops._sign_step import check_sizes
 
-# The budget is for one row. Beams overlap, so it grows more slowly than their number.
-_GROWTH = 0.6
-# Without a normaliser to get right, this share of the budget is enough.
-_UNNORMALISED_SHARE = 1 / 2
-_CANDIDATES_PER_RESULT = 8
-
-
-class Candidates(NamedTuple):
-    """An item's shared candidates, and what is known of the other words.
-
-    ids: [items, n] int64, ascending, padded with -1.
-    logits: [items, rows, n] fp32, exact, rounded as the head's dtype rounds them; -inf at the padding.
-    rest: [items, rows], the log of the other words' total exp(logit); -inf where it is not estimated.
-    bound: [items, rows], above every other word's logit; -inf for `wta`, which knows no bound.
-    trusted: [items] bool. Where it is False, use a larger budget or the full head.
-    estimates: [items, rows, vocabulary] for `sign`, else None.
-    deviation: for `sign`, [items, rows] and [vocabulary], whose product is each estimate's standard deviation.
-    """
-
-    ids: Tensor
-    logits: Tensor
-    rest: Tensor
-    bound: Tensor
-    trusted: Tensor
-    estimates: Tensor | None
-    deviation: tuple[Tensor, Tensor] | None
-
-
-class TopK(NamedTuple):
-    """scores, rows and words: [items, k], best first. scored: [items], the number of words scored exactly."""
-
-    scores: Tensor
-    rows: Tensor
-    words: Tensor
-    scored: Tensor
+# `top_k` scores exactly every word with a larger share than this, for the normaliser.
+NORMALISER_CUT = 1e-4
 
 
 class LSHHead:
     """Joins a head's weights to their index. An index built for other weights is refused.
 
-    hidden is [items, rows, dim] throughout. An item's rows, its beams, share candidates; items never do.
+    hidden is [items, rows, dim] throughout. An item's rows are its beams, and no result depends on another item.
     """
 
     def __init__(self, weight: Tensor, index: Index, bias: Tensor | None = None) -> None:
         self._bind(OutputLayer(weight, bias), index)
 
     @classmethod
-    def _of_layer(cls, layer: OutputLayer, index: Index) -> "LSHHead":
+    def of_layer(cls, layer: OutputLayer, index: Index) -> Self:
+        """For a head with a late bias, a scale or a soft cap. Build the index with `layer.total_bias`."""
         head = cls.__new__(cls)
         head._bind(layer, index)
         return head
 
     def _bind(self, layer: OutputLayer, index: Index) -> None:
         if not isinstance(index, Index):
-            raise TypeError(f"index must be a SignIndex or a WTAIndex, not {type(index).__name__}")
+            raise TypeError(f"index must be an Index, such as a SignIndex, not {type(index).__name__}")
         index._check_head(layer)
-        self._layer = layer
-        self.index = index.to(layer.weight.device)
-        self._direct = None
-        if layer.weight.is_cpu and not isinstance(index, WTAIndex):
-            self._direct = DirectTopK(layer.weight, layer.total_bias, *self.index.tensors)
+        self.layer, self.index = layer, index.to(layer.weight.device)
+        with torch.no_grad():
+            self._search = self.index._search(layer)
 
-    def top_k(self, hidden: Tensor, k: int, offsets: Tensor | None = None, normalised: bool = True) -> TopK:
-        """Each item's `k` best (row, word) pairs, by log-probability plus offsets: [items, rows], the beams' scores.
+    def step(self, hidden: Tensor, query: Query, offsets: Tensor | None = None, edits: Edits | None = None) -> Answer:
+        """The logits that `query` asks for. offsets: [items, rows] fp32, the beams' scores, added when pairs are ranked.
 
-        With `normalised=False`, logits take the place of log-probabilities. `sign` checks every item, and uses the
-        full head where it must. Shapes are fixed, and on a GPU the host reads nothing.
+        Shapes are fixed and the host reads nothing. A flat distribution makes more words exact, and at worst all.
         """
         self._check(hidden, offsets)
-        layer, index = self._layer, self.index
-        if not layer.is_linear:
-            raise ValueError("top_k needs a linear head, and this one scales or caps its logits; use candidates()")
-        vocabulary, rows = layer.weight.shape[0], hidden.shape[1]
-        at_least("k", k, 1)
-        if k > rows * vocabulary:
-            raise ValueError(f"k={k} is more than {rows} rows of {vocabulary} words can supply")
-        if isinstance(index, WTAIndex):
-            found = self.candidates(hidden, minimum=k)
-            scores, columns = dense_top_k(
-                ops.normalise(found.logits) if normalised else found.logits, offsets, k, False
-            )
-            width = found.ids.shape[1]
-            return TopK(scores, columns // width, found.ids.gather(1, columns % width), (found.ids >= 0).sum(1).int())
-        budget = self._budget(rows, k, normalised)
-        if self._direct is not None and self._direct.serves(hidden):
-            return TopK(*self._direct(hidden, offsets, k, budget, normalised))
-        centre, projection, codes, words = index.tensors
-        scores, places, scored = ops.sign_top_k(
-            hidden, layer.weight, layer.total_bias, centre, projection, codes, words, offsets, k, budget, normalised
-        )
-        return TopK(scores, places // vocabulary, places % vocabulary, scored)
+        check_sizes(1 if query.per_row else hidden.shape[1], self.layer.weight.shape[0], query.k, 1)
+        if query.certified and not self.index.bounded:
+            raise ValueError(f"a {self.index.method!r} index has no bound on the words it leaves out, so none to certify")
+        if edits is not None:
+            self._check_edits(hidden, edits)
+        return self._search.step(hidden, query, offsets, edits)
+
+    def top_k(
+        self, hidden: Tensor, k: int, offsets: Tensor | None = None, normalised: bool = True, certified: bool = False
+    ) -> TopK:
+        """Each item's `k` best (row, word) pairs, by log-probability plus offsets: [items, rows], the beams' scores.
+
+        With `normalised=False`, logits take the place of log-probabilities. `certified` is as in `Query`.
+        """
+        query = Query(k, NORMALISER_CUT if normalised else 0.0, certified=certified, rounded=False)
+        found = self.step(hidden, query, offsets)
+        assert found.scores is not None and found.rows is not None and found.words is not None
+        return TopK(found.scores, found.rows, found.words, found.scored.amax(1))
 
     def candidates(
         self,
@@ -116,45 +73,34 @@ class LSHHead:
         budget: int | None = None,
         normalised: bool = True,
     ) -> Candidates:
-        """Select and rescore, for a loop that edits the scores before it picks.
+        """A fixed number of words that an item's rows share, for studying recall. To decode, use `step`.
 
         required: [items, any] int64, padded with -1: words to score whatever their rank, on top of the budget.
         minimum: how many results the caller needs. `normalised=False` skips the estimate of `rest`.
         """
         self._check(hidden, offsets, required)
-        layer, index = self._layer, self.index
-        budget = self._budget(hidden.shape[1], minimum, normalised) if budget is None else budget
-        budget = min(budget + (0 if required is None else required.shape[1]), layer.weight.shape[0])
-        if isinstance(index, WTAIndex):
-            ids = index._select(hidden, required, budget, _CANDIDATES_PER_RESULT * minimum)
-            logits = layer.rescore(hidden, ids)[1]
-            nothing = logits.new_full(hidden.shape[:2], -torch.inf)
-            return Candidates(ids, logits, nothing, nothing, hidden.isfinite().flatten(1).all(1), None, None)
-
-        error = index.tensors.words[ERROR]
-        estimates, peak, spread = ops.sign_scan(hidden, *index.tensors)
-        estimates, peak, spread = layer.squash(estimates), layer.squash(peak), spread * layer.scale
-        ids, bound, rest, rest_error = ops.sign_select(
-            estimates, peak, spread, error, budget, offsets, required, normalised
-        )
-        unrounded, logits = layer.rescore(hidden, ids)
-        trusted = plausible(unrounded, ids, estimates, spread, error)
-        if normalised:
-            total = torch.logaddexp(logits.logsumexp(-1), rest)
-            trusted &= (rest_error - total <= math.log(MAX_NORMALISER_ERROR)).all(1)
-        return Candidates(ids, logits, rest, layer.after_rounding(bound), trusted, estimates, (spread, error))
-
-    def _budget(self, rows: int, results: int, normalised: bool) -> int:
-        budget, vocabulary = self.index.settings.budget, self._layer.weight.shape[0]
-        if not isinstance(self.index, WTAIndex) and budget < vocabulary:
-            budget *= rows**_GROWTH * (1 if normalised else _UNNORMALISED_SHARE)
-        return min(max(int(budget), _CANDIDATES_PER_RESULT * results), vocabulary)
+        budget = None if budget is None else whole("budget", budget)
+        return self._search.candidates(hidden, offsets, required, whole("minimum", minimum, 0), budget, normalised)
 
     def _check(self, hidden: Tensor, offsets: Tensor | None, required: Tensor | None = None) -> None:
         shapes = Shapes()
-        shapes.check("weight", self._layer.weight, FLOATS, "vocabulary", "dim")
+        shapes.check("weight", self.layer.weight, FLOATS, "vocabulary", "dim")
         shapes.check("hidden", hidden, FLOATS, "items", "rows", "dim")
         shapes.check("offsets", offsets, FLOAT32, "items", "rows")
         shapes.check("required", required, INT64, "items", "any")
-        if not torch.compiler.is_compiling() and self._layer.was_modified():
+        if not torch.compiler.is_compiling() and self.layer._was_modified():
             raise RuntimeError("the head's weights were changed after it was indexed; build a new index and LSHHead")
+
+    def _check_edits(self, hidden: Tensor, edits: Edits) -> None:
+        (items, rows, _), vocabulary = hidden.shape, self.layer.weight.shape[0]
+        for name, words in zip(("lowered", "raised", "banned"), edits, strict=True):
+            for part in parts_of(words):
+                if not isinstance(part, Tensor) or part.dtype not in (torch.int64, torch.bool):
+                    raise TypeError(f"{name} must be a tensor of int64 ids or a bool mask, or several of them")
+                shape = (1,) * (3 - part.ndim) + tuple(part.shape)
+                fits = 0 < part.ndim <= 3 and shape[0] in (1, items) and shape[1] in (1, rows)
+                if not fits or (part.dtype == torch.bool and shape[2] != vocabulary) or part.device != hidden.device:
+                    raise ValueError(
+                        f"{name} must be ids [{items}, {rows}, any] or a mask [{items}, {rows}, {vocabulary}] on "
+                        f"{hidden.device}, not {list(part.shape)} on {part.device}"
+                    )

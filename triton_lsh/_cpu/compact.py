@@ -1,65 +1,51 @@
 import numpy as np
-from numba import prange
 from torch import Tensor
 
 from ..ops._compact import LEVELS, REQUIRED_LEVEL
-from .runtime import array, id_lists, in_pool, kernel, threaded
+from .runtime import array, tasks
 
 _TILE = 2048
 
 
-@kernel
-def _best_of_rows(hit_counts: np.ndarray, start: int, levels: np.ndarray) -> None:
-    levels[:] = 0
-    for row in range(len(hit_counts)):
-        counts = hit_counts[row, start : start + len(levels)]
-        for word in range(len(levels)):
-            levels[word] = max(levels[word], min(counts[word], np.int32(REQUIRED_LEVEL - 1)))
+@tasks
+def _best_of_rows(task: int, hit_counts: np.ndarray, levels: np.ndarray) -> None:
+    item, start = task % len(levels), task // len(levels) * _TILE
+    best = levels[item, start : start + _TILE]
+    for row in range(hit_counts.shape[1]):
+        counts = hit_counts[item, row, start : start + _TILE]
+        for word in range(len(best)):
+            best[word] = max(best[word], min(counts[word], np.int32(REQUIRED_LEVEL - 1)))
 
 
-@kernel
-def _pick(levels: np.ndarray, required: np.ndarray, threshold: int, minimum: int, ids: np.ndarray) -> int:
-    for word in required:
+@tasks
+def _pick(
+    item: int, every_level: np.ndarray, required: np.ndarray, threshold: int, minimum: int, histograms: np.ndarray,
+    ids: np.ndarray, passed: np.ndarray,
+) -> None:  # fmt: skip
+    levels, counts = every_level[item], histograms[item]
+    for word in required[item]:
         if 0 <= word < len(levels):
             levels[word] = REQUIRED_LEVEL
     # Hit counts are mostly equal. Four histograms keep neighbouring increments from waiting on each other.
-    histograms = np.zeros((LEVELS, 4), np.int32)
     for word in range(len(levels)):
-        histograms[np.uint32(levels[word]), word & 3] += 1
-    passed = histograms[threshold:].sum()
-    room = min(max(passed, minimum), len(ids))
+        counts[np.uint32(levels[word]), word & 3] += 1
+    passed[item] = 0
+    for level in range(LEVELS):
+        counts[level, 0] += counts[level, 1] + counts[level, 2] + counts[level, 3]
+        passed[item] += counts[level, 0] if level >= threshold else 0
+    room = min(max(passed[item], minimum), ids.shape[1])
     cut = REQUIRED_LEVEL
-    while cut > 0 and histograms[cut].sum() < room:
-        room -= histograms[cut].sum()
+    while cut > 0 and counts[cut, 0] < room:
+        room -= counts[cut, 0]
         cut -= 1
-    ids[:] = -1
     count = 0
     for word in range(len(levels)):
         if levels[word] > cut or (room > 0 and levels[word] == cut):
             room -= levels[word] == cut
-            ids[count] = word
+            ids[item, count] = word
             count += 1
-    return passed
-
-
-@threaded
-def _compact(
-    threads: int,
-    hit_counts: np.ndarray,
-    threshold: int,
-    required: np.ndarray,
-    minimum: int,
-    levels: np.ndarray,
-    ids: np.ndarray,
-    passed: np.ndarray,
-) -> None:
-    items, _, vocabulary = hit_counts.shape
-    tiles = (vocabulary + _TILE - 1) // _TILE
-    for task in prange(items * tiles):
-        item, start = np.int64(task) // tiles, np.int64(task) % tiles * _TILE
-        _best_of_rows(hit_counts[item], start, levels[item, start : start + _TILE])
-    for item in prange(items):
-        passed[item] = _pick(levels[item], required[item], threshold, minimum, ids[item])
+    for place in range(count, ids.shape[1]):
+        ids[item, place] = -1
 
 
 def launch(
@@ -72,7 +58,7 @@ def launch(
     passed: Tensor,
 ) -> None:
     items, _, vocabulary = hit_counts.shape
-    levels = np.empty((items, vocabulary), np.int32)
-    in_pool(
-        _compact, array(hit_counts), threshold, id_lists(required, items), minimum, levels, array(ids), array(passed)
-    )
+    levels, histograms = np.zeros((items, vocabulary), np.int32), np.zeros((items, LEVELS, 4), np.int32)
+    listed = np.empty((items, 0), np.int64) if required is None else array(required)
+    _best_of_rows(items * -(-vocabulary // _TILE), array(hit_counts), levels)
+    _pick(items, levels, listed, threshold, minimum, histograms, array(ids), array(passed))

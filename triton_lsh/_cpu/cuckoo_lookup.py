@@ -1,16 +1,16 @@
 import numpy as np
-from numba import prange
 from torch import Tensor
 
 from ..ops._cuckoo_lookup import slot_of
-from .runtime import array, in_pool, kernel, threaded
+from .runtime import array, kernel, tasks
 
 _slot_of = kernel(slot_of)
+_BANDS = 64
 
 
-@threaded
-def _lookup(threads: int, band_codes: np.ndarray, table: np.ndarray, seeds: np.ndarray, spans: np.ndarray) -> None:
-    for band in prange(len(table)):
+@tasks
+def _lookup(task: int, band_codes: np.ndarray, table: np.ndarray, seeds: np.ndarray, spans: np.ndarray) -> None:
+    for band in range(task * _BANDS, min((task + 1) * _BANDS, len(table))):
         for row in range(len(band_codes)):
             code = np.int64(band_codes[row, band])
             start = length = 0
@@ -25,4 +25,4 @@ def _lookup(threads: int, band_codes: np.ndarray, table: np.ndarray, seeds: np.n
 
 
 def launch(band_codes: Tensor, table: Tensor, seeds: Tensor, spans: Tensor) -> None:
-    in_pool(_lookup, array(band_codes), array(table), array(seeds), array(spans))
+    _lookup(-(-len(table) // _BANDS), array(band_codes), array(table), array(seeds), array(spans))

@@ -1,13 +1,12 @@
 import numpy as np
-from numba import prange
 from torch import Tensor
 
-from .runtime import array, in_pool, kernel, threaded
+from .runtime import array, kernel, tasks
 from .simd import LANES, exp, first, larger, largest, load, splat, store, total
 
 
 @kernel
-def log_total(logits: np.ndarray, rest: float) -> float:
+def _log_total(logits: np.ndarray, rest: float) -> float:
     """log(sum(exp(logits)) + exp(rest)); NaN if any of them is NaN or +inf."""
     size = len(logits)
     peaks = splat(rest)
@@ -20,16 +19,14 @@ def log_total(logits: np.ndarray, rest: float) -> float:
     return peak + np.log(total(sums) + np.exp(rest - peak))
 
 
-@threaded
-def _normalise(threads: int, logits: np.ndarray, rest: np.ndarray, log_probs: np.ndarray) -> None:
-    rows, size = logits.shape
-    for row in prange(rows):
-        shift = splat(log_total(logits[row], rest[row]))
-        for at in range(0, size, LANES):
-            store(log_probs[row], at, size - at, load(logits[row], at, size - at) - shift)
+@tasks
+def _normalise(row: int, logits: np.ndarray, rest: np.ndarray, log_probs: np.ndarray) -> None:
+    size, shift = logits.shape[1], splat(_log_total(logits[row], rest[row]))
+    for at in range(0, size, LANES):
+        store(log_probs[row], at, size - at, load(logits[row], at, size - at) - shift)
 
 
 def launch(logits: Tensor, rest: Tensor | None, log_probs: Tensor) -> None:
     rows = array(logits).reshape(-1, logits.shape[-1])
     others = np.full(len(rows), -np.inf, np.float32) if rest is None else array(rest).ravel()
-    in_pool(_normalise, rows, others, array(log_probs).reshape(rows.shape))
+    _normalise(len(rows), rows, others, array(log_probs).reshape(rows.shape))

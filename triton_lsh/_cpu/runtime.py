@@ -1,76 +1,106 @@
-"""What every CPU kernel shares: compilation, threads, and arrays over tensors."""
+"""What every CPU kernel shares: compilation, running tasks on threads, and arrays over tensors."""
 
 import contextlib
-import os
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from torch import Tensor
 
-# Numba's fallback thread pool aborts the process when two threads enter it, so parallel kernels take turns.
-_POOL = threading.Lock()
-SPARE = 15
+from .disk_cache import DiskCache
+from .simd import I8, I32, I64
+from .threads import team
 
-
-def _unlock_in_child() -> None:
-    global _POOL
-    _POOL = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock_in_child)
-
-
-def _compiled(function: Callable[..., Any], **options: bool) -> Any:
-    """Compile on first use, and keep the result on disk where that is possible."""
-    compiled = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    with contextlib.suppress(RuntimeError):  # No folder is writable.
-        compiled.enable_caching()
-        save = compiled._cache.save_overload
-        compiled._cache.save_overload = lambda *args: _ignoring_disk_errors(save, *args)
-    return compiled
-
-
-def _ignoring_disk_errors(function: Callable[..., None], *args: Any) -> None:
-    with contextlib.suppress(OSError):
-        function(*args)
+# Kernels allocate on the stack only, so arrays need no reference counts, which threads would fight over.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """For a function that only other compiled functions call."""
-    return _compiled(function, no_cpython_wrapper=True)
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
-def threaded(function: Callable[..., Any]) -> Any:
-    """For a function with a `prange`. Its first parameter is the number of threads: call it through `in_pool`."""
-    return _compiled(function, parallel=True)
+def tasks(function: Callable[..., None]) -> Callable[..., None]:
+    """Turn `function(task, *args)` into `run(count, *args)`, which shares tasks 0 to count - 1 among torch's threads."""
+    share = _sharing(kernel(function))
+
+    def entry(start_team: int, threads: int, count: int, *args: Any) -> None:
+        share(start_team, threads, count, args)
+
+    entry.__module__, entry.__name__ = function.__module__, function.__name__
+    entry.__qualname__ = f"{function.__name__}_entry"
+    compiled = numba.njit(entry, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # No folder is writable.
+        compiled._cache = DiskCache(entry)
+
+    def run(count: int, *args: Any) -> None:
+        compiled(*team(), count, *args)
+
+    return run
 
 
-def driver(function: Callable[..., Any]) -> Any:
-    """Like `threaded`, for a function that calls such functions. One call from Python costs less than several."""
-    return _compiled(function)
+def _sharing(task: Any) -> Any:
+    @intrinsic
+    def share(typing: Any, start_team: Any, threads: Any, count: Any, args: Any) -> Any:
+        task.compile((types.int64, *args))
+        compiled = task.overloads[(types.int64, *args)]
+
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            context.add_linking_libs([compiled.library])
+            address, size, count, arguments = values
+            # What the threads share: the next task, the number of tasks, and the arguments.
+            shared = cgutils.alloca_once_value(builder, cgutils.pack_struct(builder, [I64(0), count, arguments]))
+            worker = _worker(context, builder.module, compiled, shared.type)
+            several = builder.and_(builder.icmp_signed(">", size, I64(1)), builder.icmp_signed(">", count, I64(1)))
+            with builder.if_else(several) as (on_the_team, alone):
+                with on_the_team:
+                    start = ir.FunctionType(ir.VoidType(), [worker.type, shared.type, I32, I32]).as_pointer()
+                    builder.call(builder.inttoptr(address, start), [worker, shared, builder.trunc(size, I32), I32(0)])
+                with alone:
+                    builder.call(worker, [shared])
+
+        return types.void(types.int64, types.int64, types.int64, args), build
+
+    return share
 
 
-def in_pool(compiled: Any, *args: Any) -> Any:
-    """Call with as many threads as torch uses."""
-    wanted = torch.get_num_threads()
-    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
-    with _POOL:
-        before = numba.get_num_threads()
-        if before != threads:
-            numba.set_num_threads(threads)
-        try:
-            return compiled(threads, *args)
-        finally:
-            if before != threads:
-                numba.set_num_threads(before)
-            # Starting Numba's pool can reset the OpenMP thread count, which torch shares.
-            if torch.get_num_threads() != wanted:
-                torch.set_num_threads(wanted)
+def _worker(context: Any, module: Any, compiled: Any, shared_type: Any) -> Any:
+    """The function that each thread runs. It takes tasks until none is left."""
+    worker = ir.Function(module, ir.FunctionType(ir.VoidType(), [shared_type]), module.get_unique_name("worker"))
+    worker.linkage = "internal"
+    worker.attributes.add("noinline")
+    builder = ir.IRBuilder(worker.append_basic_block())
+    next_task, count, arguments = (cgutils.gep_inbounds(builder, worker.args[0], 0, field) for field in range(3))
+    take, work, done = (worker.append_basic_block() for _ in range(3))
+    builder.branch(take)
+    with builder.goto_block(take):
+        task = builder.atomic_rmw("add", next_task, I64(1), "monotonic")
+        builder.cbranch(builder.icmp_signed("<", task, builder.load(count)), work, done)
+    with builder.goto_block(work):
+        values = [task, *cgutils.unpack_tuple(builder, builder.load(arguments))]
+        context.call_internal_no_propagate(builder, compiled.fndesc, compiled.signature, values)
+        builder.branch(take)
+    with builder.goto_block(done):
+        builder.ret_void()
+    return worker
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(typing: Any, size: Any) -> Any:
+    """The address of `size` bytes that last until the calling kernel returns. `size` is a constant."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = cgutils.alloca_once(builder, I8, size=size.literal_value)
+        room.align = 64
+        return builder.ptrtoint(room, I64)
+
+    return types.int64(size), build
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -80,19 +110,3 @@ def array(tensor: Tensor) -> np.ndarray:
     if tensor.element_size() == 2:
         tensor = tensor.view(torch.uint16 if tensor.dtype == torch.bfloat16 else torch.int16)
     return tensor.numpy()
-
-
-def floats(tensor: Tensor | None, *shape: int) -> np.ndarray:
-    """The tensor in fp32, or zeros of `shape` in place of None."""
-    return np.zeros(shape, np.float32) if tensor is None else array(tensor.float())
-
-
-@kernel
-def aligned(spare: np.ndarray, size: int) -> np.ndarray:
-    """`size` elements that start on a cache line, from fp32 with SPARE more. Split loads cost double."""
-    start = -np.int64(spare.ctypes.data) % 64 // 4
-    return spare[start : start + size]
-
-
-def id_lists(required: Tensor | None, items: int) -> np.ndarray:
-    return np.empty((items, 0), np.int64) if required is None else array(required)

@@ -1,6 +1,6 @@
 """Vectors of sixteen floats for Numba, written as portable LLVM IR that each CPU splits to fit its registers.
 
-Positions are flat offsets into C-contiguous arrays, and nothing here checks them.
+Positions are flat offsets into C-contiguous arrays, or from pointers, and nothing here checks them.
 """
 
 import math
@@ -12,10 +12,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
-I16, I32, I64, F32 = ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
+I8, I16, I32, I64, F32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
 _FLOATS, _INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
 
 FEATURES = frozenset(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
@@ -46,7 +46,25 @@ def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
 
 
 def address(context: Any, builder: Any, array_type: Any, array: Any, position: Any) -> Any:
-    return builder.gep(context.make_array(array_type)(context, builder, array).data, [position])
+    if isinstance(array_type, types.Array):
+        array = context.make_array(array_type)(context, builder, array).data
+    return builder.gep(array, [position])
+
+
+def _pointer_to(element: Any) -> Any:
+    @intrinsic
+    def pointer(typing: Any, address: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+        return types.CPointer(element)(types.int64), build
+
+    return pointer
+
+
+# These turn an address into a pointer that can be indexed.
+floats, doubles, longs = map(_pointer_to, (types.float32, types.float64, types.int64))
+ints, signed_bytes, unsigned_bytes = map(_pointer_to, (types.int32, types.int8, types.uint8))
 
 
 def read(builder: Any, pointer: Any, kind: Any) -> Any:
@@ -59,7 +77,7 @@ def write(builder: Any, pointer: Any, value: Any) -> None:
 
 def prefetch_line(builder: Any, pointer: Any) -> None:
     """A hint: it cannot fault, wherever it points."""
-    byte = builder.bitcast(pointer, ir.IntType(8).as_pointer())
+    byte = builder.bitcast(pointer, I8.as_pointer())
     call(builder, "llvm.prefetch.p0", ir.VoidType(), byte, I32(0), I32(2), I32(1))
 
 
@@ -82,6 +100,7 @@ def read_some(builder: Any, pointer: Any, element: Any, lanes: int, count: Any) 
 
 
 def widen(builder: Any, raw: Any, dtype: Any) -> Any:
+    """To fp32. As in `runtime.array`, uint16 stands for bf16 and int16 for fp16."""
     floats, ints = ir.VectorType(F32, raw.type.count), ir.VectorType(I32, raw.type.count)
     if dtype == types.float32:
         return raw
@@ -90,6 +109,8 @@ def widen(builder: Any, raw: Any, dtype: Any) -> Any:
     if dtype == types.int16 and FEATURES & {"+f16c", "+neon"}:
         return builder.fpext(builder.bitcast(raw, ir.VectorType(ir.HalfType(), raw.type.count)), floats)
     bits = builder.zext(raw, ints)
+    if dtype == types.uint8:
+        return builder.sitofp(bits, floats)
     if dtype == types.uint16:
         return builder.bitcast(builder.shl(bits, ints(16)), floats)
     # fp16 without an instruction for it: move the fields into place, and let a product correct the exponent.
@@ -131,6 +152,23 @@ def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any
                 builder.store(builder.extract_element(args[3], lane.index), builder.gep(pointer, [lane.index]))
 
     return types.void(array, types.int64, types.int64, vector), build
+
+
+@intrinsic
+def load_all(typing: Any, array: Any, position: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(context.get_data_type(array.dtype), LANES)
+        return widen(builder, read(builder, address(context, builder, array, *args), kind), array.dtype)
+
+    return vector(array, types.int64), build
+
+
+@intrinsic
+def store_all(typing: Any, array: Any, position: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        write(builder, address(context, builder, array, args[0], args[1]), args[2])
+
+    return types.void(array, types.int64, vector), build
 
 
 @intrinsic
@@ -182,9 +220,28 @@ def _exp(builder: Any, x: Any) -> Any:
     return builder.fmul(series, builder.bitcast(exponent, _FLOATS))
 
 
+def _tanh(builder: Any, x: Any) -> Any:
+    """To about 2e-7, absolutely."""
+    decay = _exp(builder, builder.fmul(call(builder, "llvm.fabs.v16f32", _FLOATS, x), _FLOATS(-2.0)))
+    size = builder.fdiv(builder.fsub(_FLOATS(1.0), decay), builder.fadd(_FLOATS(1.0), decay))
+    return call(builder, "llvm.copysign.v16f32", _FLOATS, size, x)
+
+
+def _not_below(builder: Any, a: Any, b: Any) -> Any:
+    return builder.zext(builder.bitcast(builder.fcmp_unordered(">=", a, b), I16), I64)
+
+
 splat = _lanewise(vector(types.float32), broadcast)
 fma = _lanewise(vector(vector, vector, vector), _fma)
 exp = _lanewise(vector(vector), _exp)
+tanh = _lanewise(vector(vector), _tanh)
+# A bit for each lane where a >= b, or where either is NaN.
+not_below = _lanewise(types.int64(vector, vector), _not_below)
+lowest_bit = _lanewise(
+    types.int64(types.int64), lambda builder, bits: call(builder, "llvm.cttz.i64", I64, bits, cgutils.true_bit)
+)
+bits_of = _lanewise(types.int32(types.float32), lambda builder, value: builder.bitcast(value, I32))
+float_of = _lanewise(types.float32(types.int32), lambda builder, bits: builder.bitcast(bits, F32))
 # larger(a, b) is b where a is NaN.
 larger = _lanewise(vector(vector, vector), _larger)
 total = _lanewise(types.float32(vector), lambda builder, v: _fold(builder, v, builder.fadd))
@@ -200,8 +257,8 @@ first = _lanewise(
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
-    apply = _lanewise(vector(vector, vector), lambda builder, a, b: getattr(builder, instruction)(a, b))
-    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == vector else None)
+    type_callable(symbol)(lambda context: lambda a, b: vector if a == b == vector else None)
+    lower_builtin(symbol, _Vector, _Vector)(lambda context, builder, _, args: getattr(builder, instruction)(*args))
 
 
 _define_operator(operator.add, "fadd")

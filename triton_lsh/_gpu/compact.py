@@ -2,11 +2,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .levels import LEVELS, REQUIRED_LEVEL, TILE, WARPS, count_before, count_levels, find_cut, scratch, write_ids
-from .runtime import split_program, tuned
+from .levels import LEVELS, REQUIRED_LEVEL, TILE, count_before, count_levels, scratch, write_ids
+from .runtime import split_program
 
 
-@tuned(WARPS, key=["vocabulary"], reset_to_zero=["counts"])
 @triton.jit
 def hit_levels_kernel(
     hit_counts: tl.tensor, required: tl.tensor, levels: tl.tensor, tile_counts: tl.tensor, counts: tl.tensor,
@@ -21,7 +20,6 @@ def hit_levels_kernel(
     count_levels(level, item, tile, vocabulary, required, required_count, levels, tile_counts, counts)
 
 
-@tuned(WARPS, key=["vocabulary"])
 @triton.jit
 def compact_kernel(
     levels: tl.tensor, tile_counts: tl.tensor, counts: tl.tensor, ids: tl.tensor, passed: tl.tensor,
@@ -29,10 +27,13 @@ def compact_kernel(
 ) -> None:  # fmt: skip
     tiles = tl.cdiv(vocabulary, TILE)
     item, tile = split_program(tiles)
-    passing = tl.load(counts + item * LEVELS + threshold)
+    every_level = tl.arange(0, LEVELS)
+    at_or_above = tl.cumsum(tl.load(counts + item * LEVELS + every_level), 0, reverse=True)
+    passing = tl.sum(tl.where(every_level == threshold, at_or_above, 0))
     tl.store(passed + item, passing, mask=tile == 0)
     total = tl.minimum(tl.minimum(tl.maximum(passing, minimum), capacity), vocabulary)
-    cut, whole = find_cut(counts, item, total)
+    # The cut is the lowest level such that the words at or above it fit.
+    cut, whole = tl.sum((at_or_above > total).to(tl.int32)), tl.max(tl.where(at_or_above <= total, at_or_above, 0))
 
     # The level under the cut fills what room is left, lowest ids first.
     word = tile * TILE + tl.arange(0, TILE)
@@ -60,6 +61,6 @@ def launch(
     counted = levels, tile_counts, levels.new_zeros((items, LEVELS.value))
     required_count = 0 if required is None else required.shape[1]
     hit_levels_kernel[(items * tiles,)](
-        hit_counts, required if required_count else None, *counted, rows, vocabulary, required_count
+        hit_counts, required if required_count else None, *counted, rows, vocabulary, required_count, num_warps=8
     )
-    compact_kernel[(items * tiles,)](*counted, ids, passed, vocabulary, threshold, capacity, minimum)
+    compact_kernel[(items * tiles,)](*counted, ids, passed, vocabulary, threshold, capacity, minimum, num_warps=8)

@@ -2,20 +2,16 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import split_program, tuned
+from .runtime import split_program
 
 BANDS = tl.constexpr(16)
 SHARES = tl.constexpr(4)
+WORDS = tl.constexpr(128)
 
 
-@tuned(
-    [{"WORDS": 256, "num_warps": 8}, {"WORDS": 128, "num_warps": 4}],
-    key=["bands", "vocabulary"],
-    reset_to_zero=["hit_counts"],
-)
 @triton.jit
 def count_kernel(
-    spans: tl.tensor, word_ids: tl.tensor, hit_counts: tl.tensor, bands: int, vocabulary: int, WORDS: tl.constexpr
+    spans: tl.tensor, word_ids: tl.tensor, hit_counts: tl.tensor, bands: int, vocabulary: int
 ) -> None:
     """Lay BANDS spans end to end, and let SHARES programs walk them together: no lane idles behind a long span."""
     row, task = split_program(tl.cdiv(bands, BANDS) * SHARES)

@@ -2,14 +2,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import tuned
+CODES = tl.constexpr(128)
 
 
-@tuned([{"CODES": 128, "num_warps": 4}, {"CODES": 32, "num_warps": 1}], key=["bands"])
 @triton.jit
 def lookup_kernel(
     band_codes: tl.tensor, table: tl.tensor, seeds: tl.tensor, spans: tl.tensor,
-    total: int, bands: int, slots: int, CODES: tl.constexpr,
+    total: int, bands: int, slots: int,
 ) -> None:  # fmt: skip
     place = tl.program_id(0).to(tl.int64) * CODES + tl.arange(0, CODES)
     band = place % bands
@@ -31,6 +30,6 @@ def lookup_kernel(
 
 def launch(band_codes: Tensor, table: Tensor, seeds: Tensor, spans: Tensor) -> None:
     total = band_codes.numel()
-    lookup_kernel[lambda meta: (triton.cdiv(total, meta["CODES"]),)](
+    lookup_kernel[(triton.cdiv(total, CODES.value),)](
         band_codes, table, seeds, spans, total, *table.shape[:2]
     )

@@ -1,6 +1,6 @@
 """Compaction by level, in two launches and with no sort. Each program has one tile of one item's words.
 
-The first launch counts, for every level, the words at or above it: per tile in `tile_counts`, per item in `counts`.
+The first launch counts each tile's words at or above every level, in `tile_counts`, and each item's at it, in `counts`.
 The second reads the cut from `counts`, and its own place in the output from the earlier tiles' `tile_counts`.
 """
 
@@ -14,7 +14,6 @@ from ..ops import _compact
 TILE = tl.constexpr(1024)
 LEVELS = tl.constexpr(_compact.LEVELS)
 REQUIRED_LEVEL = tl.constexpr(_compact.REQUIRED_LEVEL)
-WARPS = [{"num_warps": 8}, {"num_warps": 4}]
 
 
 def scratch(items: int, vocabulary: int, device: torch.device) -> tuple[int, Tensor, Tensor]:
@@ -35,9 +34,8 @@ def count_levels(
     own = tile_counts + (item * tl.cdiv(vocabulary, TILE) + tile) * LEVELS
     # No race: this program alone touches its tile of `levels` and its row of `tile_counts`; barriers order its steps.
     tl.store(levels + word, level, mask=word < vocabulary)
-    tl.store(own + every_level, 0)
-    tl.debug_barrier()
     if required is not None:
+        tl.debug_barrier()
         for first in range(0, required_count, TILE):
             place = first + tl.arange(0, TILE)
             wanted = tl.load(required + item * required_count + place, mask=place < required_count, other=-1)
@@ -45,22 +43,16 @@ def count_levels(
             tl.store(levels + wanted, REQUIRED_LEVEL, mask=mine)
         tl.debug_barrier()
         level = tl.load(levels + word, mask=word < vocabulary, other=0, volatile=True)
-    # Level 0 holds most words and needs no counting: every word is at or above it.
-    tl.atomic_add(own + level, 1, mask=(word < vocabulary) & (level > 0), sem="relaxed")
-    tl.debug_barrier()
-    at_or_above = tl.cumsum(tl.load(own + every_level, volatile=True), 0, reverse=True)
-    at_or_above = tl.where(every_level == 0, tl.minimum(vocabulary - tile * TILE, TILE).to(tl.int32), at_or_above)
-    tl.debug_barrier()
+    # A tile holds only a few different levels, so they are counted one at a time, from the top.
+    level = tl.where(word < vocabulary, level, -1)
+    at_or_above, current = tl.zeros([LEVELS], tl.int32), tl.max(level)
+    while current >= 0:
+        count = tl.sum((level == current).to(tl.int32))
+        at_or_above += tl.where(every_level <= current, count, 0)
+        # No race: integer additions commute, and `counts` is read by the next launch only.
+        tl.atomic_add(counts + item * LEVELS + current, count, sem="relaxed")
+        current = tl.max(tl.where(level < current, level, -1))
     tl.store(own + every_level, at_or_above)
-    # No race: integer additions commute, and `counts` is read by the next launch only.
-    tl.atomic_add(counts + item * LEVELS + every_level, at_or_above, mask=at_or_above > 0, sem="relaxed")
-
-
-@triton.jit
-def find_cut(counts: tl.tensor, item: tl.tensor, room: int) -> tuple[tl.tensor, tl.tensor]:
-    """The lowest level such that the words at or above it fit in `room`, and their number."""
-    at_or_above = tl.load(counts + item * LEVELS + tl.arange(0, LEVELS))
-    return tl.sum((at_or_above > room).to(tl.int32)), tl.max(tl.where(at_or_above <= room, at_or_above, 0))
 
 
 @triton.jit

@@ -2,11 +2,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import INF, tuned
+from .runtime import INF
+
+COLUMNS = tl.constexpr(2048)
 
 
 @triton.jit
-def log_total(logits: tl.tensor, size: int, rest: tl.tensor, COLUMNS: tl.constexpr) -> tl.tensor:
+def _log_total(logits: tl.tensor, size: int, rest: tl.tensor) -> tl.tensor:
     """log(sum(exp(logits)) + exp(rest)) in one pass; NaN if any of them is NaN or +inf."""
     peaks = tl.full([COLUMNS], -3e38, tl.float32)
     sums = tl.zeros([COLUMNS], tl.float32)
@@ -20,16 +22,15 @@ def log_total(logits: tl.tensor, size: int, rest: tl.tensor, COLUMNS: tl.constex
     return peak + tl.log(tl.sum(sums * tl.exp(peaks - peak)) + tl.exp(rest - peak))
 
 
-@tuned([{"COLUMNS": 1024, "num_warps": 4}, {"COLUMNS": 2048, "num_warps": 8}], key=[])
 @triton.jit
 def normalise_kernel(
-    logits: tl.tensor, rest: tl.tensor, log_probs: tl.tensor, size: int, COLUMNS: tl.constexpr
+    logits: tl.tensor, rest: tl.tensor, log_probs: tl.tensor, size: int
 ) -> None:
     row = tl.program_id(0).to(tl.int64)
     others = tl.full([], -INF, tl.float32)
     if rest is not None:
         others = tl.load(rest + row)
-    shift = log_total(logits + row * size, size, others, COLUMNS)
+    shift = _log_total(logits + row * size, size, others)
     for first in range(0, size, COLUMNS):
         column = first + tl.arange(0, COLUMNS)
         values = tl.load(logits + row * size + column, mask=column < size)
@@ -38,4 +39,4 @@ def normalise_kernel(
 
 def launch(logits: Tensor, rest: Tensor | None, log_probs: Tensor) -> None:
     items, rows, size = logits.shape
-    normalise_kernel[(items * rows,)](logits, rest, log_probs, size)
+    normalise_kernel[(items * rows,)](logits, rest, log_probs, size, num_warps=8)

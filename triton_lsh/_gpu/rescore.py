@@ -2,11 +2,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import INF, INTERPRETED, ROWS, split_program, tuned
+from .runtime import INF, INTERPRETED, ROWS, split_program
 
 # The interpreter's tl.dot is wrong for bf16.
 HALF_DOT = tl.constexpr(not INTERPRETED)
-TILES = [{"WORDS": 64, "DEPTH": 32, "num_warps": 8}, {"WORDS": 32, "DEPTH": 64, "num_warps": 8}]
+# Few words to a program, so that a short list still occupies many multiprocessors.
+WORDS = tl.constexpr(16)
 
 
 @triton.jit
@@ -37,35 +38,21 @@ def exact_logits(
 
 
 @triton.jit
-def write_logits(
-    hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, word: tl.tensor, column: tl.tensor, logits: tl.tensor,
-    item: tl.tensor, rows: int, columns: int, vocabulary: int, dim: int, DEPTH: tl.constexpr,
-) -> None:  # fmt: skip
-    for first in range(0, rows, ROWS):
-        row = item * rows + first + tl.arange(0, ROWS)
-        end = (item + 1) * rows
-        tile = exact_logits(hidden, row, end, None, weight, bias, word, vocabulary, dim, DEPTH)
-        tl.store(
-            logits + row[:, None] * columns + column[None, :],
-            tile,
-            mask=(row < end)[:, None] & (column < columns)[None, :],
-        )
-
-
-@tuned(TILES, key=["dim"])
-@triton.jit
 def rescore_kernel(
     hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, ids: tl.tensor, logits: tl.tensor,
-    rows: int, candidates: int, vocabulary: int, dim: int, WORDS: tl.constexpr, DEPTH: tl.constexpr,
+    rows: int, candidates: int, vocabulary: int, dim: int,
 ) -> None:  # fmt: skip
     item, block = split_program(tl.cdiv(candidates, WORDS))
-    column = block * WORDS + tl.arange(0, WORDS)
+    column, end = block * WORDS + tl.arange(0, WORDS), (item + 1) * rows
     word = tl.load(ids + item * candidates + column, mask=column < candidates, other=-1)
-    write_logits(hidden, weight, bias, word, column, logits, item, rows, candidates, vocabulary, dim, DEPTH)
+    for first in range(0, rows, ROWS):
+        row = item * rows + first + tl.arange(0, ROWS)
+        tile = exact_logits(hidden, row, end, None, weight, bias, word, vocabulary, dim, 64)
+        inside = (row < end)[:, None] & (column < candidates)[None, :]
+        tl.store(logits + row[:, None] * candidates + column[None, :], tile, mask=inside)
 
 
 def launch(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None, logits: Tensor) -> None:
     items, rows, candidates = logits.shape
-    rescore_kernel[lambda meta: (items * triton.cdiv(candidates, meta["WORDS"]),)](
-        hidden, weight, bias, ids, logits, rows, candidates, *weight.shape
-    )
+    programs = items * triton.cdiv(candidates, WORDS.value)
+    rescore_kernel[(programs,)](hidden, weight, bias, ids, logits, rows, candidates, *weight.shape)

@@ -2,14 +2,15 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import INF, split_program, tuned
+from .runtime import INF, split_program
+
+BANDS = tl.constexpr(64)
 
 
-@tuned([{"BANDS": 128, "num_warps": 4}, {"BANDS": 32, "num_warps": 1}], key=["bands", "window"])
 @triton.jit
 def hash_kernel(
     vectors: tl.tensor, permutations: tl.tensor, band_codes: tl.tensor,
-    dim: int, bands: int, hashes_per_band: int, window: int, BANDS: tl.constexpr,
+    dim: int, bands: int, hashes_per_band: int, window: int,
 ) -> None:  # fmt: skip
     row, block = split_program(tl.cdiv(bands, BANDS))
     band = block * BANDS + tl.arange(0, BANDS)
@@ -30,6 +31,6 @@ def hash_kernel(
 
 def launch(vectors: Tensor, permutations: Tensor, band_codes: Tensor) -> None:
     rows, dim = vectors.shape
-    hash_kernel[lambda meta: (rows * triton.cdiv(len(permutations), meta["BANDS"]),)](
-        vectors, permutations, band_codes, dim, *permutations.shape
+    hash_kernel[(rows * triton.cdiv(len(permutations), BANDS.value),)](
+        vectors, permutations, band_codes, dim, *permutations.shape, num_warps=2
     )

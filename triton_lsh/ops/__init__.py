@@ -4,9 +4,12 @@ from ._compact import compact
 from ._count_hits import count_hits
 from ._cuckoo_lookup import cuckoo_lookup
 from ._normalise import normalise
+from ._nucleus import nucleus
+from ._registry import has_kernels
 from ._rescore import rescore
 from ._sign_scan import sign_scan
 from ._sign_select import sign_select
+from ._sign_step import sign_step
 from ._sign_top_k import sign_top_k
 from ._spans import build_spans
 from ._wta_hash import wta_hash
@@ -16,10 +19,13 @@ __all__ = [
     "compact",
     "count_hits",
     "cuckoo_lookup",
+    "has_kernels",
     "normalise",
+    "nucleus",
     "rescore",
     "sign_scan",
     "sign_select",
+    "sign_step",
     "sign_top_k",
     "wta_hash",
 ]

@@ -1,5 +1,7 @@
 """Argument checks. They read shapes only, never values, so they do not wait for a device."""
 
+import numbers
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ FLOATS = (torch.float32, torch.float16, torch.bfloat16)
 FLOAT32 = (torch.float32,)
 INT32 = (torch.int32,)
 INT64 = (torch.int64,)
+UINT8 = (torch.uint8,)
 
 
 class Shapes:
@@ -36,10 +39,16 @@ class Shapes:
 
 
 def at_least(name: str, value: int, minimum: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | torch.SymInt):
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral | torch.SymInt):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}")
+
+
+def whole(name: str, value: int, minimum: int = 1) -> int:
+    """A checked integer, with NumPy's turned into Python's."""
+    at_least(name, value, minimum)
+    return value if isinstance(value, int | torch.SymInt) else int(value)
 
 
 def band_fits(window: int, hashes_per_band: int) -> None:

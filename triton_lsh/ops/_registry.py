@@ -15,6 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._cpu import threads  # noqa: F401  It makes forking safe once torch's threads have run.
+
 _LIBRARY = torch.library.Library("triton_lsh", "DEF")
 
 
@@ -29,6 +31,7 @@ class Operation:
     name: str
     outputs: Callable[..., Any]
     twin: Callable[..., Any]
+    kernels: tuple[str, ...]
 
     def run_twin(self, *args: Any) -> Any:
         self.outputs(*args)
@@ -49,15 +52,31 @@ class Operation:
             return self.run_kernel("gpu", *args)
 
 
+def unrecorded_on_cpu(tensor: Tensor) -> bool:
+    """May a CPU launcher be called directly? With cold caches, dispatching and checking take a fifth of a small step."""
+    if torch.compiler.is_compiling() or type(tensor) is not Tensor or not tensor.is_cpu or not tensor.numel():
+        return False
+    return not (torch._C._len_torch_dispatch_stack() or torch._C._is_tracing())
+
+
+def has_kernels(device: torch.device | str) -> bool:
+    """Do the operations have kernels for this device? Elsewhere they run their twins, which are right but not fast."""
+    kind = torch.device(device).type
+    return kind == "cpu" or (kind == "cuda" and importlib.util.find_spec("triton") is not None)
+
+
 OPERATIONS: dict[str, Operation] = {}
 
 
-def define(name: str, outputs: Callable[..., Any], twin: Callable[..., Any]) -> None:
-    operation = OPERATIONS[name] = Operation(name, outputs, twin)
+def define(
+    name: str, outputs: Callable[..., Any], twin: Callable[..., Any], kernels: tuple[str, ...] = ("cpu", "gpu")
+) -> None:
+    operation = OPERATIONS[name] = Operation(name, outputs, twin, kernels)
     _LIBRARY.define(name + torch.library.infer_schema(twin, mutates_args=()))
     _LIBRARY.impl(name, operation.run_twin, "CompositeExplicitAutograd")
-    _LIBRARY.impl(name, functools.partial(operation.run_kernel, "cpu"), "CPU")
-    if importlib.util.find_spec("triton"):
+    if "cpu" in kernels:
+        _LIBRARY.impl(name, functools.partial(operation.run_kernel, "cpu"), "CPU")
+    if "gpu" in kernels and importlib.util.find_spec("triton"):
         _LIBRARY.impl(name, operation.run_cuda, "CUDA")
     _LIBRARY.impl(name, torch.library.fallthrough_kernel, "Autograd")
     torch.library.register_fake(f"triton_lsh::{name}", outputs, lib=_LIBRARY)

@@ -3,15 +3,14 @@
 import torch
 from torch import Tensor
 
-from ._checks import FLOAT32, INT64, Shapes, at_least
+from ._checks import FLOAT32, INT64, Shapes, at_least, whole
 from ._compact import LEVELS, REQUIRED_LEVEL, chosen_ids, with_required
 from ._registry import define
+from ._sign_step import DEVIATIONS
 
-# A word is ranked by its estimate plus this many standard deviations.
-DEVIATIONS = 5.0
 # Levels cover 64 nats, from 56 below a row's peak.
 LEVELS_PER_NAT = 32.0
-DEPTH = 56.0
+RANGE_BELOW_PEAK = 56.0
 # A row that trails the best one needs fewer words to compete, but still needs them for its normaliser. So its handicap
 # is how far it trails, up to SLACK less than the last row's, and up to MAX_HANDICAP.
 SLACK = 2.0
@@ -37,8 +36,9 @@ def sign_select(
     Returns ids: [items, budget] int64, ascending and padded with -1, and three [items, rows] fp32 tensors:
     bound, which no other word's logit should exceed; rest, the log of the other words' total exp(logit); and
     rest_error, the log of that total's standard deviation. With `mass=False` the last two are -inf.
+    Of more required words than `budget`, the lowest ids stay, and the bound is +inf.
     """
-    return torch.ops.triton_lsh.sign_select(estimates, peak, spread, error, budget, offsets, required, mass)
+    return torch.ops.triton_lsh.sign_select(estimates, peak, spread, error, whole("budget", budget), offsets, required, mass)
 
 
 def _outputs(
@@ -73,12 +73,13 @@ def twin(
     required: Tensor | None,
     mass: bool,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    floor = peak - DEPTH
+    floor = peak - RANGE_BELOW_PEAK
     if offsets is not None:
         behind = offsets.amax(1, keepdim=True) - offsets
         behind = torch.where(behind < DEAD, behind, 0.0)
         floor = floor + behind.minimum((behind.amax(1, keepdim=True) - SLACK).clamp(0, MAX_HANDICAP))
     deviation = spread[..., None] * error
+    # A word is ranked by its upper bound.
     keys = (estimates + DEVIATIONS * deviation - floor[..., None]).nan_to_num(0.0).amax(1).clamp(min=0)
     levels = with_required((keys * LEVELS_PER_NAT).clamp(max=REQUIRED_LEVEL - 1).long(), required)
 
@@ -91,7 +92,9 @@ def twin(
     counted = (keys[:, None] < edge[..., None] + deviation**2) & (levels != REQUIRED_LEVEL)[:, None] & mass
     share = torch.where(counted, (estimates - peak[..., None] - deviation**2 / 2).exp(), 0.0)
     rest, rest_error = share.sum(-1).log() + peak, (share * deviation).norm(dim=-1).log() + peak
-    return chosen_ids(levels >= cut, budget), (floor + edge).contiguous(), rest, rest_error
+    # Required words share one level. Where they alone overflow the budget, the lowest ids stay.
+    chosen = levels >= cut.clamp(max=REQUIRED_LEVEL)
+    return chosen_ids(chosen & (chosen.cumsum(1) <= budget), budget), (floor + edge).contiguous(), rest, rest_error
 
 
-define("sign_select", _outputs, twin)
+define("sign_select", _outputs, twin, kernels=())

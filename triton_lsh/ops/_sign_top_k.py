@@ -1,9 +1,9 @@
-"""A whole step in one operation: scan, select, rescore, normalise, check, and fall back."""
+"""A step within a budget: scan, select, rescore, normalise, check, and fall back. `sign_step` needs no budget."""
 
 import torch
 from torch import Tensor
 
-from . import _rescore, _sign_scan, _sign_select
+from . import _rescore, _sign_codes, _sign_scan, _sign_select
 from ._checks import FLOAT32, Shapes, at_least
 from ._registry import define
 
@@ -13,8 +13,6 @@ MAX_SURPRISE = 4.0
 MAX_NORMALISER_ERROR = 2e-3
 # Keeps fp32 rounding from looking like a surprise where the predicted error is zero.
 MIN_DEVIATION = 1e-3
-# A second try, where the host can decide on one, has this many times the budget.
-WIDENING = 4
 
 
 def sign_top_k(
@@ -35,7 +33,7 @@ def sign_top_k(
     The arguments are those of `rescore`, `sign_scan` and `sign_select`.
     Returns scores: [items, k] fp32, descending; places: [items, k] int64, row * vocabulary + word; and
     scored: [items] int32, how many words were scored exactly. That is the whole vocabulary where the check failed.
-    On a CPU a failed item first gets one wider try. Elsewhere shapes are fixed and the host reads nothing.
+    This is plain torch on every device, and the check is read on the host. `LSHHead.top_k` is the fast way.
     """
     return torch.ops.triton_lsh.sign_top_k(
         hidden, weight, bias, centre, projection, codes, words, offsets, k, budget, normalised
@@ -58,7 +56,7 @@ def dense_top_k(logits: Tensor, offsets: Tensor | None, k: int, normalised: bool
     return best.values, best.indices
 
 
-def check_sizes(rows: int, vocabulary: int, k: int, budget: int) -> None:
+def _check_sizes(rows: int, vocabulary: int, k: int, budget: int) -> None:
     at_least("k", k, 1)
     at_least("budget", budget, 1)
     if k > rows * min(budget, vocabulary):
@@ -82,10 +80,10 @@ def _outputs(
 ) -> tuple[Tensor, Tensor, Tensor]:
     shapes = Shapes()
     _rescore.check_head(shapes, hidden, weight, bias)
-    _sign_scan.check_index(shapes, centre, projection, codes, words)
+    _sign_codes.check_index(shapes, centre, projection, codes, words)
     shapes.check("offsets", offsets, FLOAT32, "items", "rows")
     items, rows, _ = hidden.shape
-    check_sizes(rows, weight.shape[0], k, budget)
+    _check_sizes(rows, weight.shape[0], k, budget)
     return words.new_empty((items, k)), words.new_empty((items, k), dtype=torch.int64), codes.new_empty(items)
 
 
@@ -102,7 +100,7 @@ def _twin(
     budget: int,
     normalised: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    vocabulary, error = weight.shape[0], words[_sign_scan.ERROR]
+    vocabulary, error = weight.shape[0], words[_sign_codes.ERROR]
     estimates, peak, spread = _sign_scan.twin(hidden, centre, projection, codes, words)
     ids, bound, rest, rest_error = _sign_select.twin(estimates, peak, spread, error, budget, offsets, None, normalised)
     logits = _rescore.twin(hidden, weight, ids, bias)
@@ -124,4 +122,4 @@ def _twin(
     return scores, places, scored
 
 
-define("sign_top_k", _outputs, _twin)
+define("sign_top_k", _outputs, _twin, kernels=())

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-import uuid
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,23 +12,19 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ._balance import slices
+from .._files import write_whole
 
-FILE_NAME = "triton_lsh_index.safetensors"
+# Not *.safetensors: some loaders take every such file in a model's folder for weights.
+FILE_NAME = "triton_lsh.index"
+_EARLIER_FILE_NAME = "triton_lsh_index.safetensors"
+_FILE_SUFFIXES = (".safetensors", ".index")
+_REPOSITORY_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 FORMAT_VERSION = 1
 _KEY = "triton_lsh"
 
 
 class InvalidIndexError(ValueError):
     """An index is damaged, is from a newer release, or was built for another head."""
-
-
-def fingerprint(weight: Tensor, bias: Tensor | None) -> str:
-    """Identifies a head by its values, whatever its dtype and device. A bias of zeros is no bias."""
-    digest = hashlib.sha256(str(list(weight.shape)).encode())
-    for part in (*slices(weight), *([bias.detach()] if bias is not None and bias.any() else [])):
-        digest.update(part.cpu().float().contiguous().numpy().data)
-    return digest.hexdigest()
 
 
 def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
@@ -41,34 +37,48 @@ def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
 
 def file_in(path: str | os.PathLike[str]) -> Path:
     path = Path(path).expanduser()
-    return path if path.suffix == ".safetensors" or path.is_file() else path / FILE_NAME
+    is_file = path.is_file() or (path.suffix in _FILE_SUFFIXES and not path.is_dir())
+    return path if is_file else path / FILE_NAME
+
+
+def find(source: str | os.PathLike[str]) -> Path:
+    """The index in a file, in a folder, or else in a repository on the Hugging Face Hub."""
+    file = file_in(source)
+    earlier = file.with_name(_EARLIER_FILE_NAME)
+    if file.name == FILE_NAME and not file.is_file() and earlier.is_file():
+        return earlier
+    is_local = Path(source).expanduser().exists() or file.name != FILE_NAME
+    return _download(source) if not is_local and isinstance(source, str) and _REPOSITORY_ID.fullmatch(source) else file
+
+
+def _download(repository: str) -> Path:
+    import huggingface_hub
+
+    for name in (FILE_NAME, _EARLIER_FILE_NAME):
+        try:
+            return Path(huggingface_hub.hf_hub_download(repository, name))
+        except (OSError, ValueError, huggingface_hub.errors.EntryNotFoundError) as error:
+            failure = error
+    cause = str(failure).strip().splitlines()[0]
+    raise FileNotFoundError(f"there is no index at {repository}, as a folder or on the Hub ({cause})") from failure
 
 
 def write(path: Path, fields: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Readers see the old file or the new one, never a part, and of two writers the later wins whole."""
-    if path.is_file() and path.name != FILE_NAME and not _holds_an_index(path):
+    if path.is_file() and path.name not in (FILE_NAME, _EARLIER_FILE_NAME) and not _holds_an_index(path):
         raise FileExistsError(f"{path} exists and is not an index; it was left as it is")
     tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
     header = json.dumps({"format_version": FORMAT_VERSION, **fields})
-    content = safetensors.torch.save(tensors, {_KEY: header, "checksum": _checksum(header, tensors)})
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_whole(path, safetensors.torch.save(tensors, {_KEY: header, "checksum": _checksum(header, tensors)}))
+    # The folder's index has been replaced, and loaders would go on mistaking the old file for weights.
+    if path.name == FILE_NAME and (earlier := path.with_name(_EARLIER_FILE_NAME)).is_file():
+        earlier.unlink()
 
 
 def _holds_an_index(path: Path) -> bool:
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            return _KEY in (file.metadata() or {})
-    except safetensors.SafetensorError:
-        return False
+    """Also true of a truncated index, and of an empty file."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+    return not start or (start[8:24].startswith(b'{"__metadata__"') and f'"{_KEY}":'.encode() in start)
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -1,4 +1,4 @@
-"""What the two indexes have in common."""
+"""What every index offers."""
 
 import dataclasses
 import os
@@ -9,20 +9,60 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._output_layer import OutputLayer
+from .._query import Answer, Candidates, Edits, Query, Words
 from . import _storage
-from ._output_layer import OutputLayer
 from ._storage import InvalidIndexError
+
+
+class Search(ABC):
+    """An index joined to its head's weights, on their device. `LSHHead` checks the arguments, and documents them."""
+
+    @abstractmethod
+    def step(self, hidden: Tensor, query: Query, offsets: Tensor | None, edits: Edits | None) -> Answer: ...
+
+    @abstractmethod
+    def candidates(
+        self,
+        hidden: Tensor,
+        offsets: Tensor | None,
+        required: Tensor | None,
+        minimum: int,
+        budget: int | None,
+        normalised: bool,
+    ) -> Candidates: ...
+
+
+def parts_of(words: Words) -> list[Tensor]:
+    return [words] if isinstance(words, Tensor) else list(words)
 
 
 class Index(ABC):
     """Tells which words of one head can matter for a state. Build a `SignIndex` or a `WTAIndex`."""
 
     method: ClassVar[str]
+    settings_type: ClassVar[Any]
+    # Does it bound the words that it leaves out? Otherwise it may miss the best one, and cannot be certified.
+    bounded: ClassVar[bool]
 
     def __init__(self, settings: Any, tensors: Any, fingerprint: str) -> None:
         self.settings = settings
         self.tensors = tensors
-        self._fingerprint = fingerprint
+        self.fingerprint = fingerprint
+
+    @staticmethod
+    def kinds() -> dict[str, type["Index"]]:
+        """Every kind of index, by its method's name."""
+        return {kind.method: kind for kind in Index.__subclasses__()}
+
+    @classmethod
+    @abstractmethod
+    def build(cls, weight: Tensor, states: Tensor, bias: Tensor | None = None, settings: Any = None) -> Self:
+        """weight: [vocabulary, dim]; bias: [vocabulary]; states: [count, dim], a thousand or more typical queries."""
+
+    @abstractmethod
+    def _search(self, layer: OutputLayer) -> Search:
+        """Both are on one device, and belong together."""
 
     @property
     @abstractmethod
@@ -39,14 +79,14 @@ class Index(ABC):
         return sum(tensor.nbytes for tensor in self.tensors)
 
     def to(self, device: torch.device | str) -> Self:
-        return type(self)(self.settings, self.tensors._make(t.to(device) for t in self.tensors), self._fingerprint)
+        return type(self)(self.settings, self.tensors._make(t.to(device) for t in self.tensors), self.fingerprint)
 
     def save_pretrained(self, path: str | os.PathLike[str]) -> Path:
-        """Write to a folder, such as the model's, or to a file named *.safetensors. Returns the file."""
+        """Write to a folder, such as the model's, or to a file named *.index or *.safetensors. Returns the file."""
         file = _storage.file_in(path)
         fields = {
             "method": self.method,
-            "fingerprint": self._fingerprint,
+            "fingerprint": self.fingerprint,
             "settings": dataclasses.asdict(self.settings),
         }
         _storage.write(file, fields, self.tensors._asdict())
@@ -54,10 +94,10 @@ class Index(ABC):
 
     @classmethod
     def from_pretrained(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a local folder or file, onto the CPU. `Index.from_pretrained` opens either method."""
-        file = _storage.file_in(path)
+        """Read a folder, a file or a Hub repository, onto the CPU. `Index.from_pretrained` opens any method."""
+        file = _storage.find(path)
         fields, tensors = _storage.read(file)
-        for kind in cls.__subclasses__() if cls is Index else [cls]:
+        for kind in cls.kinds().values() if cls is Index else [cls]:
             if kind.method == fields.get("method"):
                 try:
                     return kind._restore(fields["settings"], tensors, fields["fingerprint"])
@@ -69,8 +109,8 @@ class Index(ABC):
         weight = layer.weight
         if tuple(weight.shape) != self.shape:
             raise InvalidIndexError(f"the index is for a head of shape {list(self.shape)}, not {list(weight.shape)}")
-        if (found := layer.fingerprint) != self._fingerprint:
+        if (found := layer.fingerprint) != self.fingerprint:
             raise InvalidIndexError(
-                f"the index was built for other weights: its fingerprint is {self._fingerprint[:12]} and this head's "
+                f"the index was built for other weights: its fingerprint is {self.fingerprint[:12]} and this head's "
                 f"is {found[:12]}. Another checkpoint needs its own index, and so does one rounded to a narrower dtype"
             )

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from . import ops
+from .. import ops
+from .._output_layer import OutputLayer, fingerprint
+from ..ops._checks import FLOAT32, INT32, INT64, Shapes, at_least, band_fits, whole
+from ..ops._compact import REQUIRED_LEVEL
 from ._balance import balance, check_training_inputs, slices
 from ._index import Index
-from ._storage import fingerprint
-from .ops._checks import FLOAT32, INT32, INT64, Shapes, at_least, band_fits
-from .ops._compact import REQUIRED_LEVEL
+from ._wta_search import WTASearch, hit_counts
 
 _FREQUENT_MASS = 0.9
 # The default threshold lets one row pass about this share of the budget, which leaves room for the other beams.
@@ -40,7 +41,7 @@ class WTASettings:
         minima = {"window": 2, "hashes_per_band": 1, "bands": 1, "threshold": 0, "frequent": 0, "budget": 1, "seed": 0}
         for name, minimum in minima.items():
             if getattr(self, name) is not None or name not in ("threshold", "frequent", "budget"):
-                at_least(name, getattr(self, name), minimum)
+                object.__setattr__(self, name, whole(name, getattr(self, name), minimum))
         band_fits(self.window, self.hashes_per_band)
         if self.threshold is not None and self.threshold >= REQUIRED_LEVEL:
             raise ValueError(f"threshold must be below {REQUIRED_LEVEL}, not {self.threshold}")
@@ -60,6 +61,8 @@ class WTAIndex(Index):
     """LSH beam search as in Shi, Xu and Knight. It gives no bound on the words that it leaves out."""
 
     method = "wta"
+    settings_type = WTASettings
+    bounded = False
 
     @classmethod
     @torch.no_grad()
@@ -96,7 +99,7 @@ class WTAIndex(Index):
         if extended and bias is not None:
             biases = bias.split(len(slices(weight)[0]))
             vectors = (torch.cat([v, b[:, None].float()], 1) for v, b in zip(vectors, biases, strict=True))
-        draws = torch.rand((settings.bands, settings.hashes_per_band, dim + extended), generator=generator)
+        draws = torch.rand((settings.bands, settings.hashes_per_band, dim + extended), generator=generator, dtype=torch.float32)
         permutations = draws.topk(settings.window).indices.int().to(weight.device)
         spans = ops.build_spans(torch.cat([ops.wta_hash(part, permutations) for part in vectors]), settings.seed)
 
@@ -114,7 +117,7 @@ class WTAIndex(Index):
 
         threshold = settings.threshold
         if threshold is None:
-            hits = index._hit_counts(states[:: max(1, len(states) // 32), None])[:, 0]
+            hits = hit_counts(index.tensors, states[:: max(1, len(states) // 32), None])[:, 0]
             rank = min(max(1, int((budget - frequent) * _ROW_SHARE)), vocabulary)
             threshold = (
                 0 if budget >= vocabulary else min(int(hits.topk(rank).values[:, -1].median()), REQUIRED_LEVEL - 1)
@@ -128,21 +131,8 @@ class WTAIndex(Index):
     def shape(self) -> tuple[int, int]:
         return self.tensors.word_ids.shape[1], self.tensors.centre.shape[0]
 
-    def _hit_counts(self, hidden: Tensor) -> Tensor:
-        tensors = self.tensors
-        if self.settings.balance:
-            every_row = torch.arange(len(tensors.projection), device=hidden.device).expand(len(hidden), -1)
-            vectors = ops.rescore(hidden.float() - tensors.centre, tensors.projection, every_row)
-        else:
-            vectors = torch.nn.functional.pad(hidden, (0, 1), value=1.0)
-        band_codes = ops.wta_hash(vectors.flatten(0, 1), tensors.permutations)
-        spans = ops.cuckoo_lookup(band_codes, tensors.table, tensors.seeds)
-        return ops.count_hits(spans, tensors.word_ids).unflatten(0, hidden.shape[:2])
-
-    def _select(self, hidden: Tensor, required: Tensor | None, budget: int, minimum: int) -> Tensor:
-        frequent = self.tensors.frequent_ids.expand(len(hidden), -1)
-        required = frequent if required is None else torch.cat([frequent, required], 1)
-        return ops.compact(self._hit_counts(hidden), self.settings.threshold, budget, required, minimum)[0]
+    def _search(self, layer: OutputLayer) -> WTASearch:
+        return WTASearch(layer, self.tensors, self.settings.threshold, self.settings.budget)
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor], fingerprint: str) -> Self:
@@ -160,7 +150,7 @@ class WTAIndex(Index):
 
 
 def _predicted_counts(weight: Tensor, bias: Tensor | None, states: Tensor) -> Tensor:
-    counts = torch.zeros(len(weight), dtype=torch.float64)
+    counts = torch.zeros(len(weight), dtype=torch.float64, device="cpu")
     for part in states.split(128):
         logits = torch.nn.functional.linear(part.to(weight.dtype), weight).float()
         counts += (logits if bias is None else logits + bias).softmax(-1).sum(0).cpu()

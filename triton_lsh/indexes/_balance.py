@@ -1,14 +1,16 @@
 """Map states and words into a space where hashing sees what matters for their inner products."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .ops._checks import FLOATS, Shapes, at_least
+from ..ops._checks import FLOATS, Shapes, at_least
 
 _SHRINKAGE = 0.05
 _SLICE_ELEMENTS = 2**22
+# The words' covariance is taken from about this many of them for each coordinate. Any invertible map keeps the products.
+_WORDS_PER_COORDINATE = 24
 
 
 class Balance(NamedTuple):
@@ -51,15 +53,31 @@ def balance(weight: Tensor, states: Tensor, width: int, generator: torch.Generat
     vocabulary, dim = weight.shape
     mean_word = torch.stack([part.float().sum(0) for part in slices(weight)]).sum(0) / vocabulary
     word_covariance = torch.zeros((dim, dim), dtype=torch.float64)
-    for part in slices(weight):
+    sample = weight[:: max(1, vocabulary // max(2**14, _WORDS_PER_COORDINATE * dim))]
+    for part in slices(sample):
         centred = part.float() - mean_word
-        word_covariance += (centred.T @ centred).cpu().double() / vocabulary
+        word_covariance += (centred.T @ centred).cpu().double() / len(sample)
 
     samples = states.detach().cpu().double()
     roots, axes = _roots(torch.cov(samples.T).view(dim, dim), _SHRINKAGE)
     # The small floor keeps the maps finite where the words span fewer than `dim` directions.
-    spectrum, directions = _roots((axes * roots).T @ word_covariance @ (axes * roots), 1e-6)
+    spectrum, directions = _roots((axes * roots).T @ word_covariance @ (axes * roots), 1e-4)
     rotation = torch.linalg.qr(torch.randn((width, dim), generator=generator, dtype=torch.float64)).Q.T
     state_map = (axes / roots) @ (directions * spectrum.sqrt()) @ rotation
     word_map = (axes * roots) @ (directions / spectrum.sqrt()) @ rotation
     return Balance(*(part.float().to(weight.device) for part in (samples.mean(0), mean_word, state_map, word_map)))
+
+
+def implied_states(weight: Tensor, tensors: Any) -> Tensor:
+    """Made-up states like those that an index was built from, worked back from its `centre` and `projection`.
+
+    Mapped states have the covariance of mapped words, so mapped words, mapped back as states, are typical states.
+    """
+    count, dim = max(1024, 2 * weight.shape[1]), weight.shape[1]
+    words = weight[:: max(1, len(weight) // count)].detach().cpu().double()
+    words, centre = words - words.mean(0), tensors.centre.cpu().double()
+    # A `sign` index has the mean word as one more row, and an unbalanced index has no rows.
+    projection = tensors.projection[: len(tensors.projection) - (len(tensors.projection) > dim)].cpu().double()
+    if len(projection):
+        words = torch.linalg.solve(projection.T @ projection, words.T).T
+    return torch.cat([centre + words, centre - words]).float()

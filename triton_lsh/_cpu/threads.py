@@ -1,0 +1,30 @@
+"""The threads that kernels run on: torch's own OpenMP team, so that a process never holds a second pool."""
+
+import ctypes
+import os
+
+import torch
+
+_TORCH = ctypes.CDLL(torch._C.__file__)
+_PAUSE_HARD = 2
+
+# The address of GOMP_parallel, which GNU's, LLVM's and Intel's runtimes all export. Without it, kernels use one thread.
+_start_team = ctypes.cast(getattr(_TORCH, "GOMP_parallel", None), ctypes.c_void_p).value or 0
+
+
+def team() -> tuple[int, int]:
+    """The function that starts a team, and the team's size."""
+    return _start_team, torch.get_num_threads() if _start_team else 1
+
+
+def _stay_on_one_thread() -> None:
+    global _start_team
+    _start_team = 0
+
+
+# A forked child waits for ever on its parent's OpenMP threads. Ending them first lets both sides start new ones.
+if hasattr(os, "register_at_fork"):
+    if hasattr(_TORCH, "omp_pause_resource_all"):
+        os.register_at_fork(before=lambda: _TORCH.omp_pause_resource_all(_PAUSE_HARD))
+    else:
+        os.register_at_fork(after_in_child=_stay_on_one_thread)

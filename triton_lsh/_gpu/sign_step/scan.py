@@ -1,0 +1,110 @@
+"""Estimate every logit on the matrix units, and keep each tile's best."""
+
+import torch
+import triton
+import triton.language as tl
+
+from ...ops import _sign_layout, _sign_step
+from ..runtime import INF, INTERPRETED, ROWS, split_program
+from .query import CERTAIN, COLUMNS, CONSTANT, FACTS, OFFSET, RESIDUE, SPREAD, SQUARES, STEP
+
+TILE = tl.constexpr(128)
+PRIOR = tl.constexpr(_sign_layout.PRIOR)
+SCALE, ERROR = tl.constexpr(_sign_layout.SCALE + 2), tl.constexpr(_sign_layout.ERROR + 2)
+DEVIATIONS = tl.constexpr(_sign_step.DEVIATIONS)
+# The first axis of `summaries`, fp32 [SUMMARIES, rows, tiles]. BEST is the free words' best lower bound, or where the
+# step is certified their best estimate, whose word is in BEST_WORD's bits. The others are the largest shares.
+BEST, BEST_WORD, FREE_SHARE, ANY_SHARE, SUMMARIES = map(tl.constexpr, range(5))
+PTX = tl.constexpr(not INTERPRETED and not torch.version.hip)
+
+
+@triton.jit
+def dealt(part: tl.tensor, parts: int, SIZE: tl.constexpr) -> tl.tensor:
+    """One part's words, dealt out eight at a time. The frequent words have low ids, and so are spread over all parts."""
+    lane = tl.arange(0, SIZE)
+    return (lane // 8 * parts + part) * 8 + lane % 8
+
+
+@triton.jit
+def tanh(x: tl.tensor) -> tl.tensor:
+    return 1.0 - 2.0 / (tl.exp(2.0 * x) + 1.0)
+
+
+@triton.jit
+def _nibbles(packed: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """As int8: the low digit, and 16 * (the high digit - 8). In PTX, one instruction does either for four bytes."""
+    if PTX:
+        low = tl.inline_asm_elementwise("and.b32 $0, $1, 0x0f0f0f0f;", "=r,r", [packed], tl.int8, True, 4)
+        high = tl.inline_asm_elementwise(
+            "lop3.b32 $0, $1, 0xf0f0f0f0, 0x80808080, 0x6a;", "=r,r", [packed], tl.int8, True, 4
+        )
+    else:
+        low, high = packed & 15, (packed & -16) ^ -128
+    return low, high
+
+
+@triton.jit
+def scan_kernel(
+    queries: tl.tensor, parts: tl.tensor, facts: tl.tensor, codes: tl.tensor, terms: tl.tensor, ratios: tl.tensor,
+    marks: tl.tensor, logits: tl.tensor, summaries: tl.tensor,
+    rows: int, vocabulary: int, columns: int, width: int, scale: float, cap: float, temperature: float,
+    DEPTH: tl.constexpr, CUT: tl.constexpr, CERTIFIED: tl.constexpr, CAPPED: tl.constexpr,
+) -> None:  # fmt: skip
+    # Row blocks vary fastest, so programs that read the same codes run together and share them in L2.
+    tile, row_block = split_program(tl.cdiv(rows, ROWS))
+    tiles, length = tl.cdiv(columns, TILE), tl.multiple_of(width // 2, 32)
+    row, word = row_block * ROWS + tl.arange(0, ROWS), dealt(tile.to(tl.int32), tiles, TILE)
+    # Rows and words past the end repeat the last, so that the loop needs no masks.
+    safe_row, safe_word = tl.minimum(row, rows - 1), tl.minimum(word, vocabulary - 1)
+    code = codes + safe_word.to(tl.int64)[:, None] * length + tl.arange(0, DEPTH)[None, :]
+    query = queries + safe_row[None, :] * width + tl.arange(0, DEPTH)[:, None]
+    low_sums, high_sums = tl.zeros([TILE, ROWS], tl.int32), tl.zeros([TILE, ROWS], tl.int32)
+    for first in range(0, length, DEPTH):
+        low, high = _nibbles(tl.load(code + first))
+        low_sums = tl.dot(low, tl.load(query + first), low_sums, out_dtype=tl.int32)
+        high_sums = tl.dot(high, tl.load(query + length + first), high_sums, out_dtype=tl.int32)
+    products = (2 * low_sums + (high_sums >> 3)).to(tl.float32)
+
+    blocks = width // COLUMNS
+    squares, residue, offset = tl.zeros([ROWS], tl.float32), tl.zeros([ROWS], tl.float32), tl.zeros([ROWS], tl.float32)
+    for first in range(0, blocks, 32):
+        block = first + tl.arange(0, 32)
+        own, inside = parts + safe_row[:, None] * blocks + block[None, :], (block < blocks)[None, :]
+        squares += tl.sum(tl.load(own + SQUARES * rows * blocks, mask=inside, other=0.0), 1)
+        residue += tl.sum(tl.load(own + RESIDUE * rows * blocks, mask=inside, other=0.0), 1)
+        offset += tl.sum(tl.load(own + OFFSET * rows * blocks, mask=inside, other=0.0), 1)
+    residue = tl.sqrt(residue) * tl.load(ratios + 2)
+    spread = tl.sqrt(squares + residue * residue) * scale
+    if tile == 0:
+        tl.store(facts + row * FACTS + SPREAD, spread, mask=row < rows)
+        certain = (tl.sqrt(squares) + residue) * (tl.sqrt(width * 1.0) * scale)
+        tl.store(facts + row * FACTS + CERTAIN, certain, mask=row < rows)
+
+    # No estimate of NaN is below any threshold, so a state that is not finite has every word rescored.
+    constant = tl.where(squares < 1e36, tl.load(facts + safe_row * FACTS + CONSTANT), INF - INF)
+    products = (products + offset[None, :]) * tl.load(facts + safe_row * FACTS + STEP)[None, :]
+    word_scale, prior = tl.load(terms + SCALE * columns + safe_word), tl.load(terms + PRIOR * columns + safe_word)
+    estimates = (products * word_scale[:, None] + prior[:, None] + constant[None, :]) * scale
+    if CAPPED:
+        estimates = tanh(estimates / cap) * cap
+    estimates = tl.where((word < vocabulary)[:, None], estimates, -INF)
+    tl.store(
+        logits + row[None, :] * columns + word[:, None], estimates, mask=(row < rows)[None, :] & (word < columns)[:, None]
+    )
+
+    deviation = tl.load(terms + ERROR * columns + safe_word)[:, None] * spread[None, :]
+    free = estimates
+    if marks is not None:
+        free = tl.where(tl.load(marks + safe_row[None, :] * columns + safe_word[:, None]) == 0, estimates, -INF)
+    summary, stride = summaries + row * tiles + tile, rows * tiles
+    if CERTIFIED:
+        best = tl.max(free, 0)
+        best_word = tl.max(tl.where(free == best[None, :], safe_word[:, None], 0), 0)
+        tl.store(summary + BEST_WORD * stride, best_word.to(tl.float32, bitcast=True), mask=row < rows)
+    else:
+        best = tl.max(free - DEVIATIONS * deviation, 0)
+    tl.store(summary + BEST * stride, best, mask=row < rows)
+    if CUT:
+        noise = deviation * deviation * (0.5 / temperature)
+        tl.store(summary + FREE_SHARE * stride, tl.max(free - noise, 0), mask=row < rows)
+        tl.store(summary + ANY_SHARE * stride, tl.max(estimates - noise, 0), mask=row < rows)

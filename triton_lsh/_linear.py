@@ -1,0 +1,88 @@
+"""The hashed head as a module, for loops written around an `nn.Linear`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ._head import NORMALISER_CUT, LSHHead
+from ._output_layer import OutputLayer
+from ._query import Edits, Query, Words
+from .indexes._balance import implied_states
+from .indexes._index import Index, parts_of
+from .indexes._sign import SignIndex
+
+
+class LSHLinear(nn.Module):
+    """Stands in for `linear`, whose parameters it shares under the same names.
+
+    Each row's `k` best logits are exact, and so is every word whose share of softmax(logits / temperature) is above
+    `cut`. The others are estimates that lie below the k-th. Where autograd is recording, all are exact.
+    `states`: [count, dim], typical inputs, build the index unless one is given. When the weights change, as they do in
+    a narrower dtype, the index is built again.
+    """
+
+    def __init__(
+        self,
+        linear: nn.Linear,
+        index: Index | None = None,
+        *,
+        states: Tensor | None = None,
+        k: int = 50,
+        cut: float = NORMALISER_CUT,
+        temperature: float = 1.0,
+        certified: bool = False,
+    ) -> None:
+        super().__init__()
+        if index is None and states is None:
+            raise TypeError("LSHLinear needs an index, or states to build one from")
+        self.out_features, self.in_features = linear.weight.shape
+        self.weight = linear.weight
+        self.register_parameter("bias", linear.bias)
+        query = Query(k, cut, temperature, whole_row=True, certified=certified)
+        self.query = dataclasses.replace(query, k=min(query.k, self.out_features))
+        self._index, self._states = index, None if states is None else states.detach()
+        self.head = self._bound()
+
+    def _bound(self) -> LSHHead:
+        layer = OutputLayer(self.weight, self.bias)  # type: ignore[arg-type]
+        if self._index is None or (hasattr(self, "head") and self._index.fingerprint != layer.fingerprint):
+            states = implied_states(layer.weight, self.head.index.tensors) if self._states is None else self._states
+            kind, settings = (SignIndex, None) if self._index is None else (type(self._index), self._index.settings)
+            self._index = kind.build(layer.weight, states.to(layer.weight.device), layer.bias, settings)
+        head = LSHHead.of_layer(layer, self._index)
+        self._index = head.index
+        return head
+
+    def _is_stale(self) -> bool:
+        source = self.head.layer._sources[0]
+        return source.data_ptr() != self.weight.data_ptr() or self.head.layer._was_modified()
+
+    def _apply(self, function: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        """torch calls this for `.to()`, `.half()` and their like."""
+        super()._apply(function, *args, **kwargs)
+        if self._is_stale() and not self.weight.is_meta:
+            self.head = self._bound()
+        return self
+
+    def forward(self, hidden: Tensor, lowered: Words = (), raised: Words = (), banned: Words = ()) -> Tensor:
+        """[..., dim] -> [..., vocabulary]. The words are as in `Edits`, with the leading axes of `hidden`, or none."""
+        if torch.is_grad_enabled() and (hidden.requires_grad or self.weight.requires_grad):
+            return nn.functional.linear(hidden, self.weight, self.bias)  # type: ignore[arg-type]
+        if hidden.ndim == 0 or hidden.shape[-1] != self.in_features:
+            raise ValueError(f"hidden must have shape [..., {self.in_features}], not {list(hidden.shape)}")
+        if not torch.compiler.is_compiling() and self._is_stale():
+            self.head = self._bound()
+
+        def by_row(words: Words) -> list[Tensor]:
+            return [part if part.ndim == 1 else part.flatten(0, -2)[:, None] for part in parts_of(words)]
+
+        edits = Edits(by_row(lowered), by_row(raised), by_row(banned))
+        logits = self.head.step(hidden.reshape(-1, 1, self.in_features), self.query, None, edits).logits
+        assert logits is not None
+        return logits.to(self.weight.dtype).contiguous().view(*hidden.shape[:-1], self.out_features)
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, out_features={self.out_features}, {self.query}"

@@ -1,0 +1,124 @@
+"""Calibrated sign codes: the default index."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from .._output_layer import OutputLayer, fingerprint
+from ..ops._checks import Shapes, at_least, whole
+from ..ops._sign_codes import BITS, WIDTH_MULTIPLE, check_index, pack
+from ..ops._sign_layout import SignLayout, lay_out
+from ._balance import Balance, balance, check_training_inputs, slices
+from ._index import Index
+from ._sign_search import SignSearch
+
+# The best uniform step for a unit Gaussian at each number of bits (Max, 1960).
+_STEPS = {1: 1.596, 2: 0.996, 4: 0.335}
+# Rounding the query to int8 adds about this much variance, relative to the product's own.
+_QUERY_ROUNDING = 1e-4
+
+_BUDGETS = (256, 384, 512, 768, 1024, 1536, 2048)
+_TRIAL_STATES = 32
+# The default budget holds the words with a share above this, for most states.
+_BUDGET_SHARE = 1e-4
+
+
+@dataclass(frozen=True)
+class SignSettings:
+    """bits: kept for each coordinate, 1, 2 or 4; by default 4. budget: how many words `LSHHead.candidates` lists."""
+
+    bits: int | None = None
+    budget: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.bits is not None:
+            if self.bits not in BITS:
+                raise ValueError(f"bits must be 1, 2 or 4, not {self.bits!r}")
+            object.__setattr__(self, "bits", int(self.bits))
+        if self.budget is not None:
+            object.__setattr__(self, "budget", whole("budget", self.budget))
+        object.__setattr__(self, "seed", whole("seed", self.seed, 0))
+
+
+class SignTensors(NamedTuple):
+    centre: Tensor
+    projection: Tensor
+    codes: Tensor
+    words: Tensor
+
+
+class SignIndex(Index):
+    """A few bits per coordinate of every word, from which each logit is estimated with a known error."""
+
+    method = "sign"
+    settings_type = SignSettings
+    bounded = True
+
+    @classmethod
+    @torch.no_grad()
+    def build(
+        cls, weight: Tensor, states: Tensor, bias: Tensor | None = None, settings: SignSettings | None = None
+    ) -> Self:
+        """weight: [vocabulary, dim]; bias: [vocabulary]; states: [count, dim], a thousand or more typical queries."""
+        settings = settings or SignSettings()
+        if states is None:
+            raise TypeError("states must be a tensor of typical queries, not None")
+        check_training_inputs(weight, bias, states)
+        generator = torch.Generator().manual_seed(settings.seed)
+        maps = balance(weight, states, math.ceil(weight.shape[1] / WIDTH_MULTIPLE) * WIDTH_MULTIPLE, generator)
+        bits, budget = settings.bits or BITS[-1], settings.budget or _budget(weight, bias, states)
+        chosen = dataclasses.replace(settings, bits=bits, budget=budget)
+        return cls(chosen, _encode(weight, bias, maps, bits), fingerprint(weight, bias))
+
+    def layout(self) -> SignLayout:
+        """The tensors that `ops.sign_step` takes, on this index's device."""
+        return lay_out(*self.tensors)
+
+    def _search(self, layer: OutputLayer) -> SignSearch:
+        return SignSearch(layer, self.layout(), self.settings.budget)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.tensors.words.shape[1], self.tensors.centre.shape[0]
+
+    @classmethod
+    def _restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor], fingerprint: str) -> Self:
+        check_index(Shapes(), **tensors)
+        at_least("budget", settings["budget"], 1)
+        # The same values, word by word in memory, so that a head can share them.
+        codes = tensors["codes"].mT.contiguous().mT
+        return cls(SignSettings(**settings), SignTensors(**{**tensors, "codes": codes}), fingerprint)
+
+
+def _encode(weight: Tensor, bias: Tensor | None, maps: Balance, bits: int) -> SignTensors:
+    codes, words = [], []
+    middle = (2**bits - 1) / 2
+    for part in slices(weight):
+        part = part.float()
+        mapped = (part - maps.mean_word) @ maps.word_map
+        power = mapped.square().mean(1).clamp(min=1e-30)
+        digits = (mapped / (power.sqrt() * _STEPS[bits])[:, None]).add_(middle).round_().clamp_(0, 2 * middle)
+        codes.append(pack(digits.to(torch.uint8), bits).mT)
+        values = digits.sub_(middle)
+        # This scale makes the estimate unbiased over the random rotation (RaBitQ; Gao and Long, 2024).
+        overlap = (values * mapped).mean(1)
+        scale = torch.where(overlap > 0, power / overlap, 0.0)
+        error = (values.mul_(scale[:, None]).sub_(mapped).square_().mean(1) + _QUERY_ROUNDING * power).sqrt()
+        words.append(torch.stack([scale, part @ maps.centre, error]))
+    scale, prior, error = torch.cat(words, 1)
+    projection = torch.cat([maps.state_map.T, maps.mean_word[None]])
+    return SignTensors(
+        maps.centre, projection, torch.cat(codes).mT, torch.stack([scale, prior if bias is None else prior + bias, error])
+    )
+
+
+def _budget(weight: Tensor, bias: Tensor | None, states: Tensor) -> int:
+    trial = states[:: max(1, len(states) // _TRIAL_STATES)].to(weight.device).float()
+    logits = torch.cat([trial @ part.float().T for part in slices(weight)], 1)
+    needed = ((logits if bias is None else logits + bias).softmax(1) > _BUDGET_SHARE).sum(1).float().quantile(0.75)
+    return next((budget for budget in _BUDGETS if budget >= needed), _BUDGETS[-1])

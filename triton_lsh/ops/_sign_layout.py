@@ -1,0 +1,91 @@
+"""The `sign` index laid out for `sign_step`. The top bits of a 4-bit digit are a coarser code, with a scale and an
+error that follow from the digits, so all of this is derived from the saved tensors when a head is bound."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from . import _sign_codes
+from ._sign_codes import BLOCK_WORDS, code_bits, pack, unpack
+
+# The rows of `terms`: the prior, then a scale and an error for the top 1, 2 and 4 bits, which `bits // 2` tells apart.
+PRIOR, SCALE, ERROR = 0, 1, 4
+TERMS = 7
+PLANES = 2
+_SLICE_BYTES = 2**19
+
+
+class SignLayout(NamedTuple):
+    """`columns` is `padded_columns(vocabulary)`. A word's vector at b bits is scale * (2 * top b bits - (2**b - 1)).
+
+    codes: [words, width / 2] uint8. Byte 4g + b holds coordinate 8g + b in its low nibble, and 8g + 4 + b in its high.
+    planes: [2, columns / 64, width / 8, 64] uint8, the digits' top two bits, 64 words side by side. Bit t of nibble h
+        of byte 4u + b belongs to coordinate 32u + 8t + 4h + b. It has no planes on devices that do not read them.
+    terms: [7, columns] fp32. The error is the root mean square, over the coordinates, of the vector's difference from
+        the word. Padding has a prior of -inf.
+    ratios: [3] fp32, for 1, 2 and 4 bits: the most that any word's vector exceeds its error, in length.
+    """
+
+    centre: Tensor
+    projection: Tensor
+    codes: Tensor
+    planes: Tensor
+    terms: Tensor
+    ratios: Tensor
+
+
+def padded_columns(vocabulary: int) -> int:
+    """Whole blocks, with at least one column to spare, where padded ids can be sent."""
+    return (vocabulary // BLOCK_WORDS + 1) * BLOCK_WORDS
+
+
+def digits_of(codes: Tensor) -> Tensor:
+    """codes: [words, width / 2] uint8 -> [words, width] uint8."""
+    groups = codes.unflatten(1, (-1, 4))
+    return torch.cat([groups & 15, groups >> 4], 2).flatten(1)
+
+
+def lay_out(centre: Tensor, projection: Tensor, codes: Tensor, words: Tensor) -> SignLayout:
+    """The arguments are `SignIndex.tensors`. 4-bit codes that lie word by word in memory are shared, not copied."""
+    bits, vocabulary, width = code_bits(projection, codes), words.shape[1], len(projection) - 1
+    # Narrower digits are spread evenly over 0 to 15, which keeps their top bits.
+    stretch = 15 // (2**bits - 1)
+    if bits < 4:
+        codes = torch.cat([pack(unpack(part, bits).to(torch.uint8) * stretch, 4).mT for part in codes.split(64)]).mT
+    rows = codes.mT.contiguous().view(torch.uint8).flatten(0, 1)
+    slices = rows.split(max(1, _SLICE_BYTES // (width // 2) // BLOCK_WORDS) * BLOCK_WORDS)
+
+    scale, error = words[_sign_codes.SCALE] / (2 * stretch), words[_sign_codes.ERROR]
+    sizes, squares, outer, outer_sizes = torch.cat(list(map(_digit_sums, slices)), 1)[:, :vocabulary] / width
+    # Each coarser scale makes its vector's difference from the 4-bit one orthogonal to that one, so unbiased.
+    overlaps = torch.stack([sizes, sizes + 2 * outer_sizes, squares])
+    powers = torch.stack([torch.ones_like(outer), 1 + 8 * outer, squares])
+    scales = scale * squares / overlaps
+    lengths = scales * powers.sqrt()
+    errors = ((lengths.square() - lengths[-1].square()).clamp(min=0) + error.square()).sqrt()
+
+    padding = padded_columns(vocabulary) - vocabulary
+    prior = pad(words[_sign_codes.PRIOR, None], (0, padding), value=-torch.inf)
+    terms = torch.cat([prior, pad(torch.cat([scales, errors]), (0, padding))])
+    planes = rows.new_zeros((PLANES if rows.is_cpu else 0, terms.shape[1] // BLOCK_WORDS, width // 8, BLOCK_WORDS))
+    for depth, plane in enumerate(planes):
+        for part, blocks in zip(slices, plane.split(len(slices[0]) // BLOCK_WORDS), strict=False):
+            blocks[: len(part) // BLOCK_WORDS] = _plane(part, 3 - depth)
+    ratios = (lengths / errors.clamp(min=1e-30)).amax(1)
+    return SignLayout(centre.contiguous(), projection.contiguous(), rows, planes, terms, ratios)
+
+
+def _digit_sums(codes: Tensor) -> Tensor:
+    """[4, words]. With size = |2 * digit - 15|, the sums of size, size squared, size > 8, and size where it is > 8."""
+    sizes = torch.cat([codes & 15, codes >> 4], 1).float().mul_(2).sub_(15).abs_()
+    outer = (sizes - 7).clamp_(0, 1)
+    return torch.stack([sizes.sum(1), sizes.square().sum(1), outer.sum(1), outer.mul_(sizes).sum(1)])
+
+
+def _plane(codes: Tensor, bit: int) -> Tensor:
+    """[blocks, width / 8, BLOCK_WORDS]: one bit of every digit."""
+    bits = (codes.view(torch.int32) >> bit & 0x11111111).unflatten(1, (-1, 4))
+    packed = bits[..., 0] | bits[..., 1] << 1 | bits[..., 2] << 2 | bits[..., 3] << 3
+    return packed.contiguous().view(torch.uint8).unflatten(0, (-1, BLOCK_WORDS)).mT
