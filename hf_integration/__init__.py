@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._attach import Handle, attach
     from ._check import Report, check
-    from ._probe import UnsupportedModelError
+    from ._mask_only import MaskOnly
+    from .model._head import UnsupportedModelError
     from ._processor import LSHLogitsProcessor
     from ._stats import Stats
 
-__all__ = ["Handle", "LSHLogitsProcessor", "Report", "Stats", "UnsupportedModelError", "attach", "check"]
+__all__ = ["Handle", "LSHLogitsProcessor", "MaskOnly", "Report", "Stats", "UnsupportedModelError", "attach", "check"]
 
 _MODULES = {
     "Handle": "_attach",
     "LSHLogitsProcessor": "_processor",
+    "MaskOnly": "_mask_only",
     "Report": "_check",
     "Stats": "_stats",
-    "UnsupportedModelError": "_probe",
+    "UnsupportedModelError": "model._head",
     "attach": "_attach",
     "check": "_check",
 }
@@ -30,6 +32,6 @@ def __getattr__(name: str) -> Any:
     import transformers
 
     major, minor = map(int, transformers.__version__.split(".")[:2])
-    if major != 5 or minor < 27:
-        raise ImportError(f"triton-lsh needs transformers 5.27 or a later 5.x, not {transformers.__version__}")
+    if major != 5 or minor < 17:
+        raise ImportError(f"triton-lsh needs transformers 5.17 or a later 5.x, not {transformers.__version__}")
     return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)

@@ -1,5 +1,6 @@
-"""A logits processor that keeps only the candidates."""
+"""Hashing for the calls that ask for it."""
 
+import operator
 import threading
 import weakref
 from typing import Any, Self
@@ -8,10 +9,9 @@ import torch
 import transformers
 from torch import Tensor, nn
 
-from triton_lsh.ops._checks import at_least
-
-from ._attach import prepare
-from ._probe import Stamp, generating_model
+from ._binding import Binding
+from ._entry import Entry
+from ._stats import Stats
 
 
 class _Recorder:
@@ -21,18 +21,25 @@ class _Recorder:
         self.latest = threading.local()
 
     def __call__(self, module: nn.Module, args: tuple[Tensor, ...]) -> None:
-        self.latest.hidden = args[0].detach()
+        if not torch.compiler.is_compiling():
+            self.latest.hidden = args[0].detach()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Recorder, ()
 
 
-class LSHLogitsProcessor(transformers.LogitsProcessor):
-    """Sets every score outside the candidates to -inf. It is for studying quality, and saves no time.
+def _close(hook: Any, entry: Entry) -> None:
+    hook.remove()
+    entry.leave()
 
-    A processor runs after the full head, and in beam search after the full softmax, so only the choice of words is
-    reproduced. `num_beams` must be the call's, because an input's beams share candidates. The other arguments are
-    those of `attach`. It watches the head through a hook until `close()`, or the end of a `with` block.
+
+class LSHLogitsProcessor(transformers.LogitsProcessor):
+    """A `model.generate` call that lists it runs as if the model were attached. Other calls are untouched.
+
+    The arguments are those of `attach`. It lasts until `close()`, or the end of a `with` block.
+
+    Called from any other loop, it runs after the full head and saves no time: it sets every score outside the
+    candidates to -inf. Only then does `num_beams` matter, because an input's beams share candidates.
     """
 
     def __init__(
@@ -46,16 +53,26 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
         index: Any = None,
         cache: bool = True,
         progress: bool = True,
+        certified: bool = False,
         **settings: Any,
     ) -> None:
-        at_least("num_beams", num_beams, 1)
-        self._model, self._beams = generating_model(model), num_beams
-        head = prepare(self._model, tokenizer, method, calibration, index, cache, progress, settings)[0]
-        if head.hashed is None:
-            raise ValueError("method must be 'sign' or 'wta': 'full' has no candidates")
-        self._head, self._recorder = head.hashed, _Recorder()
-        self._remove_hook = weakref.finalize(self, head.module.register_forward_pre_hook(self._recorder).remove)
-        self._stamp = Stamp(self._model, hooks=False)
+        if operator.index(num_beams) < 1:
+            raise ValueError(f"num_beams must be at least 1, not {num_beams}")
+        if method == "full":
+            raise ValueError("method must name an index: 'full' has no candidates")
+        self._binding = Binding(model, tokenizer, method, calibration, index, cache, progress, certified, settings)
+        self._beams, self._recorder = int(num_beams), _Recorder()
+        self._entry = Entry.join(self._binding.model)
+        hook = self._binding.model.get_output_embeddings().register_forward_pre_hook(self._recorder)
+        self._closer = weakref.finalize(self, _close, hook, self._entry)
+
+    @property
+    def stats(self) -> Stats:
+        return self._binding.stats
+
+    @property
+    def _is_open(self) -> bool:
+        return self._closer.alive
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         hidden = vars(self._recorder.latest).pop("hidden", None)
@@ -63,18 +80,19 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
             raise RuntimeError("these scores did not come from the processor's model, or the processor is closed")
         if len(scores) % self._beams:
             raise ValueError(f"num_beams={self._beams} does not divide the {len(scores)} rows of this call")
-        if not self._stamp.matches(Stamp(self._model, hooks=False)):
-            raise RuntimeError("the model's head changed after it was indexed; make a new LSHLogitsProcessor")
+        if (head := self._binding.current_head()) is None or head.hashed is None:
+            raise RuntimeError("the model's head changed into one that is not supported")
         many = self._beams > 1
-        states = hidden[:, -1].unflatten(0, (-1, self._beams))
-        ids = self._head.candidates(states, minimum=2 * self._beams if many else 1, normalised=many).ids
+        states = hidden[:, -1].unflatten(0, (-1, self._beams)).to(head.layer.weight.device)
+        self.stats._count_full(len(states), "the processor was called after the full head, and not through generate()")
+        ids = head.hashed.candidates(states, minimum=2 * self._beams if many else 1, normalised=many).ids
         ids = ids.repeat_interleave(self._beams, 0).to(scores.device)
         # Padding repeats the first candidate.
         ids = torch.where(ids < 0, ids[:, :1].clamp(min=0), ids)
         return torch.full_like(scores, -torch.inf).scatter(1, ids, scores.gather(1, ids))
 
     def close(self) -> None:
-        self._remove_hook()
+        self._closer()
 
     def __enter__(self) -> Self:
         return self

@@ -3,16 +3,23 @@
 import threading
 import warnings
 from dataclasses import dataclass, field
+from typing import Any
 
-_LOCK = threading.Lock()
-CHECK_FAILED = "the estimates failed their check"
+import torch
+from torch import Tensor
+
+_LOCK = threading.RLock()
+_COUNTERS = frozenset({"steps", "full_head_steps", "reasons", "_candidates"})
+_PENDING_STEPS = 512
+EVERY_WORD = "the distribution was so flat that every word could matter"
 
 
 @dataclass
 class Stats:
     """A step is one new token for one input, whatever its number of beams.
 
-    widened_steps needed a second, larger set of candidates. `reasons` splits full_head_steps by cause.
+    widened_steps had a near tie between beams, which a dense product settled. `reasons` splits full_head_steps by cause.
+    Counts of hashed steps stay on their device until one of these is read.
     """
 
     steps: int = 0
@@ -22,22 +29,57 @@ class Stats:
     _candidates: int = field(default=0, repr=False)
     _said: set[str] = field(default_factory=set, repr=False, compare=False)
 
+    def __post_init__(self) -> None:
+        # By (rows, limit, device): each step's `scored`, and the totals of earlier ones.
+        self._pending: dict[tuple[int, int, torch.device], tuple[list[Tensor], list[Tensor]]] = {}
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in _COUNTERS and self._pending:
+            self._read_pending()
+        return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"reasons": dict(self.reasons), "_pending": {}} | {
+            name: value for name, value in vars(self).items() if name not in ("reasons", "_pending")
+        }
+
     @property
     def mean_candidates(self) -> float:
-        """Words scored exactly per step, over the steps that did not use the full head."""
+        """Words scored exactly per step, in the beam that had most, over the steps that did not use the full head."""
         return self._candidates / max(1, self.steps - self.full_head_steps)
 
-    def _count_hashed(self, steps: int, candidates: int, widened: int) -> None:
+    def _count_hashed(self, scored: Tensor, limit: int) -> None:
+        """scored: [items, rows]. An item that scored `limit` words has used the full head."""
         with _LOCK:
-            self.steps += steps
-            self._candidates += candidates
-            self.widened_steps += widened
+            latest, totals = self._pending.setdefault((scored.shape[1], limit, scored.device), ([], []))
+            latest.append(scored)
+            if len(latest) == _PENDING_STEPS:
+                totals[:] = [sum(totals, _totals(latest, limit))]
+                latest.clear()
+
+    def _read_pending(self) -> None:
+        with _LOCK:
+            pending, self._pending = self._pending, {}
+            for (_, limit, _), (latest, totals) in pending.items():
+                if latest:
+                    totals.append(_totals(latest, limit))
+                hashed, full, candidates = torch.stack(totals).sum(0).tolist()
+                self.steps += hashed
+                self._candidates += candidates
+                self._count_full(full, EVERY_WORD)
 
     def _count_full(self, steps: int, reason: str) -> None:
         with _LOCK:
-            self.steps += steps
-            self.full_head_steps += steps
-            self.reasons[reason] = self.reasons.get(reason, 0) + steps
+            # Through `vars`, which reads nothing from a device.
+            counters = vars(self)
+            counters["steps"] += steps
+            counters["full_head_steps"] += steps
+            if steps:
+                counters["reasons"][reason] = counters["reasons"].get(reason, 0) + steps
+
+    def _count_settled(self, steps: int) -> None:
+        with _LOCK:
+            self.widened_steps += steps
 
     def _say_once(self, message: str) -> None:
         with _LOCK:
@@ -45,3 +87,10 @@ class Stats:
             self._said.add(message)
         if new:
             warnings.warn(f"triton-lsh: {message}", stacklevel=2)
+
+
+def _totals(steps: list[Tensor], limit: int) -> Tensor:
+    """Hashed steps, steps on the full head, and the hashed ones' words."""
+    most = torch.cat(steps).amax(1)
+    hashed = most < limit
+    return torch.stack([hashed.sum(), (~hashed).sum(), (most * hashed).sum()])

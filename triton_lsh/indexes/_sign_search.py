@@ -20,6 +20,11 @@ _GROWTH = 0.6
 # Without a normaliser to get right, this share of the budget is enough.
 _UNNORMALISED_SHARE = 1 / 2
 _CANDIDATES_PER_RESULT = 8
+# A scan of 1 or 2 bits pays where the vocabulary has words * exp(growth * deviation) words for each one wanted, since
+# the survivors grow so with the top bit's deviation. A cut counts as this many words over the cut. All were fitted on
+# trained heads of 32,000 to 250,000 words.
+_BREAK_EVEN = {1: (200, 1.4), 2: (12, 0.7)}
+_WORDS_AT_CUT = 0.01
 
 
 class SignSearch(Search):
@@ -42,7 +47,11 @@ class SignSearch(Search):
         """How many bits to scan. Fewer are read sooner, and leave more words to be refined one by one."""
         if query.certified or self._sign_deviation is None:
             return 4
-        return 2
+        wanted = max(query.k / rows, _WORDS_AT_CUT / query.cut if query.cut else 0)
+        for bits, (words, growth) in _BREAK_EVEN.items():
+            if self._vocabulary >= wanted * words * math.exp(min(growth * self._sign_deviation, 50)):
+                return bits
+        return 4
 
     def _run(self, hidden: Tensor, offsets: Tensor | None, marks: Tensor | None, *settings: Any) -> _sign_step.Results:
         if not _registry.unrecorded_on_cpu(hidden):

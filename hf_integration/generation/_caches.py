@@ -8,20 +8,21 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 from transformers.cache_utils import DynamicLayer
 
-_MAX_SPARE_POSITIONS = 256
+# A buffer has room for this many more positions, or for this share of those that it holds if that is more.
+_SPARE_POSITIONS, _SPARE_SHARE = 4, 1 / 16
 
 
 class GrowingLayer(DynamicLayer):
     """Self-attention keys and values, [rows, heads, length, dim], written in place into buffers with room to spare."""
 
-    def __init__(self, prompt: DynamicLayer, beams: int, new_tokens: int) -> None:
+    def __init__(self, prompt: DynamicLayer, beams: int) -> None:
         super().__init__()
         self.lazy_initialization(prompt.keys, prompt.values)
         self._prompt_length = self._length = prompt.get_seq_length()
-        self._allocate((prompt.keys, prompt.values), beams, min(new_tokens, _MAX_SPARE_POSITIONS))
+        self._allocate((prompt.keys, prompt.values), beams, 0)
 
-    def _allocate(self, contents: tuple[Tensor, Tensor], copies: int, spare: int) -> None:
-        self._buffers = []
+    def _allocate(self, contents: tuple[Tensor, Tensor], copies: int, added: int) -> None:
+        self._buffers, spare = [], added + max(_SPARE_POSITIONS, int(self._length * _SPARE_SHARE))
         for content in contents:
             buffer = content.new_empty((len(content), copies, content.shape[1], self._length + spare, content.shape[3]))
             buffer[..., : self._length, :] = content[:, None]
@@ -37,7 +38,7 @@ class GrowingLayer(DynamicLayer):
     def update(self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         added = key_states.shape[2]
         if self._length + added > self._buffers[0].shape[2]:
-            self._allocate((self.keys, self.values), 1, added + self._length // 2)
+            self._allocate((self.keys, self.values), 1, added)
         self._buffers[0].narrow(2, self._length, added).copy_(key_states)
         self._buffers[1].narrow(2, self._length, added).copy_(value_states)
         self._length += added

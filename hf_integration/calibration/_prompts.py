@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from transformers import PreTrainedModel
 
 ROWS = 32
 _MAX_TOKENS = 128
@@ -45,13 +46,13 @@ _SEEDS = (
 )
 
 
-def position_limit(model: Any) -> int | None:
+def position_limit(model: PreTrainedModel) -> int | None:
     config = model.config.get_text_config(decoder=True)
     names = ("max_position_embeddings", "n_positions", "max_target_positions")
     return next((limit for name in names if isinstance(limit := getattr(config, name, None), int) and limit > 0), None)
 
 
-def padded(model: Any, rows: Sequence[Sequence[int]], pad: int = 0) -> dict[str, torch.Tensor]:
+def padded(model: PreTrainedModel, rows: Sequence[Sequence[int]], pad: int = 0) -> dict[str, torch.Tensor]:
     """Pad on the side that generation needs, without touching the user's tokenizer."""
     side = "right" if model.config.is_encoder_decoder else "left"
     ids = [torch.tensor(row, dtype=torch.long) for row in rows]
@@ -62,26 +63,26 @@ def padded(model: Any, rows: Sequence[Sequence[int]], pad: int = 0) -> dict[str,
     }
 
 
-def token_batch(model: Any, rows: Sequence[Sequence[int]]) -> dict[str, Any]:
+def token_batch(model: PreTrainedModel, rows: Sequence[Sequence[int]]) -> dict[str, Any]:
     """Cut to leave room for new tokens, and fold ids that the model has no embedding for into its range."""
     limit = min(_MAX_TOKENS, (position_limit(model) or 2 * _MAX_TOKENS) // 2)
     known = getattr(model.get_input_embeddings(), "num_embeddings", None) or len(model.get_output_embeddings().weight)
     return padded(model, [[token % known for token in row[:limit]] or [0] for row in rows])
 
 
-def own_texts(model: Any, tasks: bool = True, turn: int = 0) -> list[str]:
+def own_texts(model: PreTrainedModel, tasks: bool = True, turn: int = 0) -> list[str]:
     """The built-in texts. With `tasks`, they take turns at the task prefixes that the model's config lists."""
     listed = (getattr(model.config, "task_specific_params", None) or {}).values() if tasks else ()
     prefixes = [task["prefix"] for task in listed if isinstance(task, dict) and task.get("prefix")] or [""]
     return [prefixes[(place + turn) % len(prefixes)] + text for place, text in enumerate(_SEEDS)]
 
 
-def own_batch(model: Any, tokenizer: Any, generator: torch.Generator, rows: int = ROWS) -> dict[str, Any] | None:
+def own_batch(model: PreTrainedModel, tokenizer: Any, generator: torch.Generator, rows: int = ROWS) -> dict[str, Any] | None:
     """Keyword arguments for `generate`, or None for a kind of input that cannot be made up."""
     config = model.config
     if model.main_input_name == "input_features" and hasattr(config, "num_mel_bins"):
         clips = min(rows, _SYNTHETIC_CLIPS)
-        coarse = torch.randn((clips, config.num_mel_bins, 150), generator=generator) / 2
+        coarse = torch.randn((clips, config.num_mel_bins, 150), generator=generator, dtype=torch.float32) / 2
         features = torch.nn.functional.interpolate(coarse, 2 * config.max_source_positions, mode="linear")
         return {"input_features": features.to(model.device, model.dtype), "num_return_sequences": rows // clips}
     if model.main_input_name != "input_ids":
@@ -94,7 +95,7 @@ def own_batch(model: Any, tokenizer: Any, generator: torch.Generator, rows: int 
     return token_batch(model, tokenizer(own_texts(model, turn=turn)[:rows])["input_ids"])
 
 
-def user_batches(model: Any, tokenizer: Any, calibration: Any) -> list[dict[str, Any]]:
+def user_batches(model: PreTrainedModel, tokenizer: Any, calibration: Any) -> list[dict[str, Any]]:
     """From texts, from model inputs, or from a list of model inputs."""
     examples: list[Any] = [calibration] if isinstance(calibration, str | Mapping) else list(calibration)
     if examples and all(isinstance(example, Mapping) for example in examples):
@@ -110,3 +111,24 @@ def user_batches(model: Any, tokenizer: Any, calibration: Any) -> list[dict[str,
     count = min(max(len(examples), ROWS), 4 * ROWS)
     rows = tokenizer([examples[place * len(examples) // count] for place in range(count)])["input_ids"]
     return [token_batch(model, rows[start :: count // ROWS]) for start in range(count // ROWS)]
+
+
+def handed_over(outer: PreTrainedModel, inner: PreTrainedModel, batch: dict[str, Any]) -> dict[str, Any]:
+    """The inputs that `outer.generate` makes of the batch for `inner.generate`, such as an image's embeddings."""
+
+    class Reached(Exception):
+        pass
+
+    def stop(*args: Any, **kwargs: Any) -> None:
+        raise Reached({**dict(zip(["inputs"], args, strict=False)), **kwargs})
+
+    earlier, inner.generate = vars(inner).get("generate"), stop
+    try:
+        outer.generate(**batch)
+    except Reached as reached:
+        return dict(reached.args[0])
+    finally:
+        del inner.generate
+        if earlier is not None:
+            inner.generate = earlier
+    raise ValueError(f"{type(outer).__name__}.generate did not call its {type(inner).__name__}")

@@ -2,63 +2,27 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-import transformers
 from torch import Tensor
 from tqdm.auto import tqdm
+from transformers import GenerationConfig, PreTrainedModel
 
-from triton_lsh._output_layer import OutputLayer
+from triton_lsh import OutputLayer
 
+from ..generation._decoder import Decoder
+from ..model._trial import with_prepared_inputs
 from . import _prompts
-from ._decoder import Decoder
+from ._widening import WideProducts
 
-_STEPS = 40
-_MIN_STATES = 1280
+_STEPS = 32
+_MIN_STATES = 1024
 _MAX_ROUNDS = 16
 
 
-@contextlib.contextmanager
-def _undisturbed(model: Any) -> Iterator[None]:
-    """No dropout, which would draw from the global random state, and no advice about settings that are ours."""
-    training = [module for module in model.modules() if module.training]
-    verbosity = transformers.logging.get_verbosity()
-    try:
-        for module in training:
-            module.training = False
-        transformers.logging.set_verbosity_error()
-        with torch.autocast("cuda" if model.device.type == "cuda" else "cpu", enabled=False):
-            yield
-    finally:
-        transformers.logging.set_verbosity(verbosity)
-        for module in training:
-            module.training = True
-
-
-def with_prepared_inputs(model: Any, batch: dict[str, Any], use: Callable[[Tensor, dict[str, Any]], Any]) -> Any:
-    """Let transformers run the encoder and make masks and a cache, then call `use(input_ids, model_kwargs)`."""
-
-    def loop(
-        model: Any,
-        input_ids: Tensor,
-        logits_processor: Any,
-        stopping_criteria: Any,
-        generation_config: Any,
-        **kwargs: Any,
-    ) -> Any:
-        return use(input_ids, kwargs)
-
-    plain = {"num_beams": 1, "num_return_sequences": 1, "do_sample": True, "use_cache": True, "max_new_tokens": 1}
-    unset = dict.fromkeys(("stop_strings", "cache_implementation", "guidance_scale", "prompt_lookup_num_tokens"))
-    with _undisturbed(model):
-        arguments = {**plain, **unset, **{name: value for name, value in batch.items() if name != "labels"}}
-        return transformers.GenerationMixin.generate(model, **arguments, custom_generate=loop)
-
-
 def collect_states(
-    model: Any, tokenizer: Any, layer: OutputLayer, batches: list[dict[str, Any]] | None, seed: int, progress: bool
+    model: PreTrainedModel, tokenizer: Any, layer: OutputLayer, batches: list[dict[str, Any]] | None, seed: int, progress: bool
 ) -> Tensor:
     """[count, dim]. Without the user's `batches`, it starts from built-in prompts."""
     generator = torch.Generator().manual_seed(seed)
@@ -68,16 +32,21 @@ def collect_states(
     ends = ends[ends < len(layer.weight)]
     states: list[Tensor] = []
 
-    def sample(may_end: bool, tokens: Tensor, kwargs: dict[str, Any]) -> Tensor:
-        decoder = Decoder(model, kwargs)
+    def sample(may_end: bool, tokens: Tensor, config: GenerationConfig, kwargs: dict[str, Any]) -> Tensor:
+        with Decoder(model, config, kwargs) as decoder:
+            return write(may_end, tokens, decoder)
+
+    def write(may_end: bool, tokens: Tensor, decoder: Decoder) -> Tensor:
         running = torch.ones(len(tokens), dtype=torch.bool, device=ends.device)
         for _ in range(max(1, min(_STEPS, (_prompts.position_limit(model) or 2**30) - tokens.shape[1]))):
-            hidden = decoder.states(tokens[:, None])[:, 0].to(ends.device)
+            hidden = decoder.step(tokens[:, None]).hidden
+            assert hidden is not None  # The probe has seen the head get its states.
+            hidden = hidden[:, 0].to(ends.device)
             states.append(hidden[running & hidden.isfinite().all(1)].float())
             bar.update(min(len(states[-1]), wanted - bar.n))
             logits = layer.full(hidden)
             cumulative = (logits if may_end else logits.index_fill(1, ends, -torch.inf)).softmax(-1).cumsum(-1)
-            draws = torch.rand((len(hidden), 1), generator=generator).to(ends.device)
+            draws = torch.rand((len(hidden), 1), generator=generator, dtype=torch.float32).to(ends.device)
             words = torch.searchsorted(cumulative, draws).clamp(max=cumulative.shape[1] - 1)
             tokens = torch.cat([tokens, words.to(tokens.device)], 1)
             # After its end an encoder-decoder's states are unlike any that generation meets.
@@ -86,7 +55,8 @@ def collect_states(
                 break
         return tokens
 
-    with tqdm(total=wanted, desc="triton-lsh: calibrating", unit=" states", leave=False, disable=not progress) as bar:
+    bar = tqdm(total=wanted, desc="triton-lsh: calibrating", unit=" states", leave=False, disable=not progress)
+    with bar, contextlib.nullcontext() if layer.weight.dtype == torch.float32 else WideProducts():
         written = None
         for turn in range(max(_MAX_ROUNDS, len(batches or ()))):
             given = batches[turn % len(batches)] if batches else None

@@ -7,7 +7,7 @@ from typing import Any
 import transformers
 from torch import Tensor
 
-from ._prompts import padded, position_limit
+from ..calibration._prompts import padded, position_limit
 
 # Tokenizers with no limit report a huge one.
 _NO_LIMIT = 10**8

@@ -1,0 +1,1 @@
+"""Prompts, the states that a model reaches from them, and the index that is built from those."""

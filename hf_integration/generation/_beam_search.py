@@ -1,0 +1,118 @@
+"""Beam search and beam sampling, with the stock loop's results."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+import transformers as hf
+from torch import Tensor
+from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateBeamEncoderDecoderOutput
+
+from . import _sampling
+from ._decoder import Decoder
+from ._hypotheses import Hypotheses
+from ._near_ties import Normaliser, settle
+from ._scorer import Scorer
+from ._stopping import Stopping
+
+
+def beam_search(
+    decoder: Decoder,
+    scorer: Scorer,
+    input_ids: Tensor,
+    criteria: hf.StoppingCriteriaList,
+    config: hf.GenerationConfig,
+    shrink: bool,
+    in_order: bool,
+) -> Any:
+    beams, stopping, longest = config.num_beams, Stopping(criteria), config.max_length - input_ids.shape[1]
+    tokens = input_ids.unflatten(0, (-1, beams))
+    every_item = items = [Hypotheses(item, config, longest, in_order) for item in range(len(tokens))]
+    while True:
+        offsets = tokens.new_tensor([[beam.score for beam in item.running] for item in items], dtype=torch.float32)
+        step = decoder.step(tokens)
+        # A compiled model may write its next states over these.
+        states = None if step.hidden is None else step.hidden.clone()
+        for place, (item, found) in enumerate(zip(items, scorer.continuations(step, offsets), strict=True)):
+            if config.do_sample and found.scores[0] != found.scores[0]:
+                _sampling.refuse_invalid()
+            item.extend(found, states, place)
+
+        candidates = [beam for item in items for beam in item.candidates]
+        grown = _grown(tokens, [item.candidates for item in items]) if stopping.needs_tokens else tokens
+        ended = stopping.ended([b.word for b in candidates], tokens.shape[2] + 1, grown.flatten(0, 1), scorer.scores)
+        for beam, ends in zip(candidates, ended, strict=True):
+            beam.ended = ends
+
+        searching = [item for item in items if item.searching]
+        _settle(searching, Hypotheses.doubts_on_ranks, scorer)
+        decoder.follow([item.advance() for item in items], tokens.device)
+        _settle(searching, Hypotheses.doubts_on_stopping, scorer)
+        for item in searching:
+            item.stop_if_done()
+        kept = [place for place, item in enumerate(items) if item.searching]
+        if all(ended) or not kept:
+            break
+        tokens = _grown(tokens, [item.running for item in items])
+        if shrink and len(kept) < len(items):
+            places = tokens.new_tensor(kept)
+            scorer.keep_items(places, decoder.keep(kept, tokens.device))
+            items, tokens = [items[place] for place in kept], tokens[places]
+
+    _settle(every_item, Hypotheses.doubts_on_results, scorer)
+    return _output(every_item, input_ids, config, decoder, scorer)
+
+
+def _grown(tokens: Tensor, beams: list[list[Any]]) -> Tensor:
+    """[items, beams, length] -> [items, any, length + 1]: the texts of these beams, which continue `tokens`."""
+    width = tokens.shape[1]
+    rows = [item * width + beam.origin % width for item, listed in enumerate(beams) for beam in listed]
+    parents, words = tokens.new_tensor([rows, [beam.word for listed in beams for beam in listed]])
+    return torch.cat([tokens.flatten(0, 1)[parents], words[:, None]], 1).unflatten(0, (len(beams), -1))
+
+
+def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Normaliser]], scorer: Scorer) -> None:
+    """Correcting some scores can bring others close, so it goes on until nothing is in doubt."""
+    first = True
+    while found := {item: listed for item in items if (listed := list(doubts(item)))}:
+        items, normalisers = list(found), [normaliser for listed in found.values() for normaliser in listed]
+        exact = functools.partial(scorer.exact_normalisers, steps=len(items) * first)
+        settle(normalisers, (beam for item in items for beam in item.in_use()), exact)
+        for item in items:
+            item.sort()
+        first = False
+
+
+def _padding(config: hf.GenerationConfig) -> int:
+    pad, ends = config._pad_token_tensor, config._eos_token_tensor
+    if ends is None:
+        return -1
+    # Stock mistakes a pad id of 0 for none, and pads with the first EOS id. With one EOS id we match it, so that the
+    # tensors are equal. With several, that would be an ending which the beam did not choose, so padding stays 0.
+    return int(ends[0]) if pad is None or (pad == 0 and len(ends) == 1) else int(pad)
+
+
+def _output(
+    items: list[Hypotheses], input_ids: Tensor, config: hf.GenerationConfig, decoder: Decoder, scorer: Scorer
+) -> Any:
+    wanted, pad = config.num_return_sequences, _padding(config)
+    results = [place for item in items for place in item.finished[:wanted]]
+    paths = [list(place.beam.path())[::-1] for place in results]
+    length = max(map(len, paths))
+    words = input_ids.new_tensor([[beam.word for beam in path] + [pad] * (length - len(path)) for path in paths])
+    prompts = input_ids.unflatten(0, (len(items), -1))[:, :wanted].flatten(0, 1)
+    sequences = torch.cat([prompts, words.long()], 1)
+    if not config.return_dict_in_generate:
+        return sequences
+    origins = [[beam.origin for beam in path] + [-1] * (length - len(path)) for path in paths]
+    scores = input_ids.new_tensor([place.score for place in results], dtype=torch.float32)
+    is_encoder_decoder = decoder.model.config.is_encoder_decoder
+    return (GenerateBeamEncoderDecoderOutput if is_encoder_decoder else GenerateBeamDecoderOnlyOutput)(
+        sequences=sequences,
+        sequences_scores=scores if config.output_scores else None,
+        scores=scorer.scores,
+        logits=scorer.logits,
+        beam_indices=input_ids.new_tensor(origins, dtype=torch.int32),
+        **decoder.returned(),
+    )

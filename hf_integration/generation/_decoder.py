@@ -1,0 +1,102 @@
+"""Run a model's body one step at a time, as the stock loop would, and keep its cache in step with the beams."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import torch
+import transformers as hf
+from torch import Tensor
+from transformers.generation.utils import ALL_CACHE_NAMES
+
+from ..model import _tap
+from ._scorer import Step
+
+# `cache` in later releases, and `past_key_values` in earlier ones.
+CACHE = ALL_CACHE_NAMES[0]
+_RETURNED = {field.name for field in dataclasses.fields(hf.generation.GenerateDecoderOnlyOutput)}
+
+
+class Decoder:
+    """A context manager. It takes no shortcuts, and so serves every model and cache."""
+
+    def __init__(self, model: hf.PreTrainedModel, config: hf.GenerationConfig, kwargs: dict[str, Any]) -> None:
+        self.model = model
+        self._config, self._kwargs, self._beams = config, kwargs, config.num_beams
+        self._tap = _tap.Tap(model.get_output_embeddings())
+        self._started, self._exits = False, contextlib.ExitStack()
+        wanted = [name for name in ("attentions", "hidden_states") if getattr(config, f"output_{name}")]
+        self._wanted = wanted if config.return_dict_in_generate else []
+        names = [f"decoder_{name}" for name in self._wanted] + ["cross_attentions"] * ("attentions" in self._wanted)
+        self._internals: dict[str, tuple[Any, ...]] = dict.fromkeys(
+            names if model.config.is_encoder_decoder else self._wanted, ()
+        )
+
+    def __enter__(self) -> "Decoder":
+        self._exits.enter_context(_tap.installed(self._tap.module))
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._exits.close()
+
+    def step(self, tokens: Tensor) -> Step:
+        """tokens: [items, beams, length]."""
+        model = self.model
+        with _tap.active(self._tap):
+            if self._started:
+                length = 1 if self._kwargs["use_cache"] else None
+                text = self._in_cache_order(tokens).flatten(0, 1)
+                inputs = model.prepare_inputs_for_generation(text, next_sequence_length=length, **self._kwargs)
+                outputs = model(**inputs, return_dict=True)
+            else:
+                outputs = self._read_prompt(tokens)
+        self._kwargs = model._update_model_kwargs_for_generation(outputs, self._kwargs, model.config.is_encoder_decoder)
+        if not self._started:
+            self._started = True
+            self._after_prompt()
+        for name in self._internals:
+            self._internals[name] += (getattr(outputs, name),)
+        hidden = self._tap.take()
+        found = self._in_beam_order((outputs.logits[:, -1] if hidden is None else hidden).unflatten(0, (len(tokens), -1)))
+        return Step(tokens, None, found) if hidden is None else Step(tokens, found)
+
+    def _read_prompt(self, tokens: Tensor) -> Any:
+        return self.model._prefill(tokens.flatten(0, 1), self._config, self._kwargs)
+
+    def _after_prompt(self) -> None:
+        if self._beams == 1 and hasattr(self.model, "_optimize_model_for_decode"):
+            self._exits.enter_context(self.model._optimize_model_for_decode())
+
+    def _in_cache_order(self, tokens: Tensor) -> Tensor:
+        return tokens
+
+    def _in_beam_order(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def _cache_name(self) -> str | None:
+        return next((name for name in ALL_CACHE_NAMES if name in self._kwargs), None)
+
+    def follow(self, parents: list[list[int]], device: torch.device) -> None:
+        """parents: for each item, the beam that each of its beams continues."""
+        if (name := self._cache_name()) is None:
+            return
+        rows = [item * self._beams + beam for item, beams in enumerate(parents) for beam in beams]
+        order, cache = torch.tensor(rows, dtype=torch.int32, device=device), self._kwargs[name]
+        if hasattr(self.model, "_reorder_cache"):
+            self._kwargs[name] = self.model._reorder_cache(cache, order)
+        elif hasattr(cache, "reorder_cache"):
+            cache.reorder_cache(order)
+        else:
+            raise ValueError(f"{type(self.model).__name__} cannot use beam search: its cache cannot be reordered")
+
+    def keep(self, items: list[int], device: torch.device) -> Tensor:
+        """Drop every item but these, and return the rows that stay. Only a `ShortcutDecoder` is asked to."""
+        raise NotImplementedError
+
+    def returned(self) -> dict[str, Any]:
+        """The fields of the output that come from the model, as the stock loop returns them. No step may follow."""
+        name = self._cache_name()
+        fields = {"cache" if "cache" in _RETURNED else "past_key_values": name and self._kwargs[name], **self._internals}
+        if self.model.config.is_encoder_decoder:
+            fields |= {f"encoder_{name}": self._kwargs["encoder_outputs"].get(name) for name in self._wanted}
+        return fields

@@ -1,0 +1,122 @@
+"""One input's beam search: which beams run on, which finish, and when it is done. All of it is on the host."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+import transformers as hf
+from torch import Tensor
+
+from ._near_ties import Beam, Normaliser, across, doubts
+from ._scorer import Continuations
+
+# The score of a beam that must never be chosen. Stock's value, because it can show in `sequences_scores`.
+DEAD = -1e9
+
+
+class Finished(NamedTuple):
+    """A place among the best finished beams. Until it is `filled`, it holds a beam that has not ended."""
+
+    beam: Beam
+    divisor: float
+    filled: bool
+
+    @property
+    def score(self) -> float:
+        return self.beam.score / self.divisor + (0 if self.filled else DEAD)
+
+
+def _best(scores: list[float], count: int) -> list[int]:
+    """As stock ranks them, in fp32 and with torch's order among equals."""
+    return torch.tensor(scores, dtype=torch.float32, device="cpu").topk(count).indices.tolist()
+
+
+class Hypotheses:
+    """`in_order`: something can see which row a beam is in, so every comparison between running beams matters."""
+
+    def __init__(self, item: int, config: hf.GenerationConfig, longest: int, in_order: bool) -> None:
+        self._item, self._config, self._longest, self._in_order = item, config, longest, in_order
+        self._beams = beams = config.num_beams
+        self.running = [Beam(None, -1, -1, DEAD if place else 0.0) for place in range(beams)]
+        self.finished = [Finished(self.running[0], 1.0, False)] * beams
+        self.candidates: list[Beam] = []
+        self.searching = True
+        self._generated = 0
+
+    def in_use(self) -> list[Beam]:
+        return [*self.candidates, *self.running, *(place.beam for place in self.finished)]
+
+    def extend(self, found: Continuations, states: Tensor | None, place: int) -> None:
+        """states[place] are the states that gave `found`."""
+        self._generated += 1
+        normalisers = [
+            Normaliser(states, place, row, value, error * error) if error > 0 and states is not None else None
+            for row, (value, error) in enumerate(zip(found.normalisers, found.errors, strict=True))
+        ]
+        self.candidates, first_row = [], self._item * self._beams
+        for score, number, word, slope in zip(found.scores, found.beams, found.words, found.slopes, strict=True):
+            row = int(number)
+            parent, normaliser = self.running[row], normalisers[row % len(normalisers)]
+            variance = parent.variance + (0.0 if normaliser is None else slope * slope * normaliser.variance)
+            self.candidates.append(Beam(parent, int(word), first_row + row, score, variance, normaliser, slope))
+
+    def doubts_on_ranks(self) -> Iterator[Normaliser]:
+        """Who survives, and who may finish."""
+        beams, going_on = self._beams, [beam for beam in self.candidates if not beam.ended]
+        pairs = [across(going_on, edge) for edge in (range(1, beams + 1) if self._in_order else [beams])]
+        # At the very end the last place matters only to a caller who wants it.
+        if len(going_on) < len(self.candidates) and (going_on or self._config.num_return_sequences == beams):
+            pairs.append(pair for pair in across(self.candidates, beams) if pair[0].ended or pair[1].ended)
+        for first, second in itertools.chain(*pairs):
+            yield from doubts(first, second)
+
+    def sort(self) -> None:
+        """After scores were corrected."""
+        self.candidates.sort(key=lambda beam: -beam.score)
+        self.finished.sort(key=lambda place: -place.score)
+
+    def advance(self) -> list[int]:
+        """Let the candidates finish or run on. Returns the beam that each running one continues."""
+        beams, candidates = self._beams, self.candidates
+        # Only a continuation that ranks among the first `beams` may finish. NaN outranks every score, ended or not.
+        if self.searching and any(beam.ended or beam.score != beam.score for beam in candidates[:beams]):
+            divisor = self._generated**self._config.length_penalty
+            offered = [Finished(beam, divisor, beam.ended and rank < beams) for rank, beam in enumerate(candidates)]
+            merged = [*self.finished, *offered]
+            order = _best([place.score for place in merged], beams)
+            # Those that narrowly miss a place are kept behind the others, until that is certain.
+            missed = [place for rank, place in enumerate(merged) if place.filled and rank not in order]
+            self.finished = [*(merged[rank] for rank in order), *sorted(missed, key=lambda place: -place.score)[:2]]
+
+        going_on = [beam for beam in candidates if not beam.ended][: beams + 1]
+        if len(going_on) < beams or not all(a.score > b.score > DEAD / 2 for a, b in itertools.pairwise(going_on)):
+            going_on = [candidates[rank] for rank in _best([b.score + b.ended * DEAD for b in candidates], beams)]
+            going_on = [Beam(b.parent, b.word, b.origin, b.score + DEAD) if b.ended else b for b in going_on]
+        self.running = going_on[:beams]
+        return [beam.origin % beams for beam in self.running]
+
+    def _horizon(self) -> float:
+        config = self._config
+        length = self._longest if config.early_stopping == "never" and config.length_penalty > 0 else self._generated
+        return float(length**config.length_penalty)
+
+    def _is_full(self) -> bool:
+        return all(place.filled for place in self.finished[: self._beams])
+
+    def doubts_on_stopping(self) -> Iterator[Normaliser]:
+        if self._is_full() and self._config.early_stopping is not True:
+            worst = self.finished[self._beams - 1]
+            yield from doubts(self.running[0], worst.beam, self._horizon(), worst.divisor)
+
+    def stop_if_done(self) -> None:
+        """It is done, for good, once its best running beam cannot beat its worst finished one."""
+        full = self._is_full()
+        self.searching &= self.running[0].score / self._horizon() > (self.finished[self._beams - 1].score if full else DEAD)
+        self.searching &= not (full and self._config.early_stopping is True)
+
+    def doubts_on_results(self) -> Iterator[Normaliser]:
+        filled = [place for place in self.finished if place.filled]
+        for rank, first in enumerate(filled[: self._config.num_return_sequences]):
+            for second in filled[rank + 1 :]:
+                yield from doubts(first.beam, second.beam, first.divisor, second.divisor)

@@ -1,0 +1,87 @@
+"""Beams, with what is uncertain in their scores, and settling the comparisons that this could overturn.
+
+A beam's score is off by the errors of the normalisers along its path. Where two beams share a path, those cancel.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# A comparison is trusted beyond this many standard deviations.
+_DEVIATIONS = 4.0
+
+
+@dataclass(slots=True, eq=False)
+class Normaliser:
+    """The estimate for one row at one step: states[item, row]. Its variance is 0 once it is exact."""
+
+    states: Tensor
+    item: int
+    row: int
+    value: float
+    variance: float
+
+
+@dataclass(slots=True, eq=False)
+class Beam:
+    """A text, as its last word and the beam that it grew from, which was in row `origin` of the batch.
+
+    variance: of the whole score. slope: how far the last word's score falls when `normaliser` rises.
+    """
+
+    parent: "Beam | None"
+    word: int
+    origin: int
+    score: float
+    variance: float = 0.0
+    normaliser: Normaliser | None = None
+    slope: float = 0.0
+    ended: bool = False
+
+    def path(self) -> Iterator["Beam"]:
+        """From the last word back to the first."""
+        beam = self
+        while beam.parent is not None:
+            yield beam
+            beam = beam.parent
+
+
+def doubts(first: Beam, second: Beam, first_divisor: float = 1.0, second_divisor: float = 1.0) -> list[Normaliser]:
+    """The normalisers to settle before the two scores, each over its divisor, can be compared. Mostly none."""
+    gap = abs(first.score / first_divisor - second.score / second_divisor)
+    if not gap < _DEVIATIONS * (math.sqrt(first.variance) / first_divisor + math.sqrt(second.variance) / second_divisor):
+        return []
+    weights: dict[Normaliser, float] = {}
+    for beam, factor in ((first, 1 / first_divisor), (second, -1 / second_divisor)):
+        for link in beam.path():
+            if link.normaliser is not None and link.normaliser.variance:
+                weights[link.normaliser] = weights.get(link.normaliser, 0.0) + link.slope * factor
+    variance = sum(weight * weight * normaliser.variance for normaliser, weight in weights.items())
+    return [normaliser for normaliser, weight in weights.items() if weight] if gap < _DEVIATIONS * variance**0.5 else []
+
+
+def across(beams: Sequence[Beam], edge: int) -> Iterator[tuple[Beam, Beam]]:
+    """Of beams in order, the pairs on either side of `edge` that are near enough to be worth a closer look."""
+    if 0 < edge < len(beams):
+        reach = 2 * _DEVIATIONS * math.sqrt(max(beam.variance for beam in beams))
+        for inside in reversed(beams[:edge]):
+            if not inside.score - beams[edge].score < reach:
+                return
+            yield from ((inside, outside) for outside in beams[edge:] if inside.score - outside.score < reach)
+
+
+def settle(
+    normalisers: Iterable[Normaliser], beams: Iterable[Beam], exact: Callable[[Tensor], list[float]]
+) -> None:
+    """Compute the normalisers exactly, in one product, and correct the beams that are still in use."""
+    errors = dict.fromkeys(normalisers, 0.0)
+    values = exact(torch.stack([estimate.states[estimate.item, estimate.row] for estimate in errors]))
+    for estimate, value in zip(list(errors), values, strict=True):
+        errors[estimate], estimate.value, estimate.variance = value - estimate.value, value, 0.0
+    for beam in set(beams):
+        links = [link for link in beam.path() if link.normaliser is not None]
+        beam.score -= sum(link.slope * errors.get(link.normaliser, 0.0) for link in links)  # type: ignore[arg-type]
+        beam.variance = sum(link.slope**2 * link.normaliser.variance for link in links)  # type: ignore[union-attr]

@@ -1,0 +1,72 @@
+"""Draw the word that `torch.multinomial` would draw, from a row whose unlikely words are estimates.
+
+It takes the largest probability / noise, with exponential noise, which is Gumbel-max sampling.
+"""
+
+import math
+from typing import Any
+
+import torch
+import transformers as hf
+from torch import Tensor
+
+from triton_lsh import ops
+
+from ._processors import Plan
+
+# The best probability / noise is below 1 / x with a chance of exp(-x). So a word with a share under the cut can win
+# only where its noise is under about this many times the cut.
+_REACH = 32
+_REACH_PER_DRAW = 4
+# In nats: how far the estimated words are moved, either way, to see whether a truncation depends on them.
+_TAIL_SHIFT = 0.08
+_READS_THE_TAIL = (hf.TypicalLogitsWarper, hf.EpsilonLogitsWarper, hf.EtaLogitsWarper)
+
+
+def draw_noise(shape: tuple[int, ...], device: torch.device, consume: bool) -> Tensor:
+    """Without `consume`, the noise that the next draw will get."""
+    generator = None
+    if not consume:
+        state = torch.get_rng_state() if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
+        generator = torch.Generator(device).set_state(state)
+    return torch.empty(shape, dtype=torch.float32, device=device).exponential_(generator=generator)
+
+
+def may_win(noise: Tensor, plan: Plan, cut: float, draws: int) -> Tensor:
+    """A mask of the words that could be drawn although their share is under the cut."""
+    kept = math.prod(getattr(p, "top_p", getattr(p, "mass", 1.0)) for p in plan.truncations)
+    return noise < (_REACH + _REACH_PER_DRAW * draws) * cut / max(kept, 0.1)
+
+
+def truncate(scores: Tensor, truncations: list[Any]) -> Tensor:
+    for truncation in truncations:
+        scores = truncation(None, scores)
+    return scores
+
+
+def versions(scores: Tensor, truncations: list[Any], cut: float) -> Tensor:
+    """scores: [rows, words] -> [1 or 2, rows, words], truncated. Words with a share under `cut` are estimates.
+
+    Where stock's truncation cannot be known exactly, the two versions lie on either side of it.
+    """
+    both = scores[None]
+    for truncation in truncations:
+        if type(truncation) is hf.TopPLogitsWarper and truncation.min_tokens_to_keep == 1 and len(both) == 1:
+            both = both.masked_fill(both < ops.nucleus(both[0], truncation.top_p, cut)[..., None], -torch.inf)
+            continue
+        if cut and type(truncation) in (*_READS_THE_TAIL, hf.TopPLogitsWarper):
+            tail = both.softmax(-1) < cut
+            both = both + tail * both.new_tensor([-_TAIL_SHIFT, _TAIL_SHIFT])[:, None, None]
+        both = truncation(None, both.flatten(0, 1)).view(both.shape)
+    return both
+
+
+def draw(scores: Tensor, noise: Tensor) -> Tensor:
+    """scores: from `versions`. Returns [rows], with -1 where the versions disagree or there is no distribution."""
+    keys, words = scores.softmax(-1).div_(noise).max(-1)
+    words = words.masked_fill_(keys.isnan(), -1)
+    return words[0] if len(words) == 1 else words[0].masked_fill_(words[0] != words[1], -1)
+
+
+def refuse_invalid() -> None:
+    raise RuntimeError("probability tensor contains either `inf`, `nan` or element < 0")

@@ -1,0 +1,1 @@
+"""Reading a model's head, hooking it, and noticing what changes or watches it."""

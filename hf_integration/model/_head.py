@@ -1,0 +1,85 @@
+"""Find the model that generates, and its head."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import nn
+from transformers import GenerationMixin, PreTrainedModel
+
+from triton_lsh import LSHHead, OutputLayer
+
+_LEAVE_IT_OUT = (
+    "Leave the head out of quantisation: pass llm_int8_skip_modules=[{name!r}] to BitsAndBytesConfig, "
+    "modules_to_not_convert=[{name!r}] to TorchAoConfig and most other configs, or to torchao's quantize_ "
+    "filter_fn=lambda module, name: isinstance(module, torch.nn.Linear) and name != {name!r}"
+)
+
+
+class UnsupportedModelError(ValueError):
+    """This model's scores cannot be reproduced from its head's weights."""
+
+
+@dataclass(frozen=True)
+class Head:
+    """insisted: the user chose the method or the budget, so hash even where the full head would be faster.
+
+    verdicts: on an accelerator, why each kind of step that was timed uses the full head, or "" if it does not.
+    """
+
+    module: nn.Module
+    layer: OutputLayer
+    hashed: LSHHead | None
+    insisted: bool = False
+    certified: bool = False
+    verdicts: dict[Any, str] = field(default_factory=dict)
+
+
+def unwrapped(model: Any) -> PreTrainedModel:
+    """The transformers model inside a pipeline, a compiled wrapper or a PEFT wrapper."""
+    if not isinstance(model, nn.Module) and hasattr(model, "task"):
+        model = model.model
+    model = getattr(model, "_orig_mod", model)
+    if hasattr(model, "get_base_model") and hasattr(model, "active_peft_config"):
+        if model.active_peft_config.is_prompt_learning:
+            raise UnsupportedModelError("prompt-learning adapters, which rewrite the model's inputs, are not supported")
+        model = model.get_base_model()
+    if not (isinstance(model, nn.Module) and hasattr(model, "generate") and hasattr(model, "get_output_embeddings")):
+        raise UnsupportedModelError(f"{type(model).__name__} is not a transformers model with generate()")
+    return model
+
+
+def generating_model(model: Any) -> PreTrainedModel:
+    """The model whose `generate` runs the loop. BLIP-2's, for one, hands over to its language model's."""
+    model = unwrapped(model)
+    if type(model).generate is GenerationMixin.generate:
+        return model
+    inner = [part for part in model.children() if isinstance(part, GenerationMixin)]
+    if len(inner) == 1 and (head := inner[0].get_output_embeddings()) is not None:
+        return inner[0] if model.get_output_embeddings() in (head, None) else model
+    return model
+
+
+def head_module(model: PreTrainedModel) -> nn.Linear:
+    head = model.get_output_embeddings()
+    if head is None:
+        raise UnsupportedModelError(f"{type(model).__name__} has no output embeddings")
+    kind = f"{type(head).__module__}.{type(head).__name__}"
+    recipe = _LEAVE_IT_OUT.format(name=next((name for name, part in model.named_modules() if part is head), "lm_head"))
+    if kind.startswith("peft."):
+        raise UnsupportedModelError(f"the head is a {kind}: merge a LoRA head first, with merge_and_unload()")
+    if any(word in kind.lower() for word in ("quant", "bitsandbytes", "gptq", "awq", "hqq", "8bit", "4bit", "fp8")):
+        raise UnsupportedModelError(f"the head is a {kind}, which is quantised. {recipe}")
+    if not isinstance(head, nn.Linear):
+        raise UnsupportedModelError(f"the head is a {kind}, not a Linear")
+    if type(head).forward is not nn.Linear.forward:
+        raise UnsupportedModelError(f"the head is a {kind}, a Linear with a forward of its own")
+    weight = head.weight
+    described = f"the head's weight is a {type(weight).__name__} of {weight.dtype}"
+    if weight.dtype == torch.float64 or type(weight) is torch.Tensor or type(weight).__name__ == "DTensor":
+        raise UnsupportedModelError(f"{described}: sharded, parametrised and fp64 heads are not supported")
+    if type(weight) is not nn.Parameter or weight.dtype not in (torch.float32, torch.float16, torch.bfloat16):
+        raise UnsupportedModelError(f"{described}, which is quantised. {recipe}")
+    if weight.is_meta:
+        raise UnsupportedModelError("the head is offloaded: keep it in memory through device_map")
+    return head

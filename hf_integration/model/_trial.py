@@ -1,0 +1,69 @@
+"""Run a model for our own ends, undisturbed by its user's settings, hooks and compiler."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+import transformers
+from torch import Tensor
+from transformers import PreTrainedModel
+
+from . import _tap
+from ._observers import hooks_suspended
+
+Result = TypeVar("Result")
+
+# Whatever the checkpoint's own settings are, these are valid.
+_PLAIN = {
+    **{"num_beams": 1, "num_return_sequences": 1, "do_sample": True, "use_cache": True, "max_new_tokens": 1},
+    **dict.fromkeys(("temperature", "top_p", "typical_p", "repetition_penalty", "encoder_repetition_penalty"), 1.0),
+    **dict.fromkeys(("top_k", "min_length", "no_repeat_ngram_size"), 0),
+    **dict.fromkeys(("top_h", "min_p", "min_new_tokens", "stop_strings", "guidance_scale", "watermarking_config")),
+    **dict.fromkeys(("cache_implementation", "prefill_chunk_size", "prompt_lookup_num_tokens", "penalty_alpha")),
+}
+
+
+@contextlib.contextmanager
+def _undisturbed(model: PreTrainedModel) -> Iterator[None]:
+    """No dropout, which would draw from the global random state, and no advice about settings that are ours."""
+    training = [module for module in model.modules() if module.training]
+    verbosity = transformers.logging.get_verbosity()
+    try:
+        for module in training:
+            module.training = False
+        transformers.logging.set_verbosity_error()
+        with torch.autocast(model.device.type, enabled=False), torch.compiler.set_stance("force_eager"):
+            yield
+    finally:
+        transformers.logging.set_verbosity(verbosity)
+        for module in training:
+            module.training = True
+
+
+def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Callable[..., Result]) -> Result:
+    """Let transformers run the encoder and make masks and a cache, then call `use(input_ids, config, model_kwargs)`."""
+
+    def loop(
+        model: PreTrainedModel,
+        input_ids: Tensor,
+        logits_processor: Any,
+        stopping_criteria: Any,
+        generation_config: transformers.GenerationConfig,
+        **kwargs: Any,
+    ) -> Result:
+        return use(input_ids, generation_config, kwargs)
+
+    def run(without_any_hooks: bool) -> Result:
+        with hooks_suspended(model, head, without_any_hooks):
+            return transformers.GenerationMixin.generate(model, **arguments, custom_generate=loop)
+
+    arguments = {**_PLAIN, **{name: value for name, value in batch.items() if name != "labels"}}
+    head = model.get_output_embeddings()
+    with _undisturbed(model), _tap.installed(head):
+        try:
+            # Hooks in the body may be what makes it work, as in a sharded or pruned model,
+            return run(False)
+        except Exception:
+            # or be written for the shapes of their user's own calls.
+            return run(True)
