@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ._attach import Handle, attach
-    from ._check import Report, check
+    from .checking._check import check
+    from .checking._report import Report
     from ._mask_only import MaskOnly
     from .model._head import UnsupportedModelError
     from ._processor import LSHLogitsProcessor
@@ -17,11 +18,11 @@ _MODULES = {
     "Handle": "_attach",
     "LSHLogitsProcessor": "_processor",
     "MaskOnly": "_mask_only",
-    "Report": "_check",
+    "Report": "checking._report",
     "Stats": "_stats",
     "UnsupportedModelError": "model._head",
     "attach": "_attach",
-    "check": "_check",
+    "check": "checking._check",
 }
 
 

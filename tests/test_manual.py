@@ -10,8 +10,9 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
-from hf_integration import _cli
+from hf_integration.cli import _main
 
 from .hf_integration.models import T5, trained_index
 
@@ -44,9 +45,10 @@ def test_the_python_blocks_run_in_order(capsys):
 
 def test_the_readmes_main_job(capsys):
     command = re.search(r"\.venv/bin/triton-lsh (.*)", PAGES[0].read_text(encoding="utf-8"))[1]
-    assert _cli.run(shlex.split(command)) == 0
+    assert _main.run(shlex.split(command)) == 0
     out, err = capsys.readouterr()
     assert "Brücke" in out and "mean candidates" in err and "outputs equal to stock: 1 of 1" in err
+    assert "steps on the full head: 0 of" in err
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -61,8 +63,10 @@ def test_the_search_example(capsys):
 
 
 def test_the_decoding_loop_example(capsys):
-    runpy.run_path(str(ROOT / "docs/examples/decoding_loop.py"))
+    names = runpy.run_path(str(ROOT / "docs/examples/decoding_loop.py"))
+    torch.set_grad_enabled(True)
     assert "same as the full head: True" in capsys.readouterr().out
+    assert 0 < max(names["scored"]) < names["VOCABULARY"] / 10
 
 
 def test_two_processes_share_a_saved_index(tmp_path):

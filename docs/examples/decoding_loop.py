@@ -21,10 +21,12 @@ for _ in range(20):
     states.append(state := cell(embedding(words), state))
     words = output(state).softmax(-1).multinomial(1)[:, 0]
 head = LSHHead(output.weight, SignIndex.build(output.weight, torch.cat(states), output.bias), output.bias)
+scored: list[int] = []
 
 
 def hashed(state: Tensor, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     best = head.top_k(state[None], BEAMS, offsets=scores[None])
+    scored.append(int(best.scored))
     return best.scores[0], best.rows[0], best.words[0]
 
 
@@ -44,3 +46,4 @@ def search(expand: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]) ->
 
 print(text := search(hashed))
 print(f"same as the full head: {text == search(dense)}")
+print(f"words scored exactly, per step: {scored}")

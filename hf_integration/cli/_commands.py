@@ -2,9 +2,12 @@
 
 import argparse
 import dataclasses
+import functools
 import itertools
 import json
+import random
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,49 +16,83 @@ import transformers
 from huggingface_hub.utils import logging as hub_logging
 from tqdm.auto import tqdm
 
-from . import _check, attach
-from ._attach import Handle
-from ._inputs import LineError, one_line
-from ._loading import TextModel, load
+from .. import attach
+from .._attach import Handle
+from .._stats import Stats
+from ..calibration._prompts import own_texts
+from ..checking import _check
+from ..checking._estimate import estimate
+from ..checking._tasks import Task, TextTask, is_speech, task_for
+from ..checking._timing import SideBySide, seeded
+from ._inputs import Input, LineError, one_line
+from ._loading import load, load_without_weights
 
-Lines = Iterator[tuple[int, str]]
+Lines = Iterator[tuple[int, Input]]
 _CALIBRATION_TEXTS = 128
+_NEW_TOKENS, _NEW_SPEECH_TOKENS = 128, 224
 
 
-def _loaded(args: argparse.Namespace) -> tuple[Any, Any]:
+def _quieten() -> None:
     transformers.logging.set_verbosity_error()
     hub_logging.set_verbosity_error()
     if not sys.stderr.isatty():
         transformers.logging.disable_progress_bar()
-    kind = torch.device(args.device).type
-    if kind != "cpu" and kind != getattr(torch.accelerator.current_accelerator(check_available=True), "type", None):
-        raise ValueError(f"--device {args.device}: torch finds no such device here")
-    return load(args.model, args.dtype, args.device)
 
 
-def _attached(args: argparse.Namespace, model: Any, tokenizer: Any, calibration: list[str] | None = None) -> Handle:
+def _loaded(args: argparse.Namespace) -> tuple[transformers.PreTrainedModel, Any]:
+    _quieten()
+    present = getattr(torch.accelerator.current_accelerator(check_available=True), "type", "cpu")
+    device = present if args.device == "auto" else args.device
+    if torch.device(device).type not in ("cpu", present):
+        raise ValueError(f"--device {device}: torch finds no such device here")
+    model, tokenizer = load(args.model, args.dtype, device)
+    if args.audio and not is_speech(model):
+        raise ValueError(f"{args.input} is audio, and this model reads text")
+    return model, tokenizer
+
+
+def _attached(args: argparse.Namespace, model: Any, tokenizer: Any, calibration: Any = None) -> Handle:
     options = {"method": args.method, "index": args.index, "cache": not args.no_cache, "progress": sys.stderr.isatty()}
-    return attach(model, tokenizer, calibration=calibration, **options)
+    return attach(model, tokenizer, calibration=calibration, certified=args.certified, **options)
 
 
-def _options(args: argparse.Namespace) -> dict[str, Any]:
-    return {"num_return_sequences": 1, "return_dict_in_generate": False} | (
-        {"num_beams": args.num_beams} if args.num_beams else {}
-    )
+def _options(args: argparse.Namespace, model: transformers.PreTrainedModel) -> dict[str, Any]:
+    """For `generate`. What the user leaves out stays as the checkpoint has it."""
+    names = ("num_beams", "temperature", "top_k", "top_p", "repetition_penalty", "language")
+    options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    if args.language is not None and not is_speech(model):
+        raise ValueError("--language is for speech models")
+    if args.temperature == 0:
+        del options["temperature"]
+        options["do_sample"] = False
+    elif options.keys() & {"temperature", "top_k", "top_p"}:
+        # Whisper samples only where it is given a temperature.
+        options = {"do_sample": True, "temperature": model.generation_config.temperature or 1.0} | options
+    return {"num_return_sequences": 1, "return_dict_in_generate": False} | options
 
 
-def _encoded(text_model: TextModel, prefix: str, lines: Lines) -> Iterator[list[int]]:
-    """Token ids for each line; none for a blank one."""
-    for number, text in lines:
+def _prefixed(args: argparse.Namespace, task: Task, given: Input) -> Input:
+    if not isinstance(given, str):
+        if args.prefix:
+            raise ValueError("--prefix cannot be put before messages; use --system")
+        return given
+    if isinstance(task, TextTask) and task.tokenizer.chat_template and not (task.chat or task.system is not None):
+        warnings.warn("this model has a chat template; without --chat it may write nothing, or ramble", stacklevel=1)
+    return args.prefix + given
+
+
+def _encoded(args: argparse.Namespace, task: Task, lines: Lines) -> Iterator[Any]:
+    """None for a blank line."""
+    for number, given in lines:
         try:
-            yield text_model.encode(prefix + text) if text else []
+            yield task.encode(_prefixed(args, task, given)) if given else None
         except (ValueError, TypeError) as error:
             raise LineError(number, str(error)) from error
 
 
-def _batches(rows: Iterator[list[int]], size: int) -> Iterator[list[list[int]]]:
+def _batches(rows: Iterator[Any], size: int) -> Iterator[list[Any]]:
     """At a bad line, the lines before it still get their results."""
-    batch: list[list[int]] = []
+    batch: list[Any] = []
     try:
         for row in rows:
             batch.append(row)
@@ -70,26 +107,35 @@ def _batches(rows: Iterator[list[int]], size: int) -> Iterator[list[list[int]]]:
 
 def generate(args: argparse.Namespace, lines: Lines) -> None:
     model, tokenizer = _loaded(args)
-    text_model = TextModel(model, tokenizer, args.max_new_tokens, args.chat)
-    handle, sides = _attached(args, model, tokenizer), _check.SideBySide(model, _options(args))
-    typed = args.input == "-" and sys.stdin.isatty()
+    new_tokens = args.max_new_tokens or (_NEW_SPEECH_TOKENS if is_speech(model) else _NEW_TOKENS)
+    task, options = task_for(model, tokenizer, new_tokens, args.chat, args.system), _options(args, model)
+    handle = _attached(args, model, tokenizer)
+    sides = SideBySide([functools.partial(type(model).generate, model), model.generate], model.device)
+    single = args.text is not None or args.audio or (args.input == "-" and sys.stdin.isatty())
+    one_beam = (args.num_beams or model.generation_config.num_beams or 1) == 1
+    streams = single and one_beam and sys.stdout.isatty() and not (args.json or args.compare or is_speech(model))
+    seeds = itertools.count(random.getrandbits(31) if args.seed is None else args.seed)
     equal = compared = 0
-    with tqdm(unit=" lines", leave=False, disable=args.text is not None or typed or not sys.stderr.isatty()) as bar:
-        for batch in _batches(_encoded(text_model, args.prefix, lines), 1 if typed else args.batch_size):
+    with tqdm(unit=" lines", leave=False, disable=single or not sys.stderr.isatty()) as bar:
+        for batch in _batches(_encoded(args, task, lines), 1 if single else args.batch_size):
             results: list[str] = []
-            if rows := [row for row in batch if row]:
-                inputs = text_model.inputs(rows)
+            if rows := [row for row in batch if row is not None]:
+                inputs = task.inputs(rows) | options
+                if streams:
+                    streamer = transformers.TextStreamer(tokenizer, skip_prompt=True, skip_special_tokens=True)
+                    seeded(model.generate, inputs | {"streamer": streamer}, model.device, next(seeds))
+                    continue
                 if not args.compare:
-                    results = text_model.decode(model.generate(**inputs, **_options(args)), inputs)
+                    results = task.decode(seeded(model.generate, inputs, model.device, next(seeds))[0], inputs)
                 else:
                     if not compared:
                         sides.warm_up(inputs)
-                        handle.stats = type(handle.stats)()
-                    stock, results = (text_model.decode(sequences, inputs) for sequences in sides.run(inputs))
+                        handle.stats = Stats(_said=handle.stats._said)
+                    stock, results = (task.decode(sequences, inputs) for sequences in sides.run(inputs, next(seeds)))
                     equal, compared = equal + sum(map(str.__eq__, stock, results)), compared + len(rows)
             with bar.external_write_mode():
                 for row in batch:
-                    text = results.pop(0) if row else ""
+                    text = "" if row is None else results.pop(0)
                     print(json.dumps({"text": text}) if args.json else one_line(text), flush=True)
             bar.update(len(batch))
 
@@ -97,40 +143,58 @@ def generate(args: argparse.Namespace, lines: Lines) -> None:
     summary = f"mean candidates: {stats.mean_candidates:.0f} of {len(model.get_output_embeddings().weight)} words"
     print(f"{summary}; steps on the full head: {stats.full_head_steps} of {stats.steps}", file=sys.stderr)
     if compared:
-        speedup = sides.stock_seconds / sides.attached_seconds
+        speedup = sum(sides.seconds[0]) / sum(sides.seconds[1])
         print(f"speed-up over stock: {speedup:.2f}x; outputs equal to stock: {equal} of {compared}", file=sys.stderr)
 
 
-def _first(lines: Lines, count: int) -> list[tuple[int, str]]:
+def _first(lines: Lines, count: int) -> list[tuple[int, Input]]:
     if not (found := list(itertools.islice((line for line in lines if line[1]), count))):
         raise ValueError("the input has no text")
     return found
 
 
+def _write(result: Any, as_json: bool, *properties: str) -> None:
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    fields = {name: [row._asdict() for row in value] if isinstance(value, list) else value for name, value in fields.items()}
+    print(json.dumps(fields | {name: getattr(result, name) for name in properties}) if as_json else result, flush=True)
+
+
 def check(args: argparse.Namespace, lines: Lines | None) -> None:
+    if args.estimate:
+        _quieten()
+        _write(estimate(load_without_weights(args.model)), args.json, "head_share", "limit", "head_share_with_4_bit_body")
+        return
     chosen = None if lines is None else _first(lines, args.limit)
     model, tokenizer = _loaded(args)
     if chosen is None:
-        texts = [
-            args.prefix + text
-            for text in _check.own_texts(model, tasks=not args.prefix)[: min(args.limit, _check.OWN_INPUTS)]
-        ]
-    else:
-        # Encoded here first so that an error names the line.
-        list(_encoded(TextModel(model, tokenizer, args.max_new_tokens, args.chat), args.prefix, iter(chosen)))
-        texts = [args.prefix + text for _, text in chosen]
+        if is_speech(model):
+            raise ValueError("this model reads speech: give it an audio file, or a list of them with --input")
+        chosen = list(enumerate(own_texts(model, tasks=not args.prefix)[: min(args.limit, _check.OWN_INPUTS)], 1))
+    task, options = task_for(model, tokenizer, args.max_new_tokens, args.chat, args.system), _options(args, model)
+    # Encoded here first so that an error names the line.
+    list(_encoded(args, task, iter(chosen)))
+    texts = [_prefixed(args, task, given) for _, given in chosen]
     _attached(args, model, tokenizer)
-    sizes = {"batch_size": args.batch_size, "max_new_tokens": args.max_new_tokens}
-    report = _check.check(
-        model, tokenizer, texts, chat=args.chat, progress=sys.stderr.isatty(), **sizes, **_options(args)
-    )
-    fields = dataclasses.asdict(report) | {"differences": [difference._asdict() for difference in report.differences]}
-    print(json.dumps(fields) if args.json else report, flush=True)
+    options |= {name: getattr(args, name) for name in ("batch_size", "max_new_tokens", "chat", "system", "seconds")}
+    report = _check.check(model, tokenizer, texts, progress=sys.stderr.isatty(), seed=args.seed or 0, **options)
+    _write(report, args.json, "limit")
 
 
 def build(args: argparse.Namespace, lines: Lines | None) -> None:
-    texts = None if lines is None else [args.prefix + text for _, text in _first(lines, _CALIBRATION_TEXTS)]
-    index = _attached(args, *_loaded(args), texts).index
+    chosen = None if lines is None else _first(lines, _CALIBRATION_TEXTS)
+    model, tokenizer = _loaded(args)
+    calibration: list[Any] | None = None
+    if chosen is not None and not is_speech(model) and all(isinstance(given, str) for _, given in chosen):
+        calibration = [f"{args.prefix}{given}" for _, given in chosen]
+    elif chosen is not None:
+        task = task_for(model, tokenizer, 1, False, None)
+        batches = [task.inputs(rows) for rows in _batches(_encoded(args, task, iter(chosen[:32])), 8) if rows]
+        calibration = [{name: value for name, value in batch.items() if torch.is_tensor(value)} for batch in batches]
+        if is_speech(model):
+            # One window of each clip is all that a single pass can read.
+            frames = 2 * getattr(model.config, "max_source_positions", 2**30)
+            calibration = [{name: value[..., :frames] for name, value in batch.items()} for batch in calibration]
+    index = _attached(args, model, tokenizer, calibration).index
     assert index is not None
     print(index.save_pretrained(args.out or args.model), flush=True)
     print(f"{index.nbytes / 2**20:.1f} MiB, {index.settings}", file=sys.stderr)

@@ -5,18 +5,17 @@ import io
 import json
 import re
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import chardet
+
+# A text, the name of an audio file, or a chat's messages.
+Input = str | list[dict[str, Any]]
 MAX_LINE_CHARACTERS = 1_000_000
 
-# UTF-32 first, because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _UNDECODABLE = re.compile("[\0\ud800-\udfff]")
+# In a file that does not look like text, these show that it is not UTF-8.
+_UNDECODABLE_OR_CONTROL = re.compile("[\0-\x06\ud800-\udfff]")
 # Decoding runs ahead of reading. Marking a bad spot, in place of raising there, lets the error name its line.
 codecs.register_error("triton_lsh.mark", lambda error: ("\udc80", error.end))
 
@@ -28,26 +27,13 @@ class LineError(ValueError):
         super().__init__(f"line {number}: {problem}")
 
 
-def _encoding(start: bytes) -> str:
-    for mark, name in _MARKS:
-        if start.startswith(mark):
-            return name
-    # Text has no NULs, but UTF-16 without a mark has one beside each space, newline and Latin letter.
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) * 32 > len(start) and max(even, odd) > 4 * min(even, odd) and not _reads_as_utf8_lines(start):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
-
-
-def _reads_as_utf8_lines(start: bytes) -> bool:
-    """A stray NUL in ordinary text is not UTF-16, where a newline or a space always has a NUL beside it."""
-    return re.search(rb"[^\0][\n ][^\0]", start) is not None and start.isascii()
-
-
-def read_lines(source: BinaryIO, json_lines: bool, field: str, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """Yield (line number, text), with "" for a blank line. Raises `LineError` at the first line that cannot be used."""
+def read_lines(source: BinaryIO, json_lines: bool, field: str, encoding: str | None) -> Iterator[tuple[int, Input]]:
+    """Yield (line number, input), with "" for a blank line. Raises `LineError` at the first line that cannot be used."""
     buffered = source if isinstance(source, io.BufferedReader) else io.BufferedReader(source)  # type: ignore[type-var]
-    encoding = encoding or _encoding(buffered.peek(4096)[:4096])
+    # Repeated, because a few bytes are too few for a verdict. A guess between 8-bit encodings is never trusted.
+    guess = encoding or chardet.detect((buffered.peek(4096)[:4096] * 8)[:4096])["encoding"]
+    encoding = encoding or (guess.lower() if guess and guess.lower().startswith(("utf-16", "utf-32")) else "utf-8")
+    undecodable = _UNDECODABLE if guess else _UNDECODABLE_OR_CONTROL
     stream = io.TextIOWrapper(buffered, encoding, errors="triton_lsh.mark")
     for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE_CHARACTERS + 1), ""), 1):
         line = line.removesuffix("\n")
@@ -55,23 +41,31 @@ def read_lines(source: BinaryIO, json_lines: bool, field: str, encoding: str | N
             raise LineError(number, f"it is longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
         # Joining files leaves a byte order mark at the start of later lines too.
         line = line.removeprefix("\ufeff")
-        if json_lines and line.strip() and not _UNDECODABLE.search(line):
-            line = _record(number, line, field)
-        if bad := _UNDECODABLE.search(line):
+        if bad := undecodable.search(line):
             cause = "has a NUL character, so it is" if bad[0] == "\0" else "is"
             raise LineError(number, f"it {cause} not {encoding} text; name the file's encoding with --encoding")
-        yield number, line if line.strip() else ""
+        given = _record(number, line, field) if json_lines and line.strip() else line
+        yield number, "" if isinstance(given, str) and not given.strip() else given
 
 
-def _record(number: int, line: str, field: str) -> str:
+def _record(number: int, line: str, field: str) -> Input:
     try:
         record = json.loads(line)
     except (ValueError, RecursionError) as error:
         raise LineError(number, f"it is not JSON ({getattr(error, 'msg', error)})") from error
-    text = record.get(field) if isinstance(record, dict) else record
-    if not isinstance(text, str):
-        raise LineError(number, f"expected a string, or an object with a string under {field!r} (see --field)")
-    return text
+    given = record.get(field, record.get("messages")) if isinstance(record, dict) else record
+    if isinstance(given, list):
+        if not given or not all(map(_is_message, given)):
+            raise LineError(number, "messages must be a list of objects, each with a string under 'role' and 'content'")
+    elif not isinstance(given, str):
+        raise LineError(number, f"expected a string, or an object with 'messages' or a string under {field!r} (see --field)")
+    if _UNDECODABLE.search(given if isinstance(given, str) else "".join(message["content"] for message in given)):
+        raise LineError(number, "it has an escape for a NUL character, or for half of a surrogate pair")
+    return given
+
+
+def _is_message(message: Any) -> bool:
+    return isinstance(message, dict) and all(isinstance(message.get(key), str) for key in ("role", "content"))
 
 
 def one_line(text: str) -> str:

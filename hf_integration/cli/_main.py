@@ -3,16 +3,18 @@
 import argparse
 import codecs
 import contextlib
+import math
 import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from ._inputs import read_lines
+from ._inputs import Input, read_lines
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
+_AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aiff", ".aif", ".m4a")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,10 +22,29 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message} (see --help)\n")
 
 
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
-    return int(text)
+def _number(kind: type, fits: Callable[[Any], bool], description: str) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        with contextlib.suppress(ValueError):
+            if math.isfinite(value := kind(text)) and fits(value):
+                return value
+        raise argparse.ArgumentTypeError(f"{text!r} is not {description}")
+
+    return parse
+
+
+_positive = _number(int, lambda value: value > 0, "a positive whole number")
+_natural = _number(int, lambda value: 0 <= value < 2**62, "a whole number from 0")
+_above_zero = _number(float, lambda value: value > 0, "a number above 0")
+_from_zero = _number(float, lambda value: value >= 0, "a number from 0")
+_share = _number(float, lambda value: 0 < value <= 1, "a number above 0 and up to 1")
+
+
+def _method(name: str) -> str:
+    from triton_lsh import Index
+
+    if name not in Index.kinds():
+        raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(Index.kinds())}")
+    return name
 
 
 def _encoding(name: str) -> str:
@@ -37,23 +58,31 @@ def _encoding(name: str) -> str:
 def _parser() -> argparse.ArgumentParser:
     model = _CommandParser(add_help=False)
     model.add_argument("model", metavar="MODEL", help="a name on the Hugging Face Hub, or a folder")
-    model.add_argument("--method", choices=["sign", "wta"], help="default: sign")
+    model.add_argument("--method", type=_method, help="default: sign; wta is the paper's")
     model.add_argument(
         "--dtype", choices=["auto", "float32", "float16", "bfloat16"], default="auto", help="default: the checkpoint's"
     )
-    model.add_argument("--device", default="cpu", help="default: cpu")
+    model.add_argument("--device", default="cpu", help="default: cpu; auto takes an accelerator if there is one")
     model.add_argument("--no-cache", action="store_true", help="neither read nor write the index cache")
-    model.add_argument("--input", metavar="FILE", help="one input a line; - is standard input")
+    model.add_argument("--input", metavar="FILE", help="one input a line, or an audio file; - is standard input")
     model.add_argument("--format", choices=["text", "jsonl"], help="default: jsonl for *.jsonl and *.ndjson, else text")
     model.add_argument("--field", default="text", help="the key that holds the input in JSON Lines (default: text)")
     model.add_argument("--encoding", type=_encoding, help="default: UTF-8, or UTF-16 or UTF-32 where the file shows it")
     model.add_argument("--prefix", default="", metavar="TEXT", help="put before every input")
 
     run = _CommandParser(add_help=False, parents=[model])
-    run.add_argument("text", nargs="?", metavar="TEXT", help="a single input")
-    run.add_argument("--index", metavar="PATH", help="a saved index, or its folder")
+    run.add_argument("text", nargs="?", metavar="TEXT", help="a single input; for a speech model, an audio file")
+    run.add_argument("--index", metavar="PATH", help="a saved index, or its folder or Hub repository")
     run.add_argument("--chat", action="store_true", help="send each input through the model's chat template")
     run.add_argument("--num-beams", type=_positive, metavar="N", help="default: the model's")
+    run.add_argument("--system", metavar="TEXT", help="a system message; implies --chat")
+    run.add_argument("--temperature", type=_from_zero, metavar="T", help="turns sampling on; 0 turns it off")
+    run.add_argument("--top-k", type=_natural, metavar="K", help="turns sampling on; 0 is no limit")
+    run.add_argument("--top-p", type=_share, metavar="P", help="turns sampling on")
+    run.add_argument("--repetition-penalty", type=_above_zero, metavar="X", help="default: the model's")
+    run.add_argument("--seed", type=_natural, metavar="N", help="makes sampling repeatable")
+    run.add_argument("--language", help="of the speech, such as en (default: detected)")
+    run.add_argument("--certified", action="store_true", help="rule words out by a proof, not a statistical bound")
     run.add_argument("--json", action="store_true", help="write JSON")
 
     parser = _Parser(prog="triton-lsh", description="The same text from generate(), sooner.")
@@ -62,14 +91,17 @@ def _parser() -> argparse.ArgumentParser:
     generate.add_argument("--compare", action="store_true", help="also run stock, and print the speed-up")
     check = commands.add_parser("check", parents=[run], help="say whether this helps on your model and inputs")
     check.add_argument("--limit", type=_positive, default=16, metavar="N", help="use the first N inputs (default: 16)")
-    for command, tokens, batch in ((generate, 128, 8), (check, 32, 1)):
-        command.add_argument("--max-new-tokens", type=_positive, default=tokens, metavar="N", help=f"default: {tokens}")
+    check.add_argument("--seconds", type=_above_zero, default=60.0, metavar="S", help="stop repeating (default: 60)")
+    check.add_argument("--estimate", action="store_true", help="count the head's share from the config, with no weights")
+    check.add_argument("--max-new-tokens", type=_positive, default=32, metavar="N", help="default: 32")
+    generate.add_argument("--max-new-tokens", type=_positive, metavar="N", help="default: 128, or 224 for speech")
+    for command, batch in ((generate, 8), (check, 1)):
         command.add_argument("--batch-size", type=_positive, default=batch, metavar="N", help=f"default: {batch}")
     build = commands.add_parser("build", parents=[model], help="save an index; --input gives calibration texts")
     build.add_argument(
-        "--out", metavar="PATH", help="a folder or a .safetensors file (default: MODEL, if it is a folder)"
+        "--out", metavar="PATH", help="a folder or a .index file (default: MODEL, if it is a folder)"
     )
-    build.set_defaults(text=None, index=None)
+    build.set_defaults(text=None, index=None, certified=False)
     return parser
 
 
@@ -89,11 +121,14 @@ class _CommandParser(_Parser):
 
 
 @contextlib.contextmanager
-def _opened_inputs(args: argparse.Namespace) -> Iterator[Iterator[tuple[int, str]] | None]:
+def _opened_inputs(args: argparse.Namespace) -> Iterator[Iterator[tuple[int, Input]] | None]:
     if args.text is not None:
         yield iter([(1, args.text if args.text.strip() else "")])
     elif args.input is None:
         yield None
+    elif args.audio:
+        os.stat(args.input)
+        yield iter([(1, args.input)])
     else:
         json_lines = args.format == "jsonl" if args.format else args.input.lower().endswith((".jsonl", ".ndjson"))
         with contextlib.nullcontext(sys.stdin.buffer) if args.input == "-" else open(args.input, "rb") as source:
@@ -119,9 +154,17 @@ def run(argv: list[str] | None = None) -> int:
         args.input = "-"
     if args.command == "build" and args.out is None and not os.path.isdir(args.model):
         parser.error("give --out, since MODEL is not a folder")
+    args.audio = args.input is not None and args.format is None and args.input.lower().endswith(_AUDIO_SUFFIXES)
+    said: set[str] = set()
+
+    def say_once(message: object, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say(message)
+
     try:
         with _opened_inputs(args) as lines, warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(message)
+            warnings.showwarning = say_once
             # Imported late, so that a slip in the arguments or a missing file is reported at once.
             from . import _commands
 

@@ -23,7 +23,7 @@ _FINE_CUT = 2e-6
 _REPORTED_WORDS = 32
 _DEAD = -1e8
 _UNTAPPED = "the head did not get plain states in its own dtype"
-_UNDECIDED = "the step was too close to call, or its scores were not finite"
+UNDECIDED = "the step was too close to call, or its scores were not finite"
 
 
 class Step(NamedTuple):
@@ -304,7 +304,7 @@ class Scorer:
             return
         scored = answer.scored
         if redone is not None:
-            self._stats._count_full(len(redone), _UNDECIDED)
+            self._stats._count_full(len(redone), UNDECIDED)
             scored = scored[torch.ones(len(scored), dtype=torch.bool).index_fill_(0, redone.cpu(), False)]
         self._stats._count_hashed(scored, self._vocabulary + (not self._bounded))
 

@@ -10,7 +10,10 @@ import transformers
 DATA = Path(__file__).parents[3] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data folder ../shared/data is absent")
 
+# What this release of transformers calls the cache, as an argument and in the output.
+CACHE = transformers.generation.utils.ALL_CACHE_NAMES[0]
 T5, DISTILGPT2 = "google-t5/t5-small", "distilbert/distilgpt2"
+SMOLLM, WHISPER = "HuggingFaceTB/SmolLM2-135M-Instruct", "openai/whisper-tiny"
 
 _SIZES = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "num_attention_heads": 4}
 _LLAMA = {**_SIZES, "num_key_value_heads": 2, "head_dim": 8}
@@ -79,9 +82,15 @@ def both(model, seed=0, **kwargs):
     return ours, stock(model, **kwargs)
 
 
+def hashed(handle, share=0.75):
+    """Did at least this share of the steps so far run on the hashed head?"""
+    stats = handle.stats
+    return stats.steps > 0 and stats.steps - stats.full_head_steps >= share * stats.steps
+
+
 @functools.cache
 def trained(name):
-    from hf_integration._loading import load
+    from hf_integration.cli._loading import load
 
     model, tokenizer = load(name, "float32", "cpu")
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token

@@ -14,9 +14,10 @@ import pytest
 import safetensors.torch
 import torch
 
-from hf_integration import _indexing, attach
+from hf_integration import attach
+from hf_integration.calibration import _indexing
 
-from .models import DISTILGPT2, T5, batch, both, sentences, stock, tiny, trained
+from .models import DISTILGPT2, T5, batch, both, hashed, sentences, stock, tiny, trained
 
 
 def footprint(model):
@@ -26,8 +27,12 @@ def footprint(model):
     ]
 
 
-def gives_stocks_output(model):
-    return torch.equal(*both(model, **batch(model), max_new_tokens=8))
+def gives_stocks_output(model, on_hashed_head=True):
+    stats = model.generate.handle.stats
+    before = stats.full_head_steps, stats.steps
+    equal = torch.equal(*both(model, **batch(model), max_new_tokens=8))
+    full, steps = stats.full_head_steps - before[0], stats.steps - before[1]
+    return equal and steps > 0 and full == (0 if on_hashed_head else steps)
 
 
 def test_detach_restores_everything_even_after_an_exception(method):
@@ -110,16 +115,16 @@ def test_a_changed_head_gets_a_new_index(change):
     CHANGES[change](model)
     with pytest.warns(UserWarning, match="built again"):
         assert gives_stocks_output(model)
-    assert handle.index._fingerprint != index._fingerprint
+    assert handle.index.fingerprint != index.fingerprint
     handle.detach()
-    assert not model.get_output_embeddings()._forward_hooks
+    assert "forward" not in vars(model.get_output_embeddings())
 
 
 def test_a_head_that_becomes_unsupported_goes_back_to_stock():
     handle = attach(model := tiny(), budget=400)
     torch.nn.utils.parametrize.register_parametrization(model.lm_head, "weight", torch.nn.Tanh())
     with pytest.warns(UserWarning, match="the model changed"):
-        assert gives_stocks_output(model)
+        assert gives_stocks_output(model, on_hashed_head=False)
     assert handle.stats.full_head_steps == handle.stats.steps > 0
 
 
@@ -157,7 +162,7 @@ def test_four_threads_get_what_they_get_alone(method):
     alone, steps = list(map(work, range(16))), handle.stats.steps
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert list(pool.map(work, range(16))) == alone
-    assert handle.stats.steps == 2 * steps
+    assert handle.stats.steps == 2 * steps and hashed(handle)
 
 
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
@@ -188,8 +193,8 @@ def test_memory_stays_flat_over_a_thousand_calls():
 
 def test_inference_mode():
     with torch.inference_mode():
-        attach(model := tiny("t5"), budget=400)
-        assert torch.equal(*both(model, **batch(model), num_beams=2, max_new_tokens=5))
+        handle = attach(model := tiny("t5"), budget=400)
+        assert torch.equal(*both(model, **batch(model), num_beams=2, max_new_tokens=5)) and hashed(handle, 1)
 
 
 def test_the_default_index_is_small_and_gibberish_costs_no_quality(attached):
@@ -197,6 +202,7 @@ def test_the_default_index_is_small_and_gibberish_costs_no_quality(attached):
     assert handle.index.nbytes < 0.15 * model.lm_head.weight.nbytes
     assert torch.equal(*both(model, inputs=torch.randint(50000, (4, 9)), max_new_tokens=10))
     assert torch.equal(*both(model, **sentences(DISTILGPT2), num_beams=12, max_new_tokens=8))
+    assert hashed(handle, 1)
 
 
 @pytest.fixture

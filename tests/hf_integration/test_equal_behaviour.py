@@ -8,11 +8,14 @@ import transformers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hf_integration import attach
+from hf_integration import Stats, _stats, attach
+from hf_integration.generation import _scorer
 
-from .models import DISTILGPT2, T5, batch, both, sentences, stock, tiny
+from .models import CACHE, DISTILGPT2, T5, batch, both, hashed, sentences, stock, tiny
 
 SMALL = 40
+# The reasons that a step gives after it has been asked of the hashed head.
+ON_THE_STEP = {_stats.EVERY_WORD, _scorer.UNDECIDED}
 
 
 class EndsOnMultipleOfSeven(transformers.StoppingCriteria):
@@ -84,6 +87,7 @@ def calls(draw):
 
 
 def compare(model, call, exact_scores):
+    """False where stock refuses the call, and we do too."""
     options, size, embedded, seed = call
     inputs = batch(model, size, seed=seed)
     if embedded:
@@ -95,18 +99,18 @@ def compare(model, call, exact_scores):
         with pytest.raises(RuntimeError):
             torch.manual_seed(seed)
             model.generate(**inputs, **options)
-        return
+        return False
     torch.manual_seed(seed)
     ours = model.generate(**inputs, **options)
     assert type(ours) is type(expected)
     if torch.is_tensor(ours):
         assert ours.tolist() == expected.tolist()
-        return
+        return True
     assert ours.keys() == expected.keys()
     assert ours.sequences.tolist() == expected.sequences.tolist()
     if "sequences_scores" in ours:
         torch.testing.assert_close(
-            ours.sequences_scores, expected.sequences_scores, atol=1e-4 if exact_scores else 0.03, rtol=1e-4
+            ours.sequences_scores, expected.sequences_scores, atol=1e-4 if exact_scores else 0.01, rtol=1e-4
         )
     if "beam_indices" in ours:
         torch.testing.assert_close(ours.beam_indices, expected.beam_indices)
@@ -114,15 +118,16 @@ def compare(model, call, exact_scores):
         for name in {"scores", "logits"} & ours.keys():
             torch.testing.assert_close(ours[name][0], expected[name][0], atol=1e-4, rtol=1e-4)
             assert len(ours[name]) == len(expected[name])
+    return True
 
 
 @pytest.mark.parametrize("family", ["gpt2", "t5", "marian"])
 @settings(max_examples=120)
 @given(call=calls())
-def test_with_every_word_a_candidate_the_output_is_stocks(family, method, call):
+def test_with_a_tiny_vocabulary_the_output_is_stocks(family, method, call):
     model, handle = attached_tiny(family, method, SMALL, SMALL)
     compare(model, call, exact_scores=True)
-    assert handle.stats.mean_candidates == SMALL or not handle.stats.steps
+    assert set(handle.stats.reasons) <= ON_THE_STEP
 
 
 @pytest.mark.parametrize("family", ["llama", "marian"])
@@ -130,18 +135,20 @@ def test_with_every_word_a_candidate_the_output_is_stocks(family, method, call):
 @given(call=calls())
 def test_with_few_candidates_sign_still_gives_stocks_output(family, call):
     model, handle = attached_tiny(family, "sign", 3000, 300)
-    compare(model, call, exact_scores=False)
-    assert handle.stats.mean_candidates < 1500
+    handle.stats = Stats()
+    if compare(model, call, exact_scores=False):
+        assert set(handle.stats.reasons) <= ON_THE_STEP and handle.stats.steps > 0
+        assert hashed(handle, 0.5) or (call[0].get("do_sample") and call[0]["num_beams"] > 1)
 
 
 @pytest.mark.parametrize("family", ["gpt2", "t5"])
 @pytest.mark.parametrize("beams", [1, 3])
 def test_every_returned_score_and_the_cache_are_stocks(family, beams):
-    model, _ = attached_tiny(family, "sign", SMALL, SMALL)
+    model, _ = attached_tiny(family, "wta", SMALL, SMALL)
     flags = {"return_dict_in_generate": True, "output_scores": True, "output_logits": True}
     ours, expected = both(model, **batch(model), num_beams=beams, max_new_tokens=7, repetition_penalty=1.3, **flags)
     torch.testing.assert_close((ours.scores, ours.logits), (expected.scores, expected.logits), atol=1e-4, rtol=1e-4)
-    for mine, theirs in zip(ours.cache, expected.cache, strict=True):
+    for mine, theirs in zip(ours[CACHE], expected[CACHE], strict=True):
         assert all(type(part) is type(other) for part, other in zip(mine, theirs, strict=True))
         torch.testing.assert_close(mine, theirs, atol=1e-4, rtol=1e-4)
 
@@ -151,13 +158,17 @@ def test_the_cache_grows_past_its_first_allocation():
     assert torch.equal(*both(model, **batch(model), num_beams=2, min_new_tokens=280, max_new_tokens=280))
 
 
-def test_finished_inputs_leave_the_batch_and_the_prompt_is_read_once():
+def test_finished_inputs_leave_the_batch_and_the_prompt_is_read_once(monkeypatch):
     model, _ = attached_tiny("gpt2", "sign", SMALL, SMALL)
-    rows = []
-    with model.transformer.wte.register_forward_pre_hook(lambda _, args: rows.append(len(args[0]))):
-        model.generate(
-            **batch(model, 8), num_beams=2, eos_token_id=list(range(4, 14)), max_new_tokens=30, early_stopping=True
-        )
+    # A hook would turn these shortcuts off, so the rows are counted from below.
+    rows, embed = [], torch.nn.functional.embedding
+
+    def counting(ids, weight, *args):
+        rows.extend([len(ids)] * (weight is model.transformer.wte.weight))
+        return embed(ids, weight, *args)
+
+    monkeypatch.setattr(torch.nn.functional, "embedding", counting)
+    model.generate(**batch(model, 8), num_beams=2, eos_token_id=list(range(4, 14)), max_new_tokens=30, early_stopping=True)
     assert rows[:2] == [8, 16] and rows[-1] < 16
 
 
@@ -169,7 +180,7 @@ def test_each_option_on_trained_models_at_default_settings(attached, name, optio
         assert torch.equal(
             *both(model, **sentences(name), num_beams=beams, max_new_tokens=6, **{option: OPTIONS[option][-1]})
         )
-    assert handle.stats.full_head_steps < handle.stats.steps / 2
+    assert hashed(handle, 0.9)
 
 
 @pytest.mark.parametrize("name", [T5, DISTILGPT2])
@@ -179,7 +190,7 @@ def test_a_seed_samples_stocks_text(attached, name, options):
     assert torch.equal(
         *both(model, **sentences(name), do_sample=True, num_return_sequences=2, max_new_tokens=10, **options)
     )
-    assert handle.stats.full_head_steps < handle.stats.steps / 4
+    assert hashed(handle)
 
 
 @pytest.mark.parametrize("name", [T5, DISTILGPT2])

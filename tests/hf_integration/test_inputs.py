@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hf_integration._inputs import MAX_LINE_CHARACTERS, LineError, one_line, read_lines
+from hf_integration.cli._inputs import MAX_LINE_CHARACTERS, LineError, one_line, read_lines
 
 LINES = ["Grüße aus Köln", "", "東京 は\u2028晴れ 🙂", "the last line"]
 
@@ -44,6 +44,24 @@ def test_a_bad_line_is_named_after_the_good_ones_are_read(bad, json_lines, cause
     assert [next(lines)[0], next(lines)[0]] == [1, 2]
     with pytest.raises(LineError, match=f"line 3: .*{cause}"):
         next(lines)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["It’s fine.", "Hi\n", "Привет мир\n", "\x1b[1mbold\x1b[0m"])
+def test_a_short_file_is_read(encoding, text):
+    assert list(read(text.encode(encoding))) == [(1, text.removesuffix("\n"))]
+
+
+@pytest.mark.parametrize("content", ["Привет".encode("utf-16-le"), "The café is closed.\n".encode("cp1252") * 40])
+def test_a_file_that_does_not_show_its_encoding_is_refused(content):
+    with pytest.raises(LineError, match="--encoding"):
+        list(read(content))
+
+
+def test_json_lines_hold_messages():
+    assert list(read(b'{"messages": [{"role": "user", "content": "a"}]}', True)) == [(1, [{"role": "user", "content": "a"}])]
+    with pytest.raises(LineError, match="'role' and 'content'"):
+        list(read(b'{"messages": [{"from": "human"}]}', True))
 
 
 def test_a_named_encoding_is_used():

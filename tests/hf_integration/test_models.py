@@ -1,3 +1,5 @@
+import functools
+
 import accelerate
 import numpy as np
 import peft
@@ -7,11 +9,9 @@ import transformers
 
 from bench.data import Data
 from hf_integration import UnsupportedModelError, attach
-from hf_integration._loading import load
+from hf_integration.cli._loading import load
 
-from .models import DATA, FAMILIES, batch, both, needs_data, tiny
-
-WHISPER = "openai/whisper-tiny"
+from .models import DATA, FAMILIES, WHISPER, batch, both, hashed, needs_data, tiny
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -28,12 +28,9 @@ def test_each_family_gives_stocks_output(family, dtype):
         rtol=max(1e-5, torch.finfo(dtype).eps),
     )
     ours, expected = both(model, **options, num_beams=3, output_scores=True)
-    # In bf16 the body rounds differently when beams share their prompt, and exact ties between beams are common.
-    assert dtype != torch.float32 or torch.equal(ours.sequences, expected.sequences)
-    torch.testing.assert_close(
-        ours.sequences_scores, expected.sequences_scores, atol=0.005 if dtype == torch.float32 else 0.3, rtol=0
-    )
-    assert handle.stats.full_head_steps < handle.stats.steps / 2
+    assert torch.equal(ours.sequences, expected.sequences)
+    torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=0.005, rtol=0)
+    assert hashed(handle)
 
 
 def test_half_precision_ties_go_to_the_lowest_id():
@@ -55,10 +52,16 @@ def test_half_precision_ties_go_to_the_lowest_id():
 )
 def test_an_unknown_step_after_the_head_is_refused(edit):
     model = tiny()
-    model.register_forward_hook(lambda _, args, output: output.__setitem__("logits", edit(output.logits)))
+
+    def forward(**inputs):
+        output = type(model).forward(model, **inputs)
+        output["logits"] = edit(output.logits)
+        return output
+
+    model.forward = functools.update_wrapper(forward, model.forward)
     with pytest.raises(UnsupportedModelError):
         attach(model)
-    assert "generate" not in vars(model) and not model.lm_head._forward_hooks
+    assert "generate" not in vars(model) and "forward" not in vars(model.lm_head)
 
 
 def test_a_head_whose_forward_is_not_its_weights_is_refused():
@@ -93,7 +96,7 @@ def test_a_quantised_body_with_a_float_head_works():
     assert handle.stats.full_head_steps == 0
 
 
-def test_a_recurrent_model_works_in_the_stock_loop():
+def test_a_recurrent_model_works():
     model = transformers.MambaForCausalLM(
         transformers.MambaConfig(vocab_size=500, hidden_size=16, num_hidden_layers=1, initializer_range=1.0)
     ).eval()
@@ -147,4 +150,4 @@ def test_whisper(attached, clips, options):
             for out in (ours, expected)
         )
     )
-    assert handle.stats.steps > (0 if "return_timestamps" in options else handle.stats.full_head_steps)
+    assert hashed(handle, 0.9)

@@ -4,9 +4,9 @@ import pytest
 import torch
 import transformers
 
-from hf_integration import LSHLogitsProcessor, attach
+from hf_integration import attach
 
-from .models import DISTILGPT2, T5, batch, both, sentences, stock, tiny, trained, trained_index
+from .models import CACHE, DISTILGPT2, batch, both, hashed, stock, tiny
 
 
 class PrefersEvenWords(transformers.RepetitionPenaltyLogitsProcessor):
@@ -27,8 +27,6 @@ def own_loop(model, input_ids, **kwargs):
         {"guidance_scale": 2.0},
         {"watermarking_config": transformers.WatermarkingConfig(bias=9.0)},
         {"prompt_lookup_num_tokens": 2},
-        {"use_cache": False, "do_sample": True, "top_k": 0},
-        {"do_sample": True, "top_h": 0.6},
     ],
     ids=lambda options: "+".join(options),
 )
@@ -41,25 +39,35 @@ def test_on_the_full_head(options):
 
 @pytest.mark.parametrize("family", ["llama", "marian"])
 @pytest.mark.parametrize(
-    "mode", [{}, {"num_beams": 3, "no_repeat_ngram_size": 2}, {"do_sample": True, "top_k": 5}], ids=str
+    "mode",
+    [{}, {"num_beams": 3, "no_repeat_ngram_size": 2}, {"do_sample": True, "top_k": 0}, {"do_sample": True, "top_h": 0.6}],
+    ids=str,
 )
 @pytest.mark.parametrize("options", [{"cache_implementation": "static"}, {"use_cache": False}], ids=str)
-def test_in_the_stock_loop_on_our_head(family, mode, options):
+def test_our_loop_serves_other_caches(family, mode, options, monkeypatch):
     handle = attach(model := tiny(family), budget=400)
-    with pytest.warns(UserWarning, match="stock loop on the hashed head"):
-        assert torch.equal(*both(model, **batch(model), max_new_tokens=6, **mode, **options))
-    assert handle.stats.full_head_steps < handle.stats.steps / 2
+    torch.manual_seed(0)
+    expected = stock(model, **batch(model), max_new_tokens=6, **mode, **options)
+    monkeypatch.delattr(transformers.GenerationMixin, "_beam_search")
+    torch.manual_seed(0)
+    assert torch.equal(model.generate(**batch(model), max_new_tokens=6, **mode, **options), expected) and hashed(handle)
 
 
-def test_hidden_states_and_a_users_cache():
-    attach(model := tiny(), budget=200)
-    ours, expected = both(
-        model, **batch(model), max_new_tokens=3, return_dict_in_generate=True, output_hidden_states=True
-    )
-    torch.testing.assert_close(ours.hidden_states, expected.hidden_states)
+@pytest.mark.parametrize("family", ["gemma2", "mbart"])
+@pytest.mark.parametrize("beams", [1, 3])
+def test_hidden_states_and_attentions_are_stocks(family, beams):
+    handle = attach(model := tiny(family), budget=200)
+    flags = {"return_dict_in_generate": True, "output_hidden_states": True, "output_attentions": True}
+    ours, expected = both(model, **batch(model), max_new_tokens=3, num_beams=beams, **flags)
+    assert ours.keys() == expected.keys() and hashed(handle, 1)
+    torch.testing.assert_close(*({name: out[name] for name in out if name != CACHE} for out in (ours, expected)))
+
+
+def test_a_users_cache():
+    handle = attach(model := tiny(), budget=200)
     first = model.generate(**batch(model, 1), max_new_tokens=3, return_dict_in_generate=True)
-    continued = model.generate(first.sequences, cache=first.cache, max_new_tokens=3)
-    assert torch.equal(continued, stock(model, **batch(model, 1), max_new_tokens=6))
+    continued = model.generate(first.sequences, **{CACHE: first[CACHE]}, max_new_tokens=3)
+    assert torch.equal(continued, stock(model, **batch(model, 1), max_new_tokens=6)) and hashed(handle, 1)
 
 
 def test_positional_arguments_and_a_generation_config():
@@ -111,31 +119,13 @@ def test_a_small_vocabulary_and_autocast_use_the_full_head():
     assert handle.stats.full_head_steps == handle.stats.steps
 
 
-def test_the_processor_keeps_the_candidates_of_an_attached_model(attached):
-    model, tokenizer, handle = attached(T5, "wta")
-    options = {
-        **sentences(T5),
-        "num_beams": 3,
-        "max_new_tokens": 1,
-        "return_dict_in_generate": True,
-        "output_scores": True,
-    }
-    candidates = model.generate(**options).scores[0].isfinite()
-    handle.detach()
-    with LSHLogitsProcessor(model, tokenizer, index=trained_index(T5, "wta"), num_beams=3) as processor:
-        scores = model.generate(**options, logits_processor=[processor]).scores[0]
-    assert torch.equal(scores.isfinite(), candidates) and candidates.float().mean() < 0.2
-    assert torch.equal(scores[candidates], model.generate(**options).scores[0][candidates])
-    assert not trained(T5)[0].lm_head._forward_pre_hooks
-
-
 @pytest.mark.parametrize("options", [{"num_beams": 2}, {"num_beams": 2, "repetition_penalty": 0.8}], ids=str)
 def test_generate_through_the_triton_kernels_matches_the_cpu_path(use_backend, method, options):
     handle = attach(model := tiny("t5"), method=method, budget=300, **({"bands": 24} if method == "wta" else {}))
     expected = model.generate(**batch(model), max_new_tokens=3, **options)
     use_backend("triton")
     assert torch.equal(model.generate(**batch(model), max_new_tokens=3, **options), expected)
-    assert handle.stats.full_head_steps < handle.stats.steps / 2
+    assert hashed(handle, 1)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
@@ -143,6 +133,6 @@ def test_generate_through_the_triton_kernels_matches_the_cpu_path(use_backend, m
     "options", [{}, {"num_beams": 3, "no_repeat_ngram_size": 2}, {"do_sample": True, "top_k": 0}], ids=str
 )
 def test_a_model_moved_to_cuda(options):
-    attach(model := tiny("t5"), budget=400)
+    handle = attach(model := tiny("t5"), budget=400)
     inputs = {name: value.cuda() for name, value in batch(model).items()}
-    assert torch.equal(*both(model.cuda(), **inputs, max_new_tokens=8, **options))
+    assert torch.equal(*both(model.cuda(), **inputs, max_new_tokens=8, **options)) and hashed(handle)

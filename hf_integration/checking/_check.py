@@ -1,0 +1,131 @@
+"""Run a model with and without hashing on the user's inputs, and say whether it helps."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import operator
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from .._attach import Handle, attach, handle_of
+from .._stats import Stats
+from ..calibration._prompts import own_texts
+from ..generation._routing import generate
+from ..model._head import generating_model
+from ._report import Departure, Difference, Report, advice, verdict
+from ._tasks import Task, is_speech, task_for
+from ._timing import MIN_TIMINGS, SideBySide, head_share, ratio_with_interval
+
+OWN_INPUTS = 8
+# It repeats until the interval's ends are within this ratio, or the time or the timings run out.
+_PRECISION = 1.1
+_MAX_TIMINGS = 200
+
+
+def check(
+    model: Any,
+    tokenizer: Any,
+    texts: Iterable[Any] | None = None,
+    *,
+    batch_size: int = 1,
+    max_new_tokens: int = 32,
+    chat: bool = False,
+    progress: bool = True,
+    system: str | None = None,
+    seed: int = 0,
+    seconds: float = 60.0,
+    **generate_kwargs: Any,
+) -> Report:
+    """Compare stock and attached `generate(**generate_kwargs)` on `texts`, or on a few built-in ones.
+
+    texts: strings or lists of chat messages; for a speech model, audio files or arrays at its sampling rate.
+    seconds: when to stop repeating, once every input has run and there are timings enough for an interval.
+    An attached model is checked as it is attached. Any other is attached with the defaults, and detached afterwards.
+    """
+    if operator.index(batch_size) < 1:
+        raise ValueError(f"batch_size must be at least 1, not {batch_size}")
+    model = generating_model(model)
+    task = task_for(model, tokenizer, max_new_tokens, chat, system)
+    if texts is None and is_speech(model):
+        raise ValueError("this model reads speech: give it one or more audio files")
+    given = own_texts(model)[:OWN_INPUTS] if texts is None else [texts] if isinstance(texts, str) else list(texts)
+    if not given:
+        raise ValueError("there are no inputs to check")
+    rows: list[Any] = []
+    for number, text in enumerate(given, 1):
+        try:
+            rows.append(task.encode(text))
+        except ValueError as error:
+            raise ValueError(f"input {number}: {error}") from error
+    parts = (slice(start, start + batch_size) for start in range(0, len(rows), batch_size))
+    batches = [(given[part], {**task.inputs(rows[part]), **generate_kwargs}) for part in parts]
+
+    with contextlib.ExitStack() as stack:
+        handle = handle_of(model) or stack.enter_context(attach(model, tokenizer, progress=progress))
+        stack.callback(setattr, handle, "stats", handle.stats)
+        return _compare(task, handle, batches, seed, seconds, progress)
+
+
+def _sides(task: Task, handle: Handle) -> list[Any]:
+    """Stock, our loop on the full head, and attached."""
+    model, head = task.model, handle._binding.current_head()
+    stock, unheard = functools.partial(type(model).generate, model), Stats()
+    unheard._say_once = lambda message: None  # type: ignore[method-assign]
+
+    def loop_alone(**inputs: Any) -> Any:
+        return generate(model, stock, head and dataclasses.replace(head, hashed=None), "", unheard, (), inputs)
+
+    return [stock, loop_alone, model.generate]
+
+
+def _compare(
+    task: Task, handle: Handle, batches: list[tuple[list[Any], dict[str, Any]]], seed: int, seconds: float, progress: bool
+) -> Report:
+    model, ways = task.model, _sides(task, handle)
+    sides, first = SideBySide(ways, model.device), batches[0][1]
+    handle.stats = warming = Stats()
+    sides.warm_up(first)
+    share = head_share(ways[0], model.get_output_embeddings(), first, model.device)
+    handle.stats = stats = Stats(_said=warming._said)
+
+    differences, outputs, deadline = [], 0, time.monotonic() + seconds
+    stock, loop_alone, attached = sides.seconds
+    for turn in tqdm(itertools.count(), "checking", unit=" batches", leave=False, disable=not progress):
+        given, inputs = batches[turn % len(batches)]
+        results = sides.run(inputs, seed + turn % len(batches))
+        if turn < len(batches):
+            expected, ours = task.decode(results[0], inputs), task.decode(results[2], inputs)
+            outputs += len(ours)
+            for place, pair in enumerate(zip(expected, ours, strict=True)):
+                if pair[0] != pair[1]:
+                    differences.append(Difference(str(given[place * len(given) // len(ours)]), *pair))
+        if turn + 1 == len(batches):
+            # Repeats are for timing alone.
+            handle.stats = Stats(_said=stats._said)
+        if turn + 1 >= max(len(batches), MIN_TIMINGS):
+            speedup, (low, high) = ratio_with_interval(stock, attached)
+            if high / low < _PRECISION or turn >= _MAX_TIMINGS or time.monotonic() > deadline:
+                break
+
+    departures = [Departure(reason, steps, advice(reason)) for reason, steps in stats.reasons.items()]
+    departures += [Departure(said, 0, advice(said)) for said in sorted(stats._said) if "no shortcuts" in said]
+    return Report(
+        inputs=sum(len(given) for given, _ in batches),
+        head_share=share,
+        speedup=speedup,
+        equal_share=1 - len(differences) / outputs,
+        differences=differences,
+        steps=stats.steps,
+        full_head_steps=stats.full_head_steps,
+        mean_candidates=stats.mean_candidates,
+        verdict=verdict(speedup, (low, high), share, len(differences), outputs, stats.full_head_steps / max(1, stats.steps)),
+        interval=(low, high),
+        timings=len(stock),
+        loop_speedup=sum(stock) / sum(loop_alone),
+        hashing_speedup=sum(loop_alone) / sum(attached),
+        departures=departures,
+    )

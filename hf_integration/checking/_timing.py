@@ -1,0 +1,75 @@
+"""Time several ways of generating the same batch."""
+
+import math
+import statistics
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor
+
+from ..generation._speed import now
+
+Generate = Callable[..., Any]
+# Student's t for 95% with 8 timings, which are the fewest that get an interval.
+MIN_TIMINGS, _T = 8, 2.37
+
+
+def ratio_with_interval(baseline: Sequence[float], ours: Sequence[float]) -> tuple[float, tuple[float, float]]:
+    """The ratio of the totals of paired times, by the delta method."""
+    ratio = sum(baseline) / sum(ours)
+    residuals = [theirs - ratio * own for theirs, own in zip(baseline, ours, strict=True)]
+    factor = math.exp(_T * statistics.stdev(residuals) * math.sqrt(len(ours)) / sum(baseline))
+    return ratio, (ratio / factor, ratio * factor)
+
+
+def seeded(generate: Generate, inputs: dict[str, Any], device: torch.device, seed: int) -> tuple[Tensor, float]:
+    """The sequences and the seconds. The caller's random state is left as it was."""
+    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        if device.type != "cpu":
+            torch.get_device_module(device).set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+        start = now(device)
+        output = generate(**inputs)
+        return output if isinstance(output, Tensor) else output["sequences"], now(device) - start
+
+
+class SideBySide:
+    """The sides take turns at going first. `seconds` has a list for each, with a time for each batch."""
+
+    def __init__(self, sides: Sequence[Generate], device: torch.device) -> None:
+        self._sides, self._device = sides, device
+        self.seconds: list[list[float]] = [[] for _ in sides]
+
+    def warm_up(self, inputs: dict[str, Any]) -> None:
+        for side in self._sides:
+            seeded(side, {**inputs, "max_new_tokens": 2, "min_new_tokens": None, "min_length": 0}, self._device, 0)
+
+    def run(self, inputs: dict[str, Any], seed: int) -> list[Tensor]:
+        """Each side's sequences, from the same seed."""
+        count, results = len(self._sides), {}
+        first = len(self.seconds[0]) % count
+        for place in (*range(first, count), *range(first)):
+            results[place], seconds = seeded(self._sides[place], inputs, self._device, seed)
+            self.seconds[place].append(seconds)
+        return [results[place] for place in range(count)]
+
+
+def head_share(stock: Generate, head: torch.nn.Module, inputs: dict[str, Any], device: torch.device) -> float:
+    """Of a call's time, from each entry to the head until its word is chosen.
+
+    It has a run of its own, because waiting for a device there would slow the baseline.
+    """
+    entered, spent = [], []
+
+    class Chosen(transformers.StoppingCriteria):
+        def __call__(self, input_ids: Tensor, scores: Any, **kwargs: Any) -> Tensor:
+            spent.extend(now(device) - start for start in entered[-1:])
+            entered.clear()
+            return torch.zeros(len(input_ids), dtype=torch.bool, device=input_ids.device)
+
+    criteria = transformers.StoppingCriteriaList([Chosen(), *(inputs.get("stopping_criteria") or ())])
+    with head.register_forward_pre_hook(lambda *_: entered.append(now(device))):
+        seconds = seeded(stock, {**inputs, "stopping_criteria": criteria}, device, 0)[1]
+    return float(sum(spent) / seconds)
