@@ -9,7 +9,7 @@ import torch
 from hf_integration import attach
 
 from .harness import Run, Table
-from .workloads import DISTILGPT2, FLAN, SMOLLM, T5, Workload
+from .workloads import DISTILGPT2, FLAN, SMOLLM, T5, Output, Workload
 
 _SCORED_LINES = 16
 _SAMPLING: dict[str, dict[str, float]] = {
@@ -17,6 +17,10 @@ _SAMPLING: dict[str, dict[str, float]] = {
     "top_p=0.9": {"top_k": 0, "top_p": 0.9},
     "neither": {"top_k": 0},
 }
+
+
+def _equal(ours: list[Output], stock: list[Output]) -> float:
+    return 100 * sum(a.text == b.text for a, b in zip(ours, stock, strict=True)) / len(stock)
 
 
 def _compare(
@@ -31,14 +35,18 @@ def _compare(
             "dtype": str(work.model.dtype).removeprefix("torch."),
             "inputs": f"{len(prompts)} {label}",
             "beams": beams,
-            "equal %": 100 * sum(a.text == b.text for a, b in zip(ours, stock, strict=True)) / len(prompts),
+            "equal %": _equal(ours, stock),
             "full head %": 100 * stats.full_head_steps / stats.steps,
+            "steps settled %": 100 * stats.widened_steps / stats.steps,
             "candidates": round(stats.mean_candidates),
         }
         if beams > 1:
             pairs = zip(work.generate(prompts[:_SCORED_LINES], beams, scores=True), stock, strict=False)
             errors = [abs((a.score or 0) - (b.score or 0)) for a, b in pairs if a.text == b.text]
             row["largest score error"] = max(errors, default=None)
+    if row["equal %"] < 100:
+        with attach(work.model, method="full"):
+            row["equal % with method='full'"] = _equal(work.generate(prompts, beams), stock)
     if references is not None:
         row["BLEU"], row["stock BLEU"] = (bleu([output.text for output in side], references) for side in (ours, stock))
     return row
@@ -85,6 +93,24 @@ def agreement(run: Run) -> Iterator[Table]:
             "Outputs equal to stock, at the defaults",
             list(_rows(run, name)),
         )
+
+
+def half_beams(run: Run) -> Iterator[Table]:
+    """In bf16, stock's own beams change with the batch size, which sets the standard."""
+    rows = []
+    for name in run.models(T5, SMOLLM):
+        work = Workload.load(name, torch.bfloat16, run.device)
+        prompts = work.prompts(run.data.news()[: run.size(64, 2)])
+        stock = work.generate(prompts, 4, size=2)
+        row = {
+            "model": work.label,
+            "inputs": len(prompts),
+            "stock, one at a time": _equal(work.generate(prompts, 4, size=1), stock),
+        }
+        with attach(work.model, work.tokenizer, progress=False) as handle:
+            row["attached"] = _equal(work.generate(prompts, 4, size=2), stock)
+        rows.append(row | {"full head %": 100 * handle.stats.full_head_steps / handle.stats.steps})
+    yield Table("half-beams", "Outputs equal to stock's in batches of 2, in %: bf16, 4 beams", rows)
 
 
 def sampling(run: Run) -> Iterator[Table]:

@@ -1,11 +1,12 @@
 """Read the data folder. docs/benchmarks.md gives its layout."""
 
 import json
-import wave
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import soundfile
+import soxr
 
 TUNING_LINES = 500
 
@@ -31,6 +32,7 @@ _OWN_TUNING_LINES = (
 @dataclass(frozen=True)
 class Data:
     folder: Path | None
+    limit: int | None = None
 
     def _path(self, name: str) -> Path:
         if self.folder is None:
@@ -44,7 +46,7 @@ class Data:
         """The reporting lines."""
         if self.folder is None and language == "en":
             return list(_OWN_LINES)
-        return self._lines(f"ntrex/{language}.txt")[TUNING_LINES:]
+        return self._lines(f"ntrex/{language}.txt")[TUNING_LINES:][: self.limit]
 
     def tuning(self, language: str = "en") -> list[str]:
         if self.folder is None and language == "en":
@@ -52,14 +54,9 @@ class Data:
         return self._lines(f"ntrex/{language}.txt")[:TUNING_LINES]
 
     def prompts(self, name: str) -> list[str]:
-        return [json.loads(line)["text"] for line in self._lines(f"prompts/{name}.jsonl")]
+        return [json.loads(line)["text"] for line in self._lines(f"prompts/{name}.jsonl")][: self.limit]
 
     def clips(self) -> list[np.ndarray]:
-        """16-bit mono speech, resampled to 16 kHz."""
-        clips = []
-        for path in sorted(self._path("ljspeech").glob("*.wav")):
-            with wave.open(str(path)) as clip:
-                samples = np.frombuffer(clip.readframes(clip.getnframes()), np.int16) / 32768
-                length = len(samples) * 16000 // clip.getframerate()
-            clips.append((np.fft.irfft(np.fft.rfft(samples), length) * length / len(samples)).astype(np.float32))
-        return clips
+        """Mono speech at 16 kHz."""
+        paths = sorted(self._path("ljspeech").glob("*.wav"))
+        return [soxr.resample(*soundfile.read(path, dtype="float32"), 16000) for path in paths]

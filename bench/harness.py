@@ -2,6 +2,7 @@
 
 import functools
 import importlib.metadata
+import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import cpuinfo
 import numpy as np
+import psutil
 import torch
 
 from .data import Data
@@ -90,6 +92,31 @@ def race(contenders: Mapping[str, Callable[[int], Any]], device: str, turns: int
 def read_bandwidth(device: str) -> float:
     """GB/s, summing a buffer that is larger than the caches."""
     return _ballast(device).nbytes / race({"sum": lambda _: _ballast(device).sum()}, device)["sum"].low / 1e6
+
+
+def with_peak_memory(function: Callable[[], Any], device: str) -> tuple[Any, tuple[int, int]]:
+    """The result, and the most extra bytes that were resident and reserved meanwhile, sampled every 5 ms."""
+    process, done = psutil.Process(), threading.Event()
+
+    def in_use() -> tuple[int, int]:
+        if "cuda" in device:
+            return torch.cuda.memory_allocated(device), torch.cuda.memory_reserved(device)
+        found = process.memory_info()
+        return found.rss, found.vms
+
+    def watch() -> None:
+        while not done.wait(0.005):
+            samples.append(in_use())
+
+    samples, watcher = [in_use()], threading.Thread(target=watch)
+    watcher.start()
+    try:
+        result = function()
+    finally:
+        done.set()
+        watcher.join()
+    resident, reserved = (max(column) - column[0] for column in zip(*samples, strict=True))
+    return result, (resident, reserved)
 
 
 def require(condition: Any, what: str) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from triton_lsh import LSHHead
 
 from . import peers
-from .harness import Plot, Run, Table, Timing, race, require
+from .harness import Plot, Run, Table, Timing, race, read_bandwidth, require
 from .peers import Search
 from .states import Steps, default_head, record, tuning_states
 from .workloads import DISTILGPT2, SMOLLM, XLMR, Workload
@@ -20,7 +20,7 @@ from .workloads import DISTILGPT2, SMOLLM, XLMR, Workload
 # For each number of rows, how many lines supply the states.
 _LINES = {1: 40, 4: 16, 12: 8, 48: 4}
 # The slow peers' recall is measured on about this many rows.
-_PEER_ROWS = 512
+_PEER_ROWS = 96
 
 
 def hashed(head: LSHHead) -> Search:
@@ -54,7 +54,7 @@ def recalls(found: Tensor, exact: Tensor) -> dict[str, float]:
 
 def race_searches(run: Run, contenders: dict[str, dict[str, Search]], steps: Steps) -> dict[str, tuple[str, Timing]]:
     """For each contender, its fastest variant and that variant's time."""
-    turns = run.size(15, 5)
+    turns = run.size(9, 5)
     inputs = [steps.at(turn) for turn in range(turns + 1)]
 
     def call(search: Search, turn: int) -> Any:
@@ -76,12 +76,13 @@ def _contenders(run: Run, work: Workload, head: LSHHead) -> dict[str, dict[str, 
     weight, bias = work.weights
     half = torch.bfloat16 if run.device == "cpu" else torch.float16
     contenders = {
-        "sign": {f"budget={head.index.settings.budget}": hashed(head)},
+        "sign": {"": hashed(head)},
         "dense fp32": peers.dense(weight, bias, torch.float32),
         "dense bf16" if run.device == "cpu" else "dense fp16": peers.dense(weight, bias, half),
     }
     if run.device == "cpu":
         contenders["dense int8"] = peers.dense_int8(weight, bias)
+        contenders["dense int4"] = peers.dense_int4(weight, bias)
         if importlib.util.find_spec("faiss") and not run.quick:
             contenders |= peers.Faiss(weight, bias, tuning_states(run, work), run.out / "faiss").contenders()
     return contenders
@@ -130,5 +131,6 @@ def head(run: Run) -> Iterator[Table]:
     for name in run.models(DISTILGPT2, SMOLLM, XLMR):
         work = run.load(name)
         title = "State to best continuations, {}, {:,} × {:,}".format(work.label, *work.weights[0].shape)
+        title += f"; reading it takes {work.weights[0].nbytes / read_bandwidth(run.device) / 1e6:.1f} ms"
         plot = Plot("rows", "speed-up over dense fp32", "contender", logarithmic=True)
         yield Table(f"head-{work.label}", title, list(_rows(run, work)), plot)

@@ -68,6 +68,25 @@ def int8_layers(weight: Tensor, bias: Tensor | None) -> dict[str, Callable[[Tens
     return {engine: _dynamic_int8(weight, bias, engine) for engine in engines} | {"_int_mm": integer_matmul}
 
 
+def int4_layers(weight: Tensor, bias: Tensor | None) -> dict[str, Callable[[Tensor], Tensor]]:
+    """CPU only: torch's 4-bit product, with a scale and a zero for each group of 64 coordinates."""
+    groups = nn.functional.pad(weight.float(), (0, 0, 0, -len(weight) % 64)).unflatten(1, (-1, 64))
+    low = groups.amin(-1, keepdim=True)
+    scales = ((groups.amax(-1, keepdim=True) - low) / 15).clamp(min=1e-30)
+    packed = torch._convert_weight_to_int4pack_for_cpu(groups.sub(low).div_(scales).round_().int().flatten(1), 1)
+    terms = torch.cat([scales, low + 8 * scales], -1).transpose(0, 1).bfloat16().contiguous()
+
+    def product(hidden: Tensor) -> Tensor:
+        logits = torch._weight_int4pack_mm_for_cpu(hidden.bfloat16(), packed, 64, terms)[:, : len(weight)]
+        return logits if bias is None else logits + bias
+
+    return {"_weight_int4pack_mm_for_cpu": product}
+
+
+def dense_int4(weight: Tensor, bias: Tensor | None) -> dict[str, Search]:
+    return {name: _through(layer) for name, layer in int4_layers(weight, bias).items()}
+
+
 def dense_int8(weight: Tensor, bias: Tensor | None) -> dict[str, Search]:
     return {name: _through(layer) for name, layer in int8_layers(weight, bias).items()}
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from triton_lsh import LSHHead, ops
 
@@ -16,16 +17,18 @@ from .workloads import T5, Workload
 _PAPER = {"wta_hash": 3.72, "count_hits": 7.29, "compact": 2.51, "rescore": 3.01 + 22.43, "normalise": 2.74}
 
 
-def step_calls(work: Workload, wta: LSHHead, sign: LSHHead, step: Steps) -> dict[tuple[str, str], tuple[Any, ...]]:
+def step_calls(
+    weights: tuple[Tensor, Tensor | None], wta: LSHHead, sign: LSHHead, step: Steps
+) -> dict[tuple[str, str], tuple[Any, ...]]:
     """The arguments that each (method, operation) gets in one real step."""
-    (weight, bias), tensors, settings = work.weights, wta.index.tensors, wta.index.settings
+    (weight, bias), tensors, settings = weights, wta.index.tensors, wta.index.settings
     vectors = (step.hidden[0].float() - tensors.centre) @ tensors.projection.T
     band_codes = ops.wta_hash(vectors, tensors.permutations)
     spans = ops.cuckoo_lookup(band_codes, tensors.table, tensors.seeds)
     hit_counts = ops.count_hits(spans, tensors.word_ids)[None]
     found = wta.candidates(step.hidden)
-    ids = sign.candidates(step.hidden, step.offsets).ids
-    scanned, budget, k = ops.sign_scan(step.hidden, *sign.index.tensors), ids.shape[1], 2 * step.hidden.shape[1]
+    k, layout = 2 * step.hidden.shape[1], sign.index.layout()  # type: ignore[attr-defined]
+    query = k, 1e-4, 1.0, False, False, False, 2 if step.hidden.is_cpu else 4
     return {
         ("wta", "wta_hash"): (vectors, tensors.permutations),
         ("wta", "cuckoo_lookup"): (band_codes, tensors.table, tensors.seeds),
@@ -33,10 +36,7 @@ def step_calls(work: Workload, wta: LSHHead, sign: LSHHead, step: Steps) -> dict
         ("wta", "compact"): (hit_counts, settings.threshold, settings.budget, tensors.frequent_ids[None], 0),
         ("wta", "rescore"): (step.hidden, weight, found.ids, bias),
         ("wta", "normalise"): (found.logits, None),
-        ("sign", "sign_scan"): (step.hidden, *sign.index.tensors),
-        ("sign", "sign_select"): (*scanned, sign.index.tensors.words[2], budget, step.offsets, None, True),
-        ("sign", "rescore"): (step.hidden, weight, ids, bias),
-        ("sign", "sign_top_k"): (step.hidden, weight, bias, *sign.index.tensors, step.offsets, k, budget, True),
+        ("sign", "sign_step"): (step.hidden, step.offsets, None, weight, bias, None, 1.0, 0.0, *layout, *query),
     }
 
 
@@ -52,7 +52,7 @@ def _stage_rows(run: Run, work: Workload, wta: LSHHead, sign: LSHHead) -> Iterat
         "dense/normalise": same_each_turn(torch.log_softmax, logits, -1),
         "dense/top-k": same_each_turn(torch.topk, logits.flatten(), 24),
     }
-    for (method, name), args in step_calls(work, wta, sign, step).items():
+    for (method, name), args in step_calls(work.weights, wta, sign, step).items():
         calls[f"{method}/{name}"] = same_each_turn(getattr(ops, name), *args)
     calls["wta/whole step"] = same_each_turn(wta.top_k, step.hidden, 24, step.offsets)
     for label, timing in race(calls, run.device, run.size(15, 5)).items():
@@ -84,5 +84,5 @@ def stages(run: Run) -> Iterator[Table]:
     heads = {method: default_head(run, work, method=method) for method in ("wta", "sign")}
     rows = list(_stage_rows(run, work, heads["wta"], heads["sign"]))
     yield Table("stages", f"Time per stage, {work.label}, 12 beams, caches evicted before each", rows)
-    rows = list(_sharing_rows(run, work, heads))
+    rows = list(_sharing_rows(run, work, {"wta": heads["wta"]}))
     yield Table("sharing", f"Shared candidates, {work.label}", rows, Plot("rows", "ms", "candidates", logarithmic=True))

@@ -21,9 +21,7 @@ def _measure(name: str, dtype: str, device: str) -> None:
     handle, seconds = timed(lambda: __import__("hf_integration").attach(work.model, work.tokenizer, progress=False))
     first, second = (timed(lambda: work.model.generate(**inputs))[1] for _ in range(2))
     size = 100 * handle.index.nbytes / (4 * work.weights[0].numel())
-    print(
-        json.dumps([seconds + max(first - second, 0), size, handle.index.settings.bits, handle.index.settings.budget])
-    )
+    print(json.dumps([seconds + max(first - second, 0), size]))
 
 
 def startup(run: Run) -> Iterator[Table]:
@@ -41,8 +39,8 @@ def startup(run: Run) -> Iterator[Table]:
                 done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
                 if done.returncode:
                     raise RuntimeError(done.stderr.strip().splitlines()[-1])
-                row[label], size, bits, budget = json.loads(done.stdout)
-        rows.append(row | {"index, % of the fp32 head": size, "bits": bits, "budget": budget})
+                row[label], size = json.loads(done.stdout)
+        rows.append(row | {"index, % of the fp32 head": size})
     yield Table("startup", "Seconds that attach adds to a start", rows)
 
 

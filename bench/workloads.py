@@ -1,6 +1,7 @@
 """Models, their inputs, and what they generate."""
 
 import hashlib
+import itertools
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any, NamedTuple
 
 import torch
 import transformers
+
+from .data import Data
 
 T5 = "google-t5/t5-small"
 FLAN = "google/flan-t5-small"
@@ -30,18 +33,20 @@ class Workload:
     tokenizer: Any
 
     @classmethod
-    def load(cls, name: str, dtype: torch.dtype = torch.float32, device: str = "cpu") -> "Workload":
+    def load(cls, name: str, dtype: Any = torch.float32, device: str = "cpu", causal: bool = False) -> "Workload":
+        """causal: load a masked model as a decoder. Its text is then nonsense, but its head is trained."""
         config = transformers.AutoConfig.from_pretrained(name)
         auto: Any = transformers.AutoModelForCausalLM
         if config.is_encoder_decoder:
             speech = hasattr(config, "num_mel_bins")
             auto = transformers.AutoModelForSpeechSeq2Seq if speech else transformers.AutoModelForSeq2SeqLM
         elif any(kind.endswith("ForMaskedLM") for kind in config.architectures or ()):
-            auto = transformers.AutoModelForMaskedLM
+            config.is_decoder = causal
+            auto = auto if causal else transformers.AutoModelForMaskedLM
         side = "right" if config.is_encoder_decoder else "left"
         tokenizer: Any = transformers.AutoTokenizer.from_pretrained(name, padding_side=side)
         tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
-        return cls(name, auto.from_pretrained(name, dtype=dtype).to(device), tokenizer)
+        return cls(name, auto.from_pretrained(name, config=config, dtype=dtype).to(device), tokenizer)
 
     @property
     def label(self) -> str:
@@ -67,6 +72,10 @@ class Workload:
             return [f"translate English to {LANGUAGES[language]}: {line}" for line in lines]
         return [" ".join(line.split()[:10]) for line in lines]
 
+    def sample_inputs(self, data: Data, count: int) -> list[Any]:
+        pool: list[Any] = data.clips() if self.is_speech else self.prompts(data.news())
+        return list(itertools.islice(itertools.cycle(pool), count))
+
     def encode(self, inputs: list[Any], **options: Any) -> dict[str, Any]:
         """Keyword arguments for `generate`, its length limit included."""
         if self.is_speech:
@@ -80,10 +89,10 @@ class Workload:
     def decode(self, sequences: torch.Tensor) -> list[str]:
         return list(self.tokenizer.batch_decode(sequences, skip_special_tokens=True))
 
-    def generate(self, prompts: list[str], beams: int, scores: bool = False) -> list[Output]:
+    def generate(self, prompts: list[str], beams: int, scores: bool = False, size: int | None = None) -> list[Output]:
         """Generate in batches of similar length, and return the results in the order of `prompts`."""
         order = sorted(range(len(prompts)), key=lambda line: len(prompts[line]))
-        size = max(1, min(32, 96 // beams))
+        size = size or max(1, min(32, 96 // beams))
         results: dict[int, Output] = {}
         for start in range(0, len(order), size):
             lines = order[start : start + size]

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ._attach import Handle, attach
-    from .checking._check import check
-    from .checking._report import Report
     from ._mask_only import MaskOnly
-    from .model._head import UnsupportedModelError
     from ._processor import LSHLogitsProcessor
     from ._stats import Stats
+    from .checking._check import check
+    from .checking._report import Report
+    from .model._head import UnsupportedModelError
 
 __all__ = ["Handle", "LSHLogitsProcessor", "MaskOnly", "Report", "Stats", "UnsupportedModelError", "attach", "check"]
 

@@ -103,5 +103,7 @@ def _tokenizer(given: Any, tokenizer: Any) -> Any:
     if isinstance(tokenizer, transformers.ProcessorMixin):
         return getattr(tokenizer, "tokenizer", None)
     if tokenizer is not None and not callable(tokenizer):
-        raise TypeError(f"tokenizer must be a tokenizer, a processor or the name of one, not {type(tokenizer).__name__}")
+        raise TypeError(
+            f"tokenizer must be a tokenizer, a processor or the name of one, not {type(tokenizer).__name__}"
+        )
     return tokenizer

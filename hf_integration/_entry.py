@@ -21,7 +21,9 @@ class _StandIn:
     @property
     def is_stock(self) -> bool:
         """Also where the method was wrapped and put back, which leaves it on the instance."""
-        return self.earlier is None or getattr(self.earlier, "__func__", None) is getattr(type(self.__self__), self.__name__)
+        return self.earlier is None or getattr(self.earlier, "__func__", None) is getattr(
+            type(self.__self__), self.__name__
+        )
 
     @property
     def __wrapped__(self) -> Any:
@@ -63,7 +65,9 @@ class _Batching(_StandIn):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if (handle := self.entry.handle) is not None:
-            handle.stats._say_once("continuous batching has a loop of its own, which uses the full head and is not counted")
+            handle.stats._say_once(
+                "continuous batching has a loop of its own, which uses the full head and is not counted"
+            )
         return super().__call__(*args, **kwargs)
 
 

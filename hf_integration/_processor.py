@@ -76,7 +76,7 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         hidden = vars(self._recorder.latest).pop("hidden", None)
-        if hidden is None or len(hidden) != len(scores):
+        if hidden is None or len(hidden) != len(scores) or not self._is_open:
             raise RuntimeError("these scores did not come from the processor's model, or the processor is closed")
         if len(scores) % self._beams:
             raise ValueError(f"num_beams={self._beams} does not divide the {len(scores)} rows of this call")

@@ -23,6 +23,18 @@ def test_a_quick_suite_writes_json_a_table_and_a_plot(tmp_path):
     assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_gpu_suite_at_toy_sizes(tmp_path):
+    pytest.importorskip("triton")
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    assert main(["gpu", "--quick", "--device", device, "--out", str(tmp_path)]) == 0
+    kernels, head, calls = (
+        json.loads((tmp_path / f"gpu-{name}.json").read_text())["rows"] for name in ("kernels", "head", "generate")
+    )
+    assert len(kernels) == 7 and all(row["equals its twin"] for row in kernels)
+    assert all(row["best word found"] for row in head) and all(row["equal"] and row["survivors"] for row in calls)
+    assert "sign_step" in (tmp_path / "report.md").read_text(encoding="utf-8")
+
+
 def test_a_missing_data_folder_is_named(tmp_path, capsys):
     with pytest.raises(SystemExit):
         main(["--data", str(tmp_path)])

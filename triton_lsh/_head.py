@@ -47,7 +47,9 @@ class LSHHead:
         self._check(hidden, offsets)
         check_sizes(1 if query.per_row else hidden.shape[1], self.layer.weight.shape[0], query.k, 1)
         if query.certified and not self.index.bounded:
-            raise ValueError(f"a {self.index.method!r} index has no bound on the words it leaves out, so none to certify")
+            raise ValueError(
+                f"a {self.index.method!r} index has no bound on the words it leaves out, so none to certify"
+            )
         if edits is not None:
             self._check_edits(hidden, edits)
         return self._search.step(hidden, query, offsets, edits)

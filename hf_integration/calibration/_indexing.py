@@ -59,7 +59,8 @@ class Recipe:
         batches = None if calibration is None else _prompts.user_batches(model, tokenizer, calibration)
         if batches and outer is not model:
             batches = [
-                _prompts.handed_over(outer, model, batch) if outer.main_input_name in batch else batch for batch in batches
+                _prompts.handed_over(outer, model, batch) if outer.main_input_name in batch else batch
+                for batch in batches
             ]
         return cls(kind, tokenizer, settings, batches, extras, progress)
 

@@ -77,7 +77,9 @@ def own_texts(model: PreTrainedModel, tasks: bool = True, turn: int = 0) -> list
     return [prefixes[(place + turn) % len(prefixes)] + text for place, text in enumerate(_SEEDS)]
 
 
-def own_batch(model: PreTrainedModel, tokenizer: Any, generator: torch.Generator, rows: int = ROWS) -> dict[str, Any] | None:
+def own_batch(
+    model: PreTrainedModel, tokenizer: Any, generator: torch.Generator, rows: int = ROWS
+) -> dict[str, Any] | None:
     """Keyword arguments for `generate`, or None for a kind of input that cannot be made up."""
     config = model.config
     if model.main_input_name == "input_features" and hasattr(config, "num_mel_bins"):

@@ -22,7 +22,12 @@ _MAX_ROUNDS = 16
 
 
 def collect_states(
-    model: PreTrainedModel, tokenizer: Any, layer: OutputLayer, batches: list[dict[str, Any]] | None, seed: int, progress: bool
+    model: PreTrainedModel,
+    tokenizer: Any,
+    layer: OutputLayer,
+    batches: list[dict[str, Any]] | None,
+    seed: int,
+    progress: bool,
 ) -> Tensor:
     """[count, dim]. Without the user's `batches`, it starts from built-in prompts."""
     generator = torch.Generator().manual_seed(seed)

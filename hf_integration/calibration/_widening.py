@@ -12,12 +12,18 @@ _SLICE_ELEMENTS = 2**20
 
 
 def _is_narrow(weight: Tensor) -> bool:
-    return type(weight) in (Tensor, torch.nn.Parameter) and weight.is_cpu and weight.dtype in (torch.bfloat16, torch.float16)
+    return (
+        type(weight) in (Tensor, torch.nn.Parameter)
+        and weight.is_cpu
+        and weight.dtype in (torch.bfloat16, torch.float16)
+    )
 
 
 def _linear(hidden: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     wide = hidden.float()
-    result = torch.cat([linear(wide, part.float()) for part in weight.split(max(1, _SLICE_ELEMENTS // weight.shape[1]))], -1)
+    result = torch.cat(
+        [linear(wide, part.float()) for part in weight.split(max(1, _SLICE_ELEMENTS // weight.shape[1]))], -1
+    )
     return (result if bias is None else result + bias).to(hidden.dtype)
 
 

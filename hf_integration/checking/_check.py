@@ -83,7 +83,12 @@ def _sides(task: Task, handle: Handle) -> list[Any]:
 
 
 def _compare(
-    task: Task, handle: Handle, batches: list[tuple[list[Any], dict[str, Any]]], seed: int, seconds: float, progress: bool
+    task: Task,
+    handle: Handle,
+    batches: list[tuple[list[Any], dict[str, Any]]],
+    seed: int,
+    seconds: float,
+    progress: bool,
 ) -> Report:
     model, ways = task.model, _sides(task, handle)
     sides, first = SideBySide(ways, model.device), batches[0][1]
@@ -122,7 +127,9 @@ def _compare(
         steps=stats.steps,
         full_head_steps=stats.full_head_steps,
         mean_candidates=stats.mean_candidates,
-        verdict=verdict(speedup, (low, high), share, len(differences), outputs, stats.full_head_steps / max(1, stats.steps)),
+        verdict=verdict(
+            speedup, (low, high), share, len(differences), outputs, stats.full_head_steps / max(1, stats.steps)
+        ),
         interval=(low, high),
         timings=len(stock),
         loop_speedup=sum(stock) / sum(loop_alone),

@@ -29,7 +29,9 @@ class TextTask:
 
     def __post_init__(self) -> None:
         if self.model.main_input_name != "input_ids":
-            raise ValueError(f"this model reads {self.model.main_input_name}, not text or audio; use attach() from Python")
+            raise ValueError(
+                f"this model reads {self.model.main_input_name}, not text or audio; use attach() from Python"
+            )
         if self.chat or self.system is not None:
             self._need_template()
         if (limit := position_limit(self.model)) and self.max_new_tokens >= limit:
@@ -97,9 +99,13 @@ class SpeechTask:
             with open(given, "rb") as file:
                 samples, rate = soundfile.read(file, dtype="float32", always_2d=True)
         except OSError as error:
-            raise ValueError(f"this model reads audio files, and {str(given)!r} cannot be opened: {error.strerror}") from error
+            raise ValueError(
+                f"this model reads audio files, and {str(given)!r} cannot be opened: {error.strerror}"
+            ) from error
         except soundfile.LibsndfileError as error:
-            raise ValueError(f"{given} cannot be read as audio, such as WAV, FLAC, Ogg or MP3: {error.error_string}") from error
+            raise ValueError(
+                f"{given} cannot be read as audio, such as WAV, FLAC, Ogg or MP3: {error.error_string}"
+            ) from error
         if not len(samples):
             raise ValueError(f"{given} holds no sound")
         return np.asarray(soxr.resample(samples.mean(1), rate, self._extractor.sampling_rate))

@@ -28,6 +28,7 @@ from ._inputs import Input, LineError, one_line
 from ._loading import load, load_without_weights
 
 Lines = Iterator[tuple[int, Input]]
+_CHAT_HINT = "this model has a chat template; without --chat it may write nothing, or ramble"
 _CALIBRATION_TEXTS = 128
 _NEW_TOKENS, _NEW_SPEECH_TOKENS = 128, 224
 
@@ -77,7 +78,7 @@ def _prefixed(args: argparse.Namespace, task: Task, given: Input) -> Input:
             raise ValueError("--prefix cannot be put before messages; use --system")
         return given
     if isinstance(task, TextTask) and task.tokenizer.chat_template and not (task.chat or task.system is not None):
-        warnings.warn("this model has a chat template; without --chat it may write nothing, or ramble", stacklevel=1)
+        warnings.warn(f"triton-lsh: {_CHAT_HINT}", stacklevel=1)
     return args.prefix + given
 
 
@@ -155,14 +156,18 @@ def _first(lines: Lines, count: int) -> list[tuple[int, Input]]:
 
 def _write(result: Any, as_json: bool, *properties: str) -> None:
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-    fields = {name: [row._asdict() for row in value] if isinstance(value, list) else value for name, value in fields.items()}
+    fields = {
+        name: [row._asdict() for row in value] if isinstance(value, list) else value for name, value in fields.items()
+    }
     print(json.dumps(fields | {name: getattr(result, name) for name in properties}) if as_json else result, flush=True)
 
 
 def check(args: argparse.Namespace, lines: Lines | None) -> None:
     if args.estimate:
         _quieten()
-        _write(estimate(load_without_weights(args.model)), args.json, "head_share", "limit", "head_share_with_4_bit_body")
+        _write(
+            estimate(load_without_weights(args.model)), args.json, "head_share", "limit", "head_share_with_4_bit_body"
+        )
         return
     chosen = None if lines is None else _first(lines, args.limit)
     model, tokenizer = _loaded(args)

@@ -5,7 +5,7 @@ import io
 import json
 import re
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 import chardet
 
@@ -34,7 +34,11 @@ def read_lines(source: BinaryIO, json_lines: bool, field: str, encoding: str | N
     guess = encoding or chardet.detect((buffered.peek(4096)[:4096] * 8)[:4096])["encoding"]
     encoding = encoding or (guess.lower() if guess and guess.lower().startswith(("utf-16", "utf-32")) else "utf-8")
     undecodable = _UNDECODABLE if guess else _UNDECODABLE_OR_CONTROL
-    stream = io.TextIOWrapper(buffered, encoding, errors="triton_lsh.mark")
+    with io.TextIOWrapper(buffered, encoding, errors="triton_lsh.mark") as stream:
+        yield from _inputs(stream, undecodable, json_lines, field)
+
+
+def _inputs(stream: TextIO, undecodable: re.Pattern[str], json_lines: bool, field: str) -> Iterator[tuple[int, Input]]:
     for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE_CHARACTERS + 1), ""), 1):
         line = line.removesuffix("\n")
         if len(line) > MAX_LINE_CHARACTERS:
@@ -43,7 +47,7 @@ def read_lines(source: BinaryIO, json_lines: bool, field: str, encoding: str | N
         line = line.removeprefix("\ufeff")
         if bad := undecodable.search(line):
             cause = "has a NUL character, so it is" if bad[0] == "\0" else "is"
-            raise LineError(number, f"it {cause} not {encoding} text; name the file's encoding with --encoding")
+            raise LineError(number, f"it {cause} not {stream.encoding} text; name the file's encoding with --encoding")
         given = _record(number, line, field) if json_lines and line.strip() else line
         yield number, "" if isinstance(given, str) and not given.strip() else given
 
@@ -58,7 +62,9 @@ def _record(number: int, line: str, field: str) -> Input:
         if not given or not all(map(_is_message, given)):
             raise LineError(number, "messages must be a list of objects, each with a string under 'role' and 'content'")
     elif not isinstance(given, str):
-        raise LineError(number, f"expected a string, or an object with 'messages' or a string under {field!r} (see --field)")
+        raise LineError(
+            number, f"expected a string, or an object with 'messages' or a string under {field!r} (see --field)"
+        )
     if _UNDECODABLE.search(given if isinstance(given, str) else "".join(message["content"] for message in given)):
         raise LineError(number, "it has an escape for a NUL character, or for half of a surrogate pair")
     return given

@@ -92,15 +92,15 @@ def _parser() -> argparse.ArgumentParser:
     check = commands.add_parser("check", parents=[run], help="say whether this helps on your model and inputs")
     check.add_argument("--limit", type=_positive, default=16, metavar="N", help="use the first N inputs (default: 16)")
     check.add_argument("--seconds", type=_above_zero, default=60.0, metavar="S", help="stop repeating (default: 60)")
-    check.add_argument("--estimate", action="store_true", help="count the head's share from the config, with no weights")
+    check.add_argument(
+        "--estimate", action="store_true", help="count the head's share from the config, with no weights"
+    )
     check.add_argument("--max-new-tokens", type=_positive, default=32, metavar="N", help="default: 32")
     generate.add_argument("--max-new-tokens", type=_positive, metavar="N", help="default: 128, or 224 for speech")
     for command, batch in ((generate, 8), (check, 1)):
         command.add_argument("--batch-size", type=_positive, default=batch, metavar="N", help=f"default: {batch}")
     build = commands.add_parser("build", parents=[model], help="save an index; --input gives calibration texts")
-    build.add_argument(
-        "--out", metavar="PATH", help="a folder or a .index file (default: MODEL, if it is a folder)"
-    )
+    build.add_argument("--out", metavar="PATH", help="a folder or a .index file (default: MODEL, if it is a folder)")
     build.set_defaults(text=None, index=None, certified=False)
     return parser
 

@@ -57,7 +57,9 @@ class Decoder:
         for name in self._internals:
             self._internals[name] += (getattr(outputs, name),)
         hidden = self._tap.take()
-        found = self._in_beam_order((outputs.logits[:, -1] if hidden is None else hidden).unflatten(0, (len(tokens), -1)))
+        found = self._in_beam_order(
+            (outputs.logits[:, -1] if hidden is None else hidden).unflatten(0, (len(tokens), -1))
+        )
         return Step(tokens, None, found) if hidden is None else Step(tokens, found)
 
     def _read_prompt(self, tokens: Tensor) -> Any:
@@ -96,7 +98,10 @@ class Decoder:
     def returned(self) -> dict[str, Any]:
         """The fields of the output that come from the model, as the stock loop returns them. No step may follow."""
         name = self._cache_name()
-        fields = {"cache" if "cache" in _RETURNED else "past_key_values": name and self._kwargs[name], **self._internals}
+        fields = {
+            "cache" if "cache" in _RETURNED else "past_key_values": name and self._kwargs[name],
+            **self._internals,
+        }
         if self.model.config.is_encoder_decoder:
             fields |= {f"encoder_{name}": self._kwargs["encoder_outputs"].get(name) for name in self._wanted}
         return fields

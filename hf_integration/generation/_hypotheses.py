@@ -112,7 +112,9 @@ class Hypotheses:
     def stop_if_done(self) -> None:
         """It is done, for good, once its best running beam cannot beat its worst finished one."""
         full = self._is_full()
-        self.searching &= self.running[0].score / self._horizon() > (self.finished[self._beams - 1].score if full else DEAD)
+        self.searching &= self.running[0].score / self._horizon() > (
+            self.finished[self._beams - 1].score if full else DEAD
+        )
         self.searching &= not (full and self._config.early_stopping is True)
 
     def doubts_on_results(self) -> Iterator[Normaliser]:

@@ -52,7 +52,9 @@ class Beam:
 def doubts(first: Beam, second: Beam, first_divisor: float = 1.0, second_divisor: float = 1.0) -> list[Normaliser]:
     """The normalisers to settle before the two scores, each over its divisor, can be compared. Mostly none."""
     gap = abs(first.score / first_divisor - second.score / second_divisor)
-    if not gap < _DEVIATIONS * (math.sqrt(first.variance) / first_divisor + math.sqrt(second.variance) / second_divisor):
+    if not gap < _DEVIATIONS * (
+        math.sqrt(first.variance) / first_divisor + math.sqrt(second.variance) / second_divisor
+    ):
         return []
     weights: dict[Normaliser, float] = {}
     for beam, factor in ((first, 1 / first_divisor), (second, -1 / second_divisor)):
@@ -73,9 +75,7 @@ def across(beams: Sequence[Beam], edge: int) -> Iterator[tuple[Beam, Beam]]:
             yield from ((inside, outside) for outside in beams[edge:] if inside.score - outside.score < reach)
 
 
-def settle(
-    normalisers: Iterable[Normaliser], beams: Iterable[Beam], exact: Callable[[Tensor], list[float]]
-) -> None:
+def settle(normalisers: Iterable[Normaliser], beams: Iterable[Beam], exact: Callable[[Tensor], list[float]]) -> None:
     """Compute the normalisers exactly, in one product, and correct the beams that are still in use."""
     errors = dict.fromkeys(normalisers, 0.0)
     values = exact(torch.stack([estimate.states[estimate.item, estimate.row] for estimate in errors]))

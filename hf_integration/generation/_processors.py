@@ -47,7 +47,7 @@ class Position(NamedTuple):
 
 def _mask(processor: Processor, at: Position) -> Effect:
     banned = at.banned_by(processor)
-    return Effect(lambda _, scores: scores.masked_fill(banned.flatten(0, 1), -torch.inf), banned=banned, only_bans=True)
+    return Effect(functools.partial(_banning, banned.flatten(0, 1)), banned=banned, only_bans=True)
 
 
 def _ban(processor: Any, at: Position) -> Effect | None:
@@ -152,6 +152,24 @@ class Effects(NamedTuple):
     runs: list[Processor]
     only_bans: bool
 
+    def of_items(self, items: Tensor, shape: Sequence[int]) -> "Effects":
+        """Where `only_bans`: the same for some of `shape`, [items, beams]."""
+        banned = (
+            []
+            if self.edits is None
+            else [part.to(items.device).expand(*shape, -1)[items] for part in self.edits.banned]
+        )
+        return Effects(None, [functools.partial(_banning, part.flatten(0, 1)) for part in banned], True)
+
+
+def _banning(words: Tensor, _: Tensor, scores: Tensor) -> Tensor:
+    """words: [rows, any] ids, or a mask."""
+    if words.dtype == torch.bool:
+        return scores.masked_fill(words, -torch.inf)
+    spare = scores.shape[1]
+    padded = torch.nn.functional.pad(scores, (0, 1))
+    return padded.scatter_(1, words.clamp(-1, spare) % (spare + 1), -torch.inf)[:, :spare]
+
 
 _NO_EFFECTS = Effects(None, [], True)
 
@@ -176,7 +194,9 @@ class Plan:
     def top_k(self) -> int | None:
         """How many of the best words the first truncation looks at, if it has such a limit."""
         first = next(iter(self.truncations), None)
-        return {hf.TopKLogitsWarper: getattr(first, "top_k", 0), TopHLogitsWarper: getattr(first, "top_n", 0)}.get(type(first))
+        return {hf.TopKLogitsWarper: getattr(first, "top_k", 0), TopHLogitsWarper: getattr(first, "top_n", 0)}.get(
+            type(first)
+        )
 
     @property
     def temperature(self) -> float:
@@ -215,6 +235,8 @@ def _obstacle(truncations: list[Any], sampling: bool) -> str:
                 f"the logits processor {named.__module__}.{named.__qualname__} needs every word's score. "
                 "If it only bans words, whatever their scores, wrap it in hf_integration.MaskOnly"
             )
-    if truncations and not (sampling and all(type(p) in _TRUNCATIONS and p.filter_value == -torch.inf for p in truncations)):
+    if truncations and not (
+        sampling and all(type(p) in _TRUNCATIONS and p.filter_value == -torch.inf for p in truncations)
+    ):
         return "these logits processors, in this order and with these settings, need every word's score"
     return ""

@@ -74,7 +74,9 @@ def generate(
         # As in stock, the user's own criterion takes the place of the one from the settings.
         if stop_strings is not None and hf.StopStringCriteria not in map(type, criteria):
             criteria.append(stop_strings)
-        call = Call(caller, input_ids, logits_processor, criteria, generation_config, given.get("streamer"), model_kwargs)
+        call = Call(
+            caller, input_ids, logits_processor, criteria, generation_config, given.get("streamer"), model_kwargs
+        )
         return _decode(call, head, stats) if caller is model else call.in_stock_loop()
 
     # transformers takes any parameter that its own loop lacks for an argument of ours.
@@ -154,6 +156,11 @@ def _need_for_real_logits(call: Call, observer: str) -> str:
         return f"{observer}, which may read or edit the logits"
     if torch.is_autocast_enabled(call.model.device.type):
         return "autocast changes the head's precision"
-    if config.return_dict_in_generate and config.output_scores and not config.is_assistant and is_foreign(call.criteria):
+    if (
+        config.return_dict_in_generate
+        and config.output_scores
+        and not config.is_assistant
+        and is_foreign(call.criteria)
+    ):
         return "a stopping criterion may read every word's score"
     return ""

@@ -20,6 +20,7 @@ _REACH = 32
 _REACH_PER_DRAW = 4
 # In nats: how far the estimated words are moved, either way, to see whether a truncation depends on them.
 _TAIL_SHIFT = 0.08
+_TIES = 32
 _READS_THE_TAIL = (hf.TypicalLogitsWarper, hf.EpsilonLogitsWarper, hf.EtaLogitsWarper)
 
 
@@ -44,7 +45,7 @@ def truncate(scores: Tensor, truncations: list[Any]) -> Tensor:
     return scores
 
 
-def versions(scores: Tensor, truncations: list[Any], cut: float) -> Tensor:
+def _versions(scores: Tensor, truncations: list[Any], cut: float) -> Tensor:
     """scores: [rows, words] -> [1 or 2, rows, words], truncated. Words with a share under `cut` are estimates.
 
     Where stock's truncation cannot be known exactly, the two versions lie on either side of it.
@@ -61,8 +62,20 @@ def versions(scores: Tensor, truncations: list[Any], cut: float) -> Tensor:
     return both
 
 
+def truncate_and_draw(scores: Tensor, noise: Tensor, truncations: list[Any], cut: float) -> Tensor:
+    """As `draw`, from scores: [rows, words] whose shares under `cut` are estimates."""
+    first = next(iter(truncations), None)
+    if type(first) is not hf.TopKLogitsWarper or 2 * first.top_k + _TIES >= scores.shape[1]:
+        return draw(_versions(scores, truncations, cut), noise)
+    # Only the best columns are looked at. top_k keeps all that equal the k-th, so some more are taken.
+    best, words = scores.topk(2 * first.top_k + _TIES)
+    drawn = draw(_versions(best, truncations, cut), noise.gather(1, words))
+    too_many_ties = best[:, -1] >= best[:, first.top_k - 1].clamp(min=-1e38)
+    return words.gather(1, drawn.clamp(min=0)[:, None])[:, 0].masked_fill_((drawn < 0) | too_many_ties, -1)
+
+
 def draw(scores: Tensor, noise: Tensor) -> Tensor:
-    """scores: from `versions`. Returns [rows], with -1 where the versions disagree or there is no distribution."""
+    """scores: [versions, rows, words]. Returns [rows], with -1 where the versions disagree or there is no distribution."""
     keys, words = scores.softmax(-1).div_(noise).max(-1)
     words = words.masked_fill_(keys.isnan(), -1)
     return words[0] if len(words) == 1 else words[0].masked_fill_(words[0] != words[1], -1)

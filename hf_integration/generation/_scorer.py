@@ -1,7 +1,7 @@
 """From a step's states to its next words, or its beams' best continuations."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import transformers as hf
@@ -53,7 +53,13 @@ class Scorer:
     """
 
     def __init__(
-        self, head: Head, stats: Stats, plan: Plan, config: hf.GenerationConfig, batch: int, for_stock_loop: bool = False
+        self,
+        head: Head,
+        stats: Stats,
+        plan: Plan,
+        config: hf.GenerationConfig,
+        batch: int,
+        for_stock_loop: bool = False,
     ) -> None:
         self._head, self._stats, self._plan, self._batch = head, stats, plan, batch
         self._beams, self._sampling, self._vocabulary = config.num_beams, config.do_sample, len(head.layer.weight)
@@ -142,25 +148,31 @@ class Scorer:
     def continuations(self, step: Step, offsets: Tensor) -> list[Continuations]:
         """offsets: [items, beams], the beams' scores. The result is the step's one read."""
         effects, noise = self._begin(step)
+        logits = scores = None
         if self._picks(step, effects):
-            answer = self._ask(step, self._pick_query, offsets, effects.edits)
-            parts = [answer.scores, answer.rows, answer.words, answer.normaliser, answer.normaliser_error]
-            found = self._read(torch.cat(parts, 1), has_slopes=False)  # type: ignore[arg-type]
-            # Stock orders dead and banned continuations by their places in a whole row.
-            if all(item.scores[-1] > _DEAD and item.scores[0] < torch.inf for item in found):
-                self._count(step, answer)
-                return found
-        answer, logits = self._row(step, effects, noise, offsets)
-        found, scores = self._continue(step, effects, noise, offsets, logits, answer)
-        unsure = [place for place, item in enumerate(found) if answer is not None and self._is_arbitrary(item)]
-        if unsure:
-            rows = torch.tensor(unsure, device=logits.device)
-            logits = self._with_exact_rows(step, logits, rows)
-            assert answer is not None
-            answer.normaliser_error[rows.to(self._device)] = 0
+            answer: Answer | None = self._ask(step, self._pick_query, offsets, effects.edits)
+            found = self._read([answer.scores, answer.rows, answer.words], answer.normaliser, answer.normaliser_error)  # type: ignore[union-attr]
+        else:
+            answer, logits = self._row(step, effects, noise, offsets)
             found, scores = self._continue(step, effects, noise, offsets, logits, answer)
-        self._count(step, answer, rows if unsure else None)
+
+        redone = None
+        if unsure := [place for place, item in enumerate(found) if answer and self._is_arbitrary(item, logits is None)]:
+            redone = torch.tensor(unsure, device=offsets.device)
+            if logits is None:
+                exact, some = self._full(step, redone), effects.of_items(redone, step.tokens.shape[:2])
+                again = self._continue(
+                    step._replace(tokens=step.tokens[redone]), some, None, offsets[redone], exact, None
+                )[0]
+            else:
+                logits = self._with_exact_rows(step, logits, redone)
+                again, scores = self._continue(step, effects, noise, offsets, logits, answer)
+                again = [again[place] for place in unsure]
+            for place, item in zip(unsure, again, strict=True):
+                found[place] = item._replace(errors=[0.0] * len(item.errors))
+        self._count(step, answer, redone)
         if self._reporting:
+            assert logits is not None and scores is not None
             self._report(logits.expand(-1, self._beams, -1), scores)
         return found
 
@@ -250,7 +262,7 @@ class Scorer:
         if final or self._reason:
             return _sampling.draw(self._finished(scores)[None], noise)
         cut = self._row_query.cut if hashed and self._bounded and self._any_word_may_win else 0.0
-        return _sampling.draw(_sampling.versions(scores, self._plan.truncations, cut), noise)
+        return _sampling.truncate_and_draw(scores, noise, self._plan.truncations, cut)
 
     def _continue(
         self, step: Step, effects: Effects, noise: Tensor | None, offsets: Tensor, logits: Tensor, answer: Answer | None
@@ -267,36 +279,43 @@ class Scorer:
             best, order = totals.gather(1, places).where(~keys[:, :1].isnan(), torch.nan).sort(descending=True)
             places = places.gather(1, order)
 
-        slopes, per_row = torch.zeros_like(best), [offsets.new_zeros(logits.shape[:2])] * 2
-        if answer is not None and self._settles:
-            before = log_probs.expand(-1, self._beams, -1).flatten(1).gather(1, places)
-            after = edited.reshape(len(places), -1).gather(1, places)
-            # Renormalising divides by the mass that is left, and so enlarges the error.
-            slopes = (after / before).nan_to_num(1.0, 0.0, 0.0) * (scores.reshape(len(places), -1).gather(1, places) - after).exp()
-            per_row = [logits.amax(-1) - log_probs.amax(-1), answer.normaliser_error.to(best.device)]
-        parts = [best, places // self._vocabulary, places % self._vocabulary, slopes.nan_to_num(0.0, 0.0), *per_row]
-        return self._read(torch.cat(parts, 1), has_slopes=True), scores
+        parts = [best, places // self._vocabulary, places % self._vocabulary]
+        if answer is None or not self._settles:
+            return self._read(parts, *[offsets.new_zeros((len(offsets), 1))] * 2), scores
+        before, after, final = (
+            part.reshape(len(places), -1).gather(1, places)
+            for part in (log_probs.expand(-1, self._beams, -1), edited, scores)
+        )
+        # Renormalising divides by the mass that is left, and so enlarges the error.
+        slopes = ((after / before).nan_to_num(1.0, 0.0, 0.0) * (final - after).exp()).nan_to_num(0.0, 0.0)
+        normalisers = logits.amax(-1) - log_probs.amax(-1)
+        return self._read([*parts, slopes], normalisers, answer.normaliser_error.to(best.device)), scores
 
-    def _read(self, packed: Tensor, has_slopes: bool) -> list[Continuations]:
-        keep, listed = self.keep, 3 + has_slopes
-        rows, ones = (packed.shape[1] - listed * keep) // 2, [1.0] * keep
+    def _read(self, parts: list[Any], normalisers: Tensor, errors: Tensor) -> list[Continuations]:
+        """parts: scores, beams, words and perhaps slopes, each [items, keep]. Ids are exact in fp32."""
+        keep, rows = self.keep, normalisers.shape[1]
         return [
             Continuations(
                 item[:keep],
                 item[keep : 2 * keep],
                 item[2 * keep : 3 * keep],
-                item[3 * keep : 4 * keep] if has_slopes else ones,
+                item[3 * keep : -2 * rows] or [1.0] * keep,
                 item[-2 * rows : -rows],
                 item[-rows:],
             )
-            for item in packed.tolist()
+            for item in torch.cat([*parts, normalisers, errors], 1).tolist()
         ]
 
-    def _is_arbitrary(self, item: Continuations) -> bool:
-        """Not finite, or drawn where probabilities have underflowed, so that it may have landed on an estimate."""
-        if not item.scores[0] < torch.inf:
+    def _is_arbitrary(self, item: Continuations, picked: bool) -> bool:
+        """Does stock's choice depend on more than the best scores? Then only the full head, laid out as stock's, tells."""
+        scores = item.scores
+        if not scores[0] < torch.inf or (picked and not scores[-1] > _DEAD):
             return True
-        return self._any_word_may_win and self._bounded and item.scores[0] - 80 > item.scores[-1] > _DEAD
+        if self._sampling:
+            # Where probabilities underflow, the draw may land on an estimate.
+            return self._any_word_may_win and self._bounded and scores[0] - 80 > scores[-1] > _DEAD
+        # Which of two equal scores survives depends on every other score that torch.topk met.
+        return self._bounded and scores[self._beams - 1] == scores[self._beams] > _DEAD
 
     def _count(self, step: Step, answer: Answer | None, redone: Tensor | None = None) -> None:
         if answer is None:

@@ -25,7 +25,10 @@ def _self_and_cross(cache: Any) -> tuple[Any, Any]:
 
 
 def can_take_shortcuts(
-    model: transformers.PreTrainedModel, config: transformers.GenerationConfig, input_ids: Tensor, kwargs: dict[str, Any]
+    model: transformers.PreTrainedModel,
+    config: transformers.GenerationConfig,
+    input_ids: Tensor,
+    kwargs: dict[str, Any],
 ) -> bool:
     """Is everything that the model carries between steps in a form whose rows we can copy and drop?"""
     cache = kwargs.get(CACHE)
@@ -126,7 +129,10 @@ class ShortcutDecoder(Decoder):
 
     def _set_slots(self, slots: list[list[int]], device: torch.device) -> None:
         rows = [item * self._beams + slot for item, listed in enumerate(slots) for slot in listed]
-        self._slots, self._orders = slots, torch.tensor([rows, sorted(range(len(rows)), key=rows.__getitem__)], device=device)
+        self._slots, self._orders = (
+            slots,
+            torch.tensor([rows, sorted(range(len(rows)), key=rows.__getitem__)], device=device),
+        )
 
     def _copy_rows(self, sources: Tensor, targets: Tensor) -> None:
         for layer in _self_and_cross(self._kwargs[CACHE])[0].layers:

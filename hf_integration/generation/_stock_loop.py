@@ -45,7 +45,11 @@ def on_hashed_head(call: Call, scorer: Scorer) -> Any:
 
     def scored(input_ids: Tensor, given: Tensor) -> Tensor:
         hidden = tap.take()
-        step = Step(input_ids[:, None], None, given[:, None]) if hidden is None else Step(input_ids[:, None], hidden[:, None])
+        step = (
+            Step(input_ids[:, None], None, given[:, None])
+            if hidden is None
+            else Step(input_ids[:, None], hidden[:, None])
+        )
         with _tap.active(None):
             logits, scores = scorer.every_score(step)
         if scorer.logits is not None:

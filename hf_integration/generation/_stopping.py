@@ -28,5 +28,7 @@ class Stopping:
             self._lengths[0](tokens, scores)
         ended = [True] * len(words) if length >= self._limit else [word in self._ends for word in words]
         if self._others:
-            ended = [first or second for first, second in zip(ended, self._others(tokens, scores).tolist(), strict=True)]
+            ended = [
+                first or second for first, second in zip(ended, self._others(tokens, scores).tolist(), strict=True)
+            ]
         return ended

@@ -133,7 +133,9 @@ def hooks_suspended(model: PreTrainedModel, head: nn.Module, everywhere: bool) -
     """Without the user's hooks on the logits, or without all of the user's hooks."""
     tables = [module._forward_hooks for module in (model.modules() if everywhere else _around_head(model, head))]
     tables += [module._forward_pre_hooks for module in model.modules() if everywhere]
-    kept = [(table, key, hook) for table in (*tables, torch_modules._global_forward_hooks) for key, hook in table.items()]
+    kept = [
+        (table, key, hook) for table in (*tables, torch_modules._global_forward_hooks) for key, hook in table.items()
+    ]
     kept = [entry for entry in kept if _is_foreign(entry[2])]
     try:
         for table, key, _ in kept:

@@ -28,7 +28,9 @@ def read_layer(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> 
     ramp = torch.linspace(-60, 60, vocabulary, dtype=torch.float32, device=device)
     signals = torch.stack([torch.zeros_like(ramp), torch.ones_like(ramp), torch.full_like(ramp, 1e9), ramp])
 
-    def observe(input_ids: Tensor, config: GenerationConfig, kwargs: dict[str, Any]) -> tuple[Tensor | None, Tensor, Tensor]:
+    def observe(
+        input_ids: Tensor, config: GenerationConfig, kwargs: dict[str, Any]
+    ) -> tuple[Tensor | None, Tensor, Tensor]:
         def logits(tap: Tap) -> Tensor:
             uncached = {name: None if name in ALL_CACHE_NAMES else value for name, value in kwargs.items()}
             uncached["use_cache"] = False

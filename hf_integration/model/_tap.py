@@ -6,8 +6,8 @@ so a compiled model keeps one graph for `generate` and one for other calls.
 
 import collections
 import contextlib
-import functools
 import threading
+import types
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,7 +48,7 @@ def active(tap: Tap | None) -> Iterator[None]:
         _THREAD.tap = before
 
 
-def _forward(module: nn.Module, previous: Any, *args: Any, **kwargs: Any) -> Tensor:
+def _forward(module: nn.Module, *args: Any, **kwargs: Any) -> Tensor:
     tap = getattr(_THREAD, "tap", None)
     if tap is not None and tap.module is module and len(args) == 1:
         hidden = args[0]
@@ -60,6 +60,7 @@ def _forward(module: nn.Module, previous: Any, *args: Any, **kwargs: Any) -> Ten
                 return tap.replacement
             if tap.positions is not None:
                 return module.weight.new_zeros((hidden.shape[0], tap.positions, module.weight.shape[0]))  # type: ignore[index, operator]
+    previous = getattr(module, "_untapped_forward", None)
     return type(module).forward(module, *args, **kwargs) if previous is None else previous(*args, **kwargs)
 
 
@@ -70,14 +71,15 @@ def _is_autocast(hidden: Tensor) -> bool:
 def own_forward(module: nn.Module) -> Any:
     """What someone else has set as the instance's `forward`, if anything."""
     forward = vars(module).get("forward")
-    return forward.args[1] if isinstance(forward, functools.partial) and forward.func is _forward else forward
+    return vars(module).get("_untapped_forward") if getattr(forward, "__func__", None) is _forward else forward
 
 
 @contextlib.contextmanager
 def installed(module: nn.Module) -> Iterator[None]:
     with _LOCK:
         if not _USERS[module]:
-            module.forward = functools.partial(_forward, module, own_forward(module))
+            # A method, because torch.compile would tell one closure from the next, and compile again.
+            vars(module).update(_untapped_forward=own_forward(module), forward=types.MethodType(_forward, module))
         _USERS[module] += 1
     try:
         yield
@@ -90,3 +92,4 @@ def installed(module: nn.Module) -> Iterator[None]:
                 vars(module).pop("forward", None)
                 if previous is not None:
                     module.forward = previous
+                vars(module).pop("_untapped_forward", None)

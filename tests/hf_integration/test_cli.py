@@ -89,7 +89,9 @@ def test_build_saves_an_index_that_attach_takes(cli, tmp_path):
 
 def test_check_writes_json(cli, tmp_path):
     (path := tmp_path / "in.jsonl").write_text('"One day"\n\n"The police said"\n"Left out"\n')
-    code, out, _ = cli("check", DISTILGPT2, "--input", path, "--limit", 2, "--max-new-tokens", 4, "--json", "--seconds", 1)
+    code, out, _ = cli(
+        "check", DISTILGPT2, "--input", path, "--limit", 2, "--max-new-tokens", 4, "--json", "--seconds", 1
+    )
     report = json.loads(out)
     assert (code, report["inputs"], report["steps"], report["equal_share"], report["differences"]) == (0, 2, 8, 1, [])
     assert 0 < report["head_share"] < 1 < report["limit"] and report["timings"] >= 8
@@ -160,7 +162,10 @@ def test_chat_by_flag_by_system_message_and_by_json_lines(cli, tmp_path):
     (path := tmp_path / "in.jsonl").write_text(json.dumps({"messages": turns}))
     for flags in (["--input", path], ["Name a colour.", "--system", "Answer in French."]):
         code, out, err = cli("generate", SMOLLM, *flags, "--max-new-tokens", 5, "--json")
-        assert (code, json.loads(out)["text"]) == (0, expected(SMOLLM, prompt, max_new_tokens=5)) and "--chat" not in err
+        assert (code, json.loads(out)["text"]) == (
+            0,
+            expected(SMOLLM, prompt, max_new_tokens=5),
+        ) and "--chat" not in err
     assert cli("generate", SMOLLM, "Name a colour.", "--max-new-tokens", 1)[2].count("--chat") == 1
 
 

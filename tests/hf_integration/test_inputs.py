@@ -47,7 +47,7 @@ def test_a_bad_line_is_named_after_the_good_ones_are_read(bad, json_lines, cause
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
-@pytest.mark.parametrize("text", ["It’s fine.", "Hi\n", "Привет мир\n", "\x1b[1mbold\x1b[0m"])
+@pytest.mark.parametrize("text", ["It’s fine.", "Hi\n", "Привет мир\n"])
 def test_a_short_file_is_read(encoding, text):
     assert list(read(text.encode(encoding))) == [(1, text.removesuffix("\n"))]
 
@@ -58,8 +58,14 @@ def test_a_file_that_does_not_show_its_encoding_is_refused(content):
         list(read(content))
 
 
+def test_control_characters_in_utf_8_text_stay():
+    assert list(read(b"\x1b[1mbold\x1b[0m")) == [(1, "\x1b[1mbold\x1b[0m")]
+
+
 def test_json_lines_hold_messages():
-    assert list(read(b'{"messages": [{"role": "user", "content": "a"}]}', True)) == [(1, [{"role": "user", "content": "a"}])]
+    assert list(read(b'{"messages": [{"role": "user", "content": "a"}]}', True)) == [
+        (1, [{"role": "user", "content": "a"}])
+    ]
     with pytest.raises(LineError, match="'role' and 'content'"):
         list(read(b'{"messages": [{"from": "human"}]}', True))
 

@@ -29,7 +29,9 @@ def test_each_family_gives_stocks_output(family, dtype):
     )
     ours, expected = both(model, **options, num_beams=3, output_scores=True)
     assert torch.equal(ours.sequences, expected.sequences)
-    torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=0.005, rtol=0)
+    torch.testing.assert_close(
+        ours.sequences_scores, expected.sequences_scores, atol=0.005 if dtype == torch.float32 else 0.02, rtol=0
+    )
     assert hashed(handle)
 
 

@@ -40,7 +40,12 @@ def test_on_the_full_head(options):
 @pytest.mark.parametrize("family", ["llama", "marian"])
 @pytest.mark.parametrize(
     "mode",
-    [{}, {"num_beams": 3, "no_repeat_ngram_size": 2}, {"do_sample": True, "top_k": 0}, {"do_sample": True, "top_h": 0.6}],
+    [
+        {},
+        {"num_beams": 3, "no_repeat_ngram_size": 2},
+        {"do_sample": True, "top_k": 0},
+        {"do_sample": True, "top_h": 0.6},
+    ],
     ids=str,
 )
 @pytest.mark.parametrize("options", [{"cache_implementation": "static"}, {"use_cache": False}], ids=str)

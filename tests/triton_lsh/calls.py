@@ -30,5 +30,10 @@ def valid_calls():
             ids,
             True,
         ),
+        "nucleus": (hidden[0], 0.9, 1e-3),
+        "sign_step": (
+            *(hidden, offsets, torch.randint(4, (2, 3, 1728), dtype=torch.uint8), weight, bias, bias / 2, 0.5, 30.0),
+            *(*sign_index().layout(), 4, 1e-3, 1.0, False, True, False, 2),
+        ),
         "sign_top_k": (hidden, weight, bias, *tensors, offsets, 4, 500, True),
     }

@@ -1,3 +1,4 @@
+import copy
 import os
 import re
 import subprocess
@@ -9,12 +10,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import triton_lsh
-from triton_lsh import LSHHead, WTAIndex, WTASettings
+from triton_lsh import Edits, LSHHead, Query, WTAIndex, WTASettings
 from triton_lsh.ops._registry import OPERATIONS
 
 from .heads import queries, sign_index, synthetic
 
-autotuner = pytest.importorskip("triton.runtime.autotuner")
+triton = pytest.importorskip("triton")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 
 
@@ -24,13 +25,13 @@ def make_head(method, device="cpu"):
     return LSHHead(weight.to(device), index, bias.to(device))
 
 
-def test_every_kernel_compiles_for_every_target_without_spills_or_tf32():
+def test_every_kernel_compiles_for_every_target_within_its_limits():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     result = subprocess.run(
-        [sys.executable, "-m", "tests.triton_lsh.compile_kernels"], env=environment, capture_output=True, text=True
+        [sys.executable, "-m", "tests.triton_lsh.machine_code"], env=environment, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stdout + result.stderr[-3000:]
-    sources = "".join(path.read_text() for path in (Path(triton_lsh.__file__).parent / "_gpu").glob("*.py"))
+    sources = "".join(path.read_text() for path in (Path(triton_lsh.__file__).parent / "_gpu").rglob("*.py"))
     assert set(re.findall(r"\| (\w+_kernel) ", result.stdout)) == set(re.findall(r"def (\w+_kernel)\(", sources))
 
 
@@ -61,22 +62,26 @@ class NoHostReads(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])
-def test_a_step_reads_nothing_on_the_host_and_sign_takes_six_launches(method, monkeypatch):
+def test_a_step_reads_nothing_on_the_host_and_sign_takes_four_launches(method, monkeypatch):
     head, mode = make_head(method), NoHostReads()
-    head.index = head.index.to("meta")
-    for name in ("weight", "bias", "total_bias"):
-        setattr(head._layer, name, getattr(head._layer, name).to("meta"))
+    layer = copy.copy(head.layer)
+    layer.weight, layer.bias = layer.weight.to("meta"), layer.bias.to("meta")
+    head.layer, head._search = layer, head.index.to("meta")._search(layer)
     hidden, offsets = queries(2, 3).to("meta"), torch.zeros(2, 3, device="meta")
     monkeypatch.setattr(
-        autotuner.Autotuner, "run", lambda tuner, *args, **kwargs: mode.launches.append(tuner.base_fn.__name__)
+        triton.runtime.KernelInterface,
+        "__getitem__",
+        lambda kernel, grid: lambda *_, **__: mode.launches.append(kernel),
     )
     with mode:
         assert head.top_k(hidden, 6, offsets).words.shape == (2, 6)
         step = list(mode.launches)
         head.candidates(hidden, offsets)
+        words = torch.zeros((2, 3, 5), dtype=torch.int64, device="meta")
+        head.step(hidden, Query(6, 1e-4, whole_row=True), offsets, Edits(words, words, words))
         with pytest.raises(AssertionError, match="reads on the host"):
             hidden.sum().item()
-    assert len(step) == {"sign": 6, "wta": 10}[method], step
+    assert len(step) == {"sign": 4, "wta": 10}[method], step
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])
@@ -93,11 +98,14 @@ def test_a_captured_step_replays_on_new_states(method):
     head.top_k(hidden, 6)
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
         captured = head.top_k(hidden, 6)
-    # The flat states fail the check, so the same graph has to take the full head.
-    for states in (queries(4, 3)[2:], torch.randn(2, 3, 72) / 100, queries(2, 3)):
+    scored = []
+    for states in (queries(4, 3)[2:], torch.randn(2, 3, 72) * torch.nan, queries(2, 3)):
         hidden.copy_(states)
         graph.replay()
-        torch.testing.assert_close(tuple(captured), tuple(head.top_k(hidden, 6)))
+        torch.testing.assert_close(tuple(captured), tuple(head.top_k(hidden, 6)), equal_nan=True)
+        scored.append(captured.scored.min().item())
+    # The same graph has to score every word for the second states, and few for the others.
+    assert method == "wta" or scored[1] == 1668 > max(scored[0], scored[2])
 
 
 @needs_cuda

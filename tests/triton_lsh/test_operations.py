@@ -47,8 +47,10 @@ def test_no_rows_give_no_results(name):
         arg[:0] if torch.is_tensor(arg) and len(arg) == len(args[0]) and (not place or len(arg) == 2) else arg
         for place, arg in enumerate(args)
     ]
+    if name == "sign_step":
+        emptied = [*(arg[:0] for arg in args[:3]), *args[3:]]
     results = getattr(ops, name)(*emptied)
-    assert all(len(result) == 0 for result in (results if isinstance(results, tuple) else [results]))
+    assert all(result.numel() == 0 for result in (results if isinstance(results, tuple) else [results]))
 
 
 def test_sizes_that_disagree_are_named():
@@ -84,7 +86,7 @@ def test_cpu_kernels_are_right_on_other_instruction_sets(cpu, features):
         pytest.skip("this CPU cannot run AVX2")
     files = [
         str(path)
-        for kind in ("sign_*", "rescore", "wta_hash", "count_hits", "compact")
+        for kind in ("sign_step", "rescore", "wta_hash")
         for path in Path(__file__).parent.glob(f"test_{kind}.py")
     ]
     command = [
@@ -95,7 +97,7 @@ def test_cpu_kernels_are_right_on_other_instruction_sets(cpu, features):
         "-p",
         "no:cacheprovider",
         "-k",
-        "not [twin and not [triton",
+        "not twin and not triton- and not triton]",
         *files,
     ]
     result = subprocess.run(

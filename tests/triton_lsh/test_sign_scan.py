@@ -2,14 +2,14 @@ import pytest
 import torch
 
 from triton_lsh import ops
-from triton_lsh.ops._sign_scan import pack
+from triton_lsh.ops._sign_codes import pack
 
 from .heads import queries, sign_index, strided, synthetic
 
 
 @pytest.mark.parametrize("bits", [1, 2, 4])
 @pytest.mark.parametrize(("rows", "vocabulary", "width"), [(7, 131, 128), (19, 64, 64), (1, 1, 576)])
-def test_integer_products_are_exact(backend, bits, rows, vocabulary, width):
+def test_integer_products_are_exact(bits, rows, vocabulary, width):
     digits = torch.randint(2**bits, (vocabulary, width), dtype=torch.uint8)
     hidden = torch.randint(-127, 128, (1, rows, width)).float()
     # The largest products, which would overflow a narrow sum. A 127 in each row makes the query's step 1.
@@ -28,7 +28,7 @@ def test_integer_products_are_exact(backend, bits, rows, vocabulary, width):
 
 @pytest.mark.parametrize("bits", [1, 2, 4])
 @pytest.mark.parametrize("unusual", [False, True])
-def test_errors_are_unbiased_and_as_large_as_predicted(backend, bits, unusual):
+def test_errors_are_unbiased_and_as_large_as_predicted(bits, unusual):
     weight, bias, _ = synthetic()
     hidden = torch.randn(2, 5, 72) * 30 if unusual else queries(2, 5)
     tensors = sign_index(bits).tensors
@@ -39,6 +39,6 @@ def test_errors_are_unbiased_and_as_large_as_predicted(backend, bits, unusual):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_half_precision_states_are_widened_first(backend, dtype):
+def test_half_precision_states_are_widened_first(dtype):
     hidden, tensors = queries(1, 2).to(dtype), sign_index().tensors
     assert torch.equal(ops.sign_scan(hidden, *tensors)[0], ops.sign_scan(hidden.float(), *tensors)[0])

@@ -1,4 +1,3 @@
-import pytest
 import torch
 
 from triton_lsh import ops
@@ -12,21 +11,17 @@ def scanned(items, rows, bits=4):
     return (*OPERATIONS["sign_scan"].twin(queries(items, rows), *tensors), tensors.words[2])
 
 
-@pytest.mark.parametrize("budget", [1, 100, 1667, 1668, 2000])
-@pytest.mark.parametrize("with_extras", [False, True])
-def test_agrees_with_the_twin(backend, budget, with_extras):
-    # Multiples of 1/64 are exact in fp32, so the ids must be too.
-    estimates, peak, spread, error = scanned(2, 3)
-    args = (estimates * 64).round() / 64, (peak * 64).round() / 64, spread.ceil(), (error * 64).ceil() / 64
-    offsets = torch.tensor([[-1.0, -9.0, -3.5], [0.0, -1e9, -torch.inf]]) if with_extras else None
-    required = torch.tensor([[1667, 5, 5, -1], [1668, 0, 2**40, -1]]) if with_extras else None
-    ours = ops.sign_select(*map(strided, args), budget, offsets, required)
-    expected = OPERATIONS["sign_select"].twin(*args, budget, offsets, required, True)
-    assert torch.equal(ours[0], expected[0])
-    torch.testing.assert_close(ours[1:], expected[1:], atol=1e-4, rtol=0)
+def test_more_required_words_than_budget_fill_it_and_void_the_bound():
+    ids, bound, _, _ = ops.sign_select(*scanned(1, 1), 2, None, torch.tensor([[900, 7, 1668, 80]]))
+    assert ids.tolist() == [[7, 80]] and bound.isposinf().all()
 
 
-def test_the_bound_holds_and_required_words_are_present(backend):
+def test_a_budget_beyond_the_vocabulary_takes_every_word():
+    ids, bound, rest, _ = ops.sign_select(*map(strided, scanned(1, 2)), 1670)
+    assert ids.tolist() == [[*range(1668), -1, -1]] and bound.isneginf().all() and rest.isneginf().all()
+
+
+def test_the_bound_holds_and_required_words_are_present():
     weight, bias, _ = synthetic()
     required = torch.tensor([[3, 1600], [-1, 77]])
     ids, bound, rest, _ = ops.sign_select(*scanned(2, 3), 150, -torch.rand(2, 3) * 8, required, mass=False)

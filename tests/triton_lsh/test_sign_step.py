@@ -63,7 +63,11 @@ def test_a_whole_row_is_exact_where_it_matters_in_every_dtype(implementation, la
     head = head_of(*layer)
     hidden = states(2, 3).to(layer[0])
     found, expected = head.step(hidden, Query(7, 1e-3, whole_row=True, per_row=True)), head.layer.full(hidden)
-    matters = (expected >= expected.topk(7).values[..., -1:]) | (expected.softmax(-1) > 4e-3) | (expected >= found.floor[..., None])
+    matters = (
+        (expected >= expected.topk(7).values[..., -1:])
+        | (expected.softmax(-1) > 4e-3)
+        | (expected >= found.floor[..., None])
+    )
     torch.testing.assert_close(found.logits[matters], expected[matters], atol=2e-5, rtol=1e-5)
     assert torch.equal(found.logits.argmax(-1), expected.argmax(-1))
     torch.testing.assert_close(found.logits.logsumexp(-1), expected.logsumexp(-1), atol=0.03, rtol=0)
@@ -156,13 +160,15 @@ def test_certified_finds_the_words_that_the_default_misses(implementation):
     assert (head.step(hidden, Query(1), None, rivals).words[:, 0] != words).any()
 
 
-def test_the_certain_bound_is_met_by_no_state():
+def test_the_saved_errors_bound_every_words_rounding():
     layout = sign_index().layout()
     weight, _, _ = synthetic()
     coded = (2.0 * digits_of(layout.codes[:1668]) - 15) * layout.terms[SCALE + 2, :1668, None]
     mapped = (weight - layout.projection[-1]) @ torch.linalg.pinv(layout.projection[:-1])
     bound = math.sqrt(coded.shape[1]) * layout.terms[ERROR + 2, :1668]
-    assert ((coded - mapped).norm(dim=1) <= bound).all() and (coded.norm(dim=1) <= layout.ratios[2] * bound * 1.0001).all()
+    assert ((coded - mapped).norm(dim=1) <= bound).all() and (
+        coded.norm(dim=1) <= layout.ratios[2] * bound * 1.0001
+    ).all()
 
 
 def test_many_items_get_what_each_gets_alone():

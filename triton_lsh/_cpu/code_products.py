@@ -34,7 +34,9 @@ def _multiply_add(builder: Any, features: frozenset[str], sums: Any, pairs: list
         high = builder.mul(builder.lshr(digits, eight), builder.ashr(query, eight))
         products = builder.add(products, builder.add(low, high))
     both = builder.bitcast(products, ints)
-    return builder.add(sums, builder.add(builder.ashr(builder.shl(both, sixteen), sixteen), builder.ashr(both, sixteen)))
+    return builder.add(
+        sums, builder.add(builder.ashr(builder.shl(both, sixteen), sixteen), builder.ashr(both, sixteen))
+    )
 
 
 def emit(builder: Any, features: frozenset[str], *args: Any) -> None:

@@ -28,9 +28,7 @@ def totals(builder: Any, vectors: list[Any]) -> Any:
         lanes = vectors[0].type.count * min(len(vectors), 2)
         halves = [[lane for lane in range(lanes) if (lane % width >= width // 2) == upper] for upper in (False, True)]
         low, high = (ir.VectorType(I32, lanes // 2)(half) for half in halves)
-        vectors = [
-            add(builder.shuffle_vector(*pair, low), builder.shuffle_vector(*pair, high)) for pair in pairs
-        ]
+        vectors = [add(builder.shuffle_vector(*pair, low), builder.shuffle_vector(*pair, high)) for pair in pairs]
         width //= 2
     return vectors[0]
 

@@ -56,7 +56,9 @@ def emit(builder: Any, features: frozenset[str], rows: int, *args: Any) -> None:
                 start = builder.add(builder.mul(length, I64(32 * row)), builder.mul(turn.index, I64(64)))
                 looked_up = []
                 for number, choices in enumerate(nibbles[part]):
-                    table = read(builder, builder.gep(tables, [builder.add(start, I64(16 * number))]), ir.VectorType(I8, 16))
+                    table = read(
+                        builder, builder.gep(tables, [builder.add(start, I64(16 * number))]), ir.VectorType(I8, 16)
+                    )
                     table = builder.shuffle_vector(table, table, every_lane)
                     looked_up.append(call(builder, shuffle, register, table, choices))
                 four = builder.bitcast(functools.reduce(builder.add, looked_up), shorts)

@@ -23,7 +23,11 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_n
 
 def kernel(function: Callable[..., Any]) -> Any:
     """For a function that only other compiled functions call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    compiled = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    # Left to itself, Numba compiles a function again for each constant that it is called with.
+    typed = compiled.get_call_template
+    compiled.get_call_template = lambda args, keywords: typed(tuple(map(types.unliteral, args)), keywords)
+    return compiled
 
 
 def tasks(function: Callable[..., None]) -> Callable[..., None]:

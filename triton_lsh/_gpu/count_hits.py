@@ -10,9 +10,7 @@ WORDS = tl.constexpr(128)
 
 
 @triton.jit
-def count_kernel(
-    spans: tl.tensor, word_ids: tl.tensor, hit_counts: tl.tensor, bands: int, vocabulary: int
-) -> None:
+def count_kernel(spans: tl.tensor, word_ids: tl.tensor, hit_counts: tl.tensor, bands: int, vocabulary: int) -> None:
     """Lay BANDS spans end to end, and let SHARES programs walk them together: no lane idles behind a long span."""
     row, task = split_program(tl.cdiv(bands, BANDS) * SHARES)
     band = task // SHARES * BANDS + tl.arange(0, BANDS)

@@ -30,6 +30,4 @@ def lookup_kernel(
 
 def launch(band_codes: Tensor, table: Tensor, seeds: Tensor, spans: Tensor) -> None:
     total = band_codes.numel()
-    lookup_kernel[(triton.cdiv(total, CODES.value),)](
-        band_codes, table, seeds, spans, total, *table.shape[:2]
-    )
+    lookup_kernel[(triton.cdiv(total, CODES.value),)](band_codes, table, seeds, spans, total, *table.shape[:2])

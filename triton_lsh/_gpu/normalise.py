@@ -23,9 +23,7 @@ def _log_total(logits: tl.tensor, size: int, rest: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def normalise_kernel(
-    logits: tl.tensor, rest: tl.tensor, log_probs: tl.tensor, size: int
-) -> None:
+def normalise_kernel(logits: tl.tensor, rest: tl.tensor, log_probs: tl.tensor, size: int) -> None:
     row = tl.program_id(0).to(tl.int64)
     others = tl.full([], -INF, tl.float32)
     if rest is not None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._output_layer import OutputLayer, fingerprint
 from ..ops._checks import Shapes, at_least, whole
 from ..ops._sign_codes import BITS, WIDTH_MULTIPLE, check_index, pack
-from ..ops._sign_layout import SignLayout, lay_out
+from ..ops._sign_layout import SignLayout, lay_out, word_by_word
 from ._balance import Balance, balance, check_training_inputs, slices
 from ._index import Index
 from ._sign_search import SignSearch
@@ -90,8 +90,7 @@ class SignIndex(Index):
     def _restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor], fingerprint: str) -> Self:
         check_index(Shapes(), **tensors)
         at_least("budget", settings["budget"], 1)
-        # The same values, word by word in memory, so that a head can share them.
-        codes = tensors["codes"].mT.contiguous().mT
+        codes = word_by_word(tensors["codes"])
         return cls(SignSettings(**settings), SignTensors(**{**tensors, "codes": codes}), fingerprint)
 
 
@@ -113,7 +112,10 @@ def _encode(weight: Tensor, bias: Tensor | None, maps: Balance, bits: int) -> Si
     scale, prior, error = torch.cat(words, 1)
     projection = torch.cat([maps.state_map.T, maps.mean_word[None]])
     return SignTensors(
-        maps.centre, projection, torch.cat(codes).mT, torch.stack([scale, prior if bias is None else prior + bias, error])
+        maps.centre,
+        projection,
+        word_by_word(torch.cat(codes).mT),
+        torch.stack([scale, prior if bias is None else prior + bias, error]),
     )
 
 

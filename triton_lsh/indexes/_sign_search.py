@@ -69,7 +69,9 @@ class SignSearch(Search):
             hidden, offsets = hidden.flatten(0, 1)[:, None], None
             marks = None if marks is None else marks.flatten(0, 1)[:, None]
         needs = query.k, float(query.cut), float(query.temperature), query.certified, query.rounded, query.whole_row
-        logits, scores, rows, words, *facts = self._run(hidden, offsets, marks, *needs, self._bits(query, hidden.shape[1]))
+        logits, scores, rows, words, *facts = self._run(
+            hidden, offsets, marks, *needs, self._bits(query, hidden.shape[1])
+        )
         if not query.whole_row:
             return Answer(None, scores, rows, words, *facts)
         if apart:
@@ -103,4 +105,6 @@ class SignSearch(Search):
         if normalised:
             total = torch.logaddexp(logits.logsumexp(-1), rest)
             trusted &= (rest_error - total <= math.log(MAX_NORMALISER_ERROR)).all(1)
-        return Candidates(ids, logits, rest, layer._after_rounding(bound), trusted, estimates.contiguous(), (spread, error))
+        return Candidates(
+            ids, logits, rest, layer._after_rounding(bound), trusted, estimates.contiguous(), (spread, error)
+        )

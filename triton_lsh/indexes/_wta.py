@@ -99,7 +99,9 @@ class WTAIndex(Index):
         if extended and bias is not None:
             biases = bias.split(len(slices(weight)[0]))
             vectors = (torch.cat([v, b[:, None].float()], 1) for v, b in zip(vectors, biases, strict=True))
-        draws = torch.rand((settings.bands, settings.hashes_per_band, dim + extended), generator=generator, dtype=torch.float32)
+        draws = torch.rand(
+            (settings.bands, settings.hashes_per_band, dim + extended), generator=generator, dtype=torch.float32
+        )
         permutations = draws.topk(settings.window).indices.int().to(weight.device)
         spans = ops.build_spans(torch.cat([ops.wta_hash(part, permutations) for part in vectors]), settings.seed)
 

@@ -79,7 +79,9 @@ class WTASearch(Search):
         budget: int | None,
         normalised: bool,
     ) -> Candidates:
-        ids = self._shortlist(hit_counts(self._tensors, hidden), [] if required is None else [required], minimum, budget)
+        ids = self._shortlist(
+            hit_counts(self._tensors, hidden), [] if required is None else [required], minimum, budget
+        )
         logits = self._layer._rescore(hidden, ids)[1]
         nothing = logits.new_full(hidden.shape[:2], -torch.inf)
         return Candidates(ids, logits, nothing, nothing, hidden.isfinite().flatten(1).all(1), None, None)

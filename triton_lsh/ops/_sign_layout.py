@@ -1,8 +1,10 @@
 """The `sign` index laid out for `sign_step`. The top bits of a 4-bit digit are a coarser code, with a scale and an
 error that follow from the digits, so all of this is derived from the saved tensors when a head is bound."""
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -41,6 +43,20 @@ def padded_columns(vocabulary: int) -> int:
     return (vocabulary // BLOCK_WORDS + 1) * BLOCK_WORDS
 
 
+def _on_large_pages(*shape: int) -> Tensor:
+    """uint8, from the start of a cache line. NumPy asks the system for large pages, and torch does not."""
+    spare = np.empty(math.prod(shape) + 63, np.uint8)
+    return torch.from_numpy(spare[-spare.ctypes.data % 64 :][: math.prod(shape)]).view(shape)
+
+
+def word_by_word(codes: Tensor) -> Tensor:
+    """The same saved codes, with each word's together in memory, so that a layout can share them."""
+    if not codes.is_cpu:
+        return codes.mT.contiguous().mT
+    blocks, groups, words = codes.shape
+    return _on_large_pages(blocks, words, 4 * groups).view(torch.int32).mT.copy_(codes)
+
+
 def digits_of(codes: Tensor) -> Tensor:
     """codes: [words, width / 2] uint8 -> [words, width] uint8."""
     groups = codes.unflatten(1, (-1, 4))
@@ -69,7 +85,8 @@ def lay_out(centre: Tensor, projection: Tensor, codes: Tensor, words: Tensor) ->
     padding = padded_columns(vocabulary) - vocabulary
     prior = pad(words[_sign_codes.PRIOR, None], (0, padding), value=-torch.inf)
     terms = torch.cat([prior, pad(torch.cat([scales, errors]), (0, padding))])
-    planes = rows.new_zeros((PLANES if rows.is_cpu else 0, terms.shape[1] // BLOCK_WORDS, width // 8, BLOCK_WORDS))
+    shape = terms.shape[1] // BLOCK_WORDS, width // 8, BLOCK_WORDS
+    planes = _on_large_pages(PLANES, *shape).zero_() if rows.is_cpu else rows.new_zeros((0, *shape))
     for depth, plane in enumerate(planes):
         for part, blocks in zip(slices, plane.split(len(slices[0]) // BLOCK_WORDS), strict=False):
             blocks[: len(part) // BLOCK_WORDS] = _plane(part, 3 - depth)

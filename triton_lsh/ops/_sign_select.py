@@ -38,7 +38,9 @@ def sign_select(
     rest_error, the log of that total's standard deviation. With `mass=False` the last two are -inf.
     Of more required words than `budget`, the lowest ids stay, and the bound is +inf.
     """
-    return torch.ops.triton_lsh.sign_select(estimates, peak, spread, error, whole("budget", budget), offsets, required, mass)
+    return torch.ops.triton_lsh.sign_select(
+        estimates, peak, spread, error, whole("budget", budget), offsets, required, mass
+    )
 
 
 def _outputs(

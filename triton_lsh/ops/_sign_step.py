@@ -77,7 +77,9 @@ def _outputs(
         raise ValueError(f"projection must have a multiple of {WIDTH_MULTIPLE} rows, plus one, not {width + 1}")
     columns = padded_columns(vocabulary)
     shapes.check("codes", codes, UINT8, (vocabulary + BLOCK_WORDS - 1) // BLOCK_WORDS * BLOCK_WORDS, width // 2)
-    shapes.check("planes", planes, UINT8, PLANES if bits < 4 else "any", columns // BLOCK_WORDS, width // 8, BLOCK_WORDS)
+    shapes.check(
+        "planes", planes, UINT8, PLANES if bits < 4 else "any", columns // BLOCK_WORDS, width // 8, BLOCK_WORDS
+    )
     shapes.check("terms", terms, FLOAT32, TERMS, columns)
     shapes.check("ratios", ratios, FLOAT32, len(BITS))
     shapes.check("offsets", offsets, FLOAT32, "items", "rows")

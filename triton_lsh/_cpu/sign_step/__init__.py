@@ -28,12 +28,12 @@ def _step(frame: Any, items: int, rows: int, width: int, spans: int, k: int, cut
     scan(spans, frame)
     find_edges(rows, frame)
     if cut:
-        sweep(spans, frame, FOR_CUT)
+        sweep(spans * rows, frame, FOR_CUT)
     if k:
-        sweep(spans, frame, FOR_SEEDS)
+        sweep(spans * rows, frame, FOR_SEEDS)
     set_floor(items, frame)
     if k:
-        sweep(spans, frame, FOR_BOUND)
+        sweep(spans * rows, frame, FOR_BOUND)
     finish(items, frame)
 
 

@@ -17,7 +17,9 @@ COLUMNS = 64
 @tasks
 def centre(row: int, frame: Any) -> None:
     for at in range(frame.dim):
-        floats(frame.centred)[row * frame.width + at] = floats(frame.hidden)[row * frame.dim + at] - floats(frame.centre)[at]
+        floats(frame.centred)[row * frame.width + at] = (
+            floats(frame.hidden)[row * frame.dim + at] - floats(frame.centre)[at]
+        )
 
 
 @tasks

@@ -23,7 +23,10 @@ _WORDS_AT_ONCE = 512
 def scan(span: int, frame: Any) -> None:
     columns, width, bits, vocabulary = frame.columns, frame.width, frame.bits, frame.vocabulary
     top, second, ids = on_stack(_SUMS_BYTES), on_stack(_SUMS_BYTES), on_stack(_IDS_BYTES)
-    scales, priors = floats(frame.terms + 4 * (SCALE + (bits >> 1)) * columns), floats(frame.terms + 4 * PRIOR * columns)
+    scales, priors = (
+        floats(frame.terms + 4 * (SCALE + (bits >> 1)) * columns),
+        floats(frame.terms + 4 * PRIOR * columns),
+    )
     end, fine = min((span + 1) * SPAN, columns), bits >> 2
     for start in range(span * SPAN, end, _WORDS_AT_ONCE):
         done = 0

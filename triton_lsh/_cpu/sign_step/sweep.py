@@ -11,12 +11,48 @@ from ..code_products import code_products
 from ..float_products import WORDS, one_row
 from ..runtime import kernel, on_stack, tasks
 from ..simd import (
-    LANES, bits_of, doubles, exp, float_of, floats, fma, if_less, ints, larger, load, load_all, longs, lowest_bit, not_below,
-    prefetch, splat, total, unsigned_bytes,
+    LANES,
+    bits_of,
+    doubles,
+    float_of,
+    floats,
+    fma,
+    if_less,
+    ints,
+    larger,
+    load,
+    load_all,
+    longs,
+    lowest_bit,
+    not_below,
+    prefetch,
+    rough_exp,
+    splat,
+    total,
+    unsigned_bytes,
 )  # fmt: skip
 from .frame import (
-    BANNED_EDGE, CERTAIN, COMMON_ERROR, CONSTANT, EDGE, EXACT, FACTS, FOUND, LEFT, REFINED, REST, SCANNED, SCORED,
-    SEED_EDGE, SPAN, SPREAD, STEP, SUMS, TOTAL, VARIANCE, ZERO,
+    BANNED_EDGE,
+    CERTAIN,
+    COMMON_ERROR,
+    CONSTANT,
+    EDGE,
+    EXACT,
+    FACTS,
+    FOUND,
+    LEFT,
+    REFINED,
+    REST,
+    SCANNED,
+    SCORED,
+    SEED_EDGE,
+    SPAN,
+    SPREAD,
+    STEP,
+    SUMS,
+    TOTAL,
+    VARIANCE,
+    ZERO,
 )  # fmt: skip
 
 # Why a sweep is made: for the words with a share above the cut, for enough good words to set the threshold by, or for
@@ -47,7 +83,14 @@ def _rescore(frame: Any, row: int, words: int, count: int, reference: float) -> 
         ids[place] = ids[count - 1]
     for place in range(count):
         if place % WORDS == 0:
-            one_row(frame.weight, frame.weight_format, frame.dim, words + 8 * place, frame.hidden + 4 * row * frame.dim, sums)
+            one_row(
+                frame.weight,
+                frame.weight_format,
+                frame.dim,
+                words + 8 * place,
+                frame.hidden + 4 * row * frame.dim,
+                sums,
+            )
         word, logit = ids[place], floats(sums)[place % WORDS]
         logit = _rounded(logit + floats(frame.bias)[word] if frame.bias else logit, frame.dropped_bits)
         if frame.late_bias:
@@ -76,12 +119,16 @@ def _refine(frame: Any, row: int, words: int, count: int) -> None:
         product = (np.float32(2 * ints(sums)[place % WORDS]) - facts[ZERO + 1]) * facts[STEP + 1]
         estimate = product * terms[(SCALE + 2) * columns + word] + terms[PRIOR * columns + word] + facts[CONSTANT]
         estimate *= frame.scale
-        floats(frame.logits)[row * columns + word] = math.tanh(estimate / frame.cap) * frame.cap if frame.cap else estimate
+        floats(frame.logits)[row * columns + word] = (
+            math.tanh(estimate / frame.cap) * frame.cap if frame.cap else estimate
+        )
         unsigned_bytes(frame.levels)[row * columns + word] = REFINED
 
 
-@kernel
-def _sweep_row(frame: Any, span: int, row: int, purpose: int) -> None:
+@tasks
+def sweep(task: int, frame: Any, purpose: int) -> None:
+    """One row's words in one span. A span's rows come together, so the words that they share stay in the cache."""
+    span, row = task // frame.rows, task % frame.rows
     columns, coarse, temperature = frame.columns, frame.bits < 4, frame.temperature
     facts, logits = floats(frame.facts + 4 * row * FACTS), floats(frame.logits + 4 * row * columns)
     levels, marks = unsigned_bytes(frame.levels + row * columns), unsigned_bytes(frame.marks + row * columns)
@@ -109,18 +156,22 @@ def _sweep_row(frame: Any, span: int, row: int, purpose: int) -> None:
         if frame.marks:
             mark = load_all(marks, first)
             edges = if_less(splat(FREE), mark, splat(lowered_edge), edges)
-            edges = if_less(mark, splat(RAISED), edges, if_less(mark, splat(BANNED), splat(-np.inf), splat(banned_edge)))
+            edges = if_less(
+                mark, splat(RAISED), edges, if_less(mark, splat(BANNED), splat(-np.inf), splat(banned_edge))
+            )
         margin = larger(error * splat(reach) - splat(slack), splat(least))
         if late_slack:
             late = load(floats(frame.late_bias), first, frame.vocabulary - first)
             margin = margin + larger(late, splat(0.0) - late) * splat(late_slack)
         lanes = not_below(estimates + margin, edges)
         if purpose == FOR_CUT:
-            capped = larger(estimates * splat(inverse_cap), splat(-1.0))
-            slope = (splat(1.0) - capped * capped) * splat(coolness)
+            slope = splat(coolness)
+            if frame.cap:
+                capped = larger(estimates * splat(inverse_cap), splat(-1.0))
+                slope = (splat(1.0) - capped * capped) * slope
             heat = error * splat(facts[SPREAD]) * slope
             window = heat * heat
-            shares = exp(estimates * splat(coolness) - splat(facts[TOTAL]) - window * splat(0.5))
+            shares = rough_exp(estimates * splat(coolness) - splat(facts[TOTAL]) - window * splat(0.5))
             if coarse:
                 # A refined word keeps its 4-bit error, so only the rest of the variance selects here.
                 fine_heat = load_all(fine_errors, first) * splat(facts[SPREAD + 1]) * slope
@@ -177,9 +228,3 @@ def _sweep_row(frame: Any, span: int, row: int, purpose: int) -> None:
         found = _rescore(frame, row, reached, count, np.float64(facts[TOTAL]))
         sums[FOUND] += found if purpose == FOR_CUT else 0.0
         sums[SCORED] += count
-
-
-@tasks
-def sweep(span: int, frame: Any, purpose: int) -> None:
-    for row in range(frame.rows):
-        _sweep_row(frame, span, row, purpose)

@@ -10,12 +10,41 @@ from ...ops._sign_step import BANNED, CORRELATION, FREE, SUM_SLACK
 from ..best import EMPTY, key_of, place_of, replace_worst, score_of
 from ..runtime import kernel, on_stack, tasks
 from ..simd import (
-    LANES, doubles, exp, floats, if_less, ints, larger, largest, load_all, longs, lowest_bit, splat, store_all, total,
+    LANES,
+    doubles,
+    exp,
+    floats,
+    if_less,
+    ints,
+    larger,
+    largest,
+    load_all,
+    longs,
+    lowest_bit,
+    splat,
+    store_all,
+    total,
     unsigned_bytes,
 )  # fmt: skip
 from .frame import (
-    BANNED_EDGE, COMMON_ERROR, EDGE, EXACT, FACTS, FOUND, GAIN, LEFT, REST, SCORED, SEED_EDGE, SPAN, SPREAD, SUMS,
-    TAIL_SHIFT, TILES, TOTAL, VARIANCE,
+    BANNED_EDGE,
+    COMMON_ERROR,
+    EDGE,
+    EXACT,
+    FACTS,
+    FOUND,
+    GAIN,
+    LEFT,
+    REST,
+    SCORED,
+    SEED_EDGE,
+    SPAN,
+    SPREAD,
+    SUMS,
+    TAIL_SHIFT,
+    TILES,
+    TOTAL,
+    VARIANCE,
 )  # fmt: skip
 
 _TILES_BYTES = 4 * TILES
@@ -135,7 +164,7 @@ def set_floor(item: int, frame: Any) -> None:
         floats(frame.normaliser)[row], floats(frame.normaliser_error)[row] = normaliser, error
         facts[GAIN] = (floats(frame.offsets)[row] if frame.offsets else 0.0) - normaliser * frame.temperature
 
-    threshold = score_of(_best_exact(frame, item, np.int64(FREE))[0]) if frame.k else np.inf
+    threshold = score_of(_best_exact(frame, item, FREE)[0]) if frame.k else np.inf
     for row in range(first_row, first_row + frame.rows_per_item):
         facts = floats(frame.facts + 4 * row * FACTS)
         floor = threshold - facts[GAIN]
@@ -151,7 +180,10 @@ def _adjust_estimates(frame: Any, row: int) -> None:
     errors = floats(frame.terms + 4 * (ERROR + (frame.bits >> 1)) * columns)
     inverse_cap, shift = 1 / frame.cap if frame.cap else 0.0, facts[TAIL_SHIFT] * frame.temperature
     for first in range(0, columns, LANES):
-        logits, levels = load_all(floats(frame.logits), start + first), load_all(unsigned_bytes(frame.levels), start + first)
+        logits, levels = (
+            load_all(floats(frame.logits), start + first),
+            load_all(unsigned_bytes(frame.levels), start + first),
+        )
         fine = load_all(floats(frame.terms), (ERROR + 2) * columns + first) * splat(facts[SPREAD + 1])
         capped = larger(logits * splat(inverse_cap), splat(-1.0))
         deviation = if_less(splat(0.0), levels, fine, load_all(errors, first) * splat(facts[SPREAD]))
@@ -172,14 +204,20 @@ def finish(item: int, frame: Any) -> None:
             _adjust_estimates(frame, row)
     if frame.whole_row:
         return
-    heap, place = _best_exact(frame, item, np.int64(BANNED - 1)), 0
+    heap, place = _best_exact(frame, item, BANNED - 1), 0
     # Too few words are left only where all that are not banned are exact. Banned ones make up the number.
     while heap[0] == EMPTY and frame.marks and place < frame.rows_per_item * vocabulary:
-        if unsigned_bytes(frame.marks)[(first_row + place // vocabulary) * frame.columns + place % vocabulary] >= BANNED:
+        if (
+            unsigned_bytes(frame.marks)[(first_row + place // vocabulary) * frame.columns + place % vocabulary]
+            >= BANNED
+        ):
             replace_worst(heap, k, key_of(np.float32(-np.inf), place))
         place += 1
     for rank in range(k - 1, -1, -1):
         key, at = heap[0], item * k + rank
         floats(frame.scores)[at] = score_of(key)
-        longs(frame.best_rows)[at], longs(frame.best_words)[at] = place_of(key) // vocabulary, place_of(key) % vocabulary
+        longs(frame.best_rows)[at], longs(frame.best_words)[at] = (
+            place_of(key) // vocabulary,
+            place_of(key) % vocabulary,
+        )
         replace_worst(heap, rank, heap[rank])

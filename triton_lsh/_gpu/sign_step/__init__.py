@@ -51,7 +51,7 @@ def launch(
         rows, vocabulary, columns, dim, k, picks,
         scale, cap, cut, temperature, rounding_slack(weight, late_bias, scale, cap, rounded),
         DROPPED=rounding, LATE_DROPPED=rounding if late_bias is None or late_bias.dtype == weight.dtype else 0,
-        **switches, num_warps=8,
+        **switches, num_warps=16,
     )  # fmt: skip
 
     per_row = sums, facts, normaliser, normaliser_error, scored

@@ -106,7 +106,9 @@ def pick_kernel(
     size = tl.max(longest).to(tl.int32) * lists
     best = tl.full([LANES], NOTHING, tl.int64)
     for first in range(0, size, LANES):
-        found = _ranked(first + lane, size, keys, listed, normaliser, offsets, lists, stride, spans, vocabulary, temperature)
+        found = _ranked(
+            first + lane, size, keys, listed, normaliser, offsets, lists, stride, spans, vocabulary, temperature
+        )
         best = tl.maximum(best, found)
     for rank in range(k):
         winner = tl.max(best)
@@ -117,6 +119,8 @@ def pick_kernel(
         runners_up = tl.full([LANES], NOTHING, tl.int64)
         for start in range(tl.max(tl.where(best == winner, lane, 0)), size, LANES * LANES):
             places = start + lane * LANES
-            found = _ranked(places, size, keys, listed, normaliser, offsets, lists, stride, spans, vocabulary, temperature)
+            found = _ranked(
+                places, size, keys, listed, normaliser, offsets, lists, stride, spans, vocabulary, temperature
+            )
             runners_up = tl.maximum(runners_up, tl.where(found < winner, found, NOTHING))
         best = tl.where(best == winner, tl.max(runners_up), best)

@@ -45,4 +45,6 @@ def project_kernel(
         own = parts + row * blocks + block
         tl.store(own + SQUARES * rows * blocks, tl.sum(query * query, 1), mask=real)
         tl.store(own + RESIDUE * rows * blocks, tl.sum(residue * residue, 1), mask=real)
-        tl.store(own + OFFSET * rows * blocks, tl.sum(integers * tl.where(high == 1, 1.0, -15.0)[None, :], 1), mask=real)
+        tl.store(
+            own + OFFSET * rows * blocks, tl.sum(integers * tl.where(high == 1, 1.0, -15.0)[None, :], 1), mask=real
+        )

@@ -89,7 +89,9 @@ def scan_kernel(
         estimates = tanh(estimates / cap) * cap
     estimates = tl.where((word < vocabulary)[:, None], estimates, -INF)
     tl.store(
-        logits + row[None, :] * columns + word[:, None], estimates, mask=(row < rows)[None, :] & (word < columns)[:, None]
+        logits + row[None, :] * columns + word[:, None],
+        estimates,
+        mask=(row < rows)[None, :] & (word < columns)[:, None],
     )
 
     deviation = tl.load(terms + ERROR * columns + safe_word)[:, None] * spread[None, :]

@@ -1,0 +1,273 @@
+"""Other libraries, processes, devices and arguments. The devices are emulated."""
+
+import ast
+import dataclasses
+import functools
+import inspect
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import transformers
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import hf_integration
+from hf_integration import UnsupportedModelError, attach
+from hf_integration.generation import _speed
+from hf_integration.generation._caches import GrowingLayer
+from triton_lsh import Index, LSHHead, OutputLayer, SignIndex, ops
+
+from .models import DISTILGPT2, batch, both, hashed, tiny, trained, trained_index
+
+
+def works(model, handle, **options):
+    return torch.equal(*both(model, **batch(model), max_new_tokens=5, **options)) and hashed(handle)
+
+
+def test_generate_still_looks_like_a_method():
+    handle = attach(model := tiny(), budget=100)
+    method = model.generate
+    assert (method.__name__, method.__self__, method.__qualname__) == ("generate", model, "GenerationMixin.generate")
+    assert "logits_processor" in inspect.signature(method).parameters
+    method.__func__(model, **batch(model, 1), max_new_tokens=2)
+    assert handle.stats.steps == 2
+
+
+def test_a_generate_that_was_wrapped_and_put_back_or_is_wrapped_later():
+    model = tiny()
+    model.generate = model.generate
+    handle, inner = attach(model, budget=100), model.generate
+    model.generate = functools.wraps(inner)(lambda **kwargs: inner(**kwargs))
+    assert works(model, handle)
+    second, steps = attach(model, budget=100), handle.stats.steps
+    assert works(model, second) and handle.stats.steps == steps
+
+
+def test_two_models_with_one_head_module():
+    first, second = tiny(), tiny("qwen2")
+    second.lm_head = first.lm_head
+    handles = attach(first, budget=100), attach(second, budget=100)
+    assert works(first, handles[0]) and works(second, handles[1])
+
+
+def test_a_call_under_way_survives_detach():
+    handle = attach(model := tiny(), budget=100)
+    detaching = [lambda ids, scores: handle.detach() or torch.zeros(len(ids), dtype=torch.bool)]
+    assert works(model, handle, stopping_criteria=detaching) and "forward" not in vars(model.lm_head)
+
+
+class Packed(torch.Tensor):
+    """Like a quantised tensor, it supports a product and little else."""
+
+    @classmethod
+    def __torch_function__(cls, func, types, args=(), kwargs=None):
+        assert func is not torch.Tensor.__getitem__
+        with torch._C.DisableTorchFunctionSubclass():
+            result = func(*args, **(kwargs or {}))
+        return result.as_subclass(cls) if func is torch.Tensor.detach else result
+
+
+def test_a_head_that_is_quantised_after_attach_goes_back_to_stock_with_the_recipe():
+    handle = attach(model := tiny(), budget=100)
+    model.lm_head.weight = torch.nn.Parameter(model.lm_head.weight.detach().as_subclass(Packed), False)
+    with pytest.warns(UserWarning, match=r"quantised.*modules_to_not_convert=\['lm_head'\]"):
+        assert torch.equal(*both(model, **batch(model), max_new_tokens=3))
+    assert handle.stats.full_head_steps == 6
+
+
+@pytest.mark.parametrize(
+    ("head", "cause"),
+    [
+        (torch.nn.Embedding(9, 9), "Embedding, not a Linear$"),
+        (type("Odd", (torch.nn.Linear,), {"forward": abs})(9, 9), "forward of its own$"),
+    ],
+)
+def test_a_refusal_names_its_real_cause(head, cause):
+    (model := tiny()).lm_head = head
+    with pytest.raises(UnsupportedModelError, match=cause):
+        attach(model)
+
+
+def test_the_users_own_stop_string_criterion_takes_the_place_of_the_setting(attached):
+    model, tokenizer, handle = attached(DISTILGPT2)
+    own = [transformers.StopStringCriteria(tokenizer, ["zzzz"])]
+    options = {"stop_strings": [" is", " the", " was"], "tokenizer": tokenizer, "stopping_criteria": own}
+    ours, expected = both(model, **tokenizer("Nobody knows why the", return_tensors="pt"), max_new_tokens=12, **options)
+    assert torch.equal(ours, expected) and handle.stats.steps == 12
+
+
+def test_continuous_batching_says_that_it_is_not_hashed(monkeypatch):
+    monkeypatch.setattr(transformers.LlamaForCausalLM, "init_continuous_batching", lambda *_, **__: 1 / 0)
+    attach(model := tiny(), budget=100)
+    with pytest.warns(UserWarning, match="continuous batching"), pytest.raises(ZeroDivisionError):
+        model.generate_batch([[5, 6]])
+
+
+def test_a_forked_worker_generates_on_several_threads():
+    program = """
+import multiprocessing, torch
+from hf_integration import attach
+from tests.hf_integration.models import batch, tiny
+torch.set_num_threads(2)
+handle = attach(model := tiny(vocabulary=9000), budget=100, progress=False)
+def write(_):
+    return model.generate(**batch(model), num_beams=2, max_new_tokens=4).tolist(), handle.stats.full_head_steps
+expected = write(0)
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    assert pool.map_async(write, range(2)).get(120) == [expected] * 2 and write(0) == expected and not expected[1]
+"""
+    assert subprocess.run([sys.executable, "-c", program], timeout=300).returncode == 0
+
+
+@pytest.mark.parametrize("default", [torch.bfloat16, torch.float64])
+def test_nothing_depends_on_the_default_dtype_or_the_checkpoints_sampling(method, default):
+    model, plain = tiny(), attach(tiny(), method=method, budget=1668).index
+    model.generation_config.temperature, model.generation_config.top_p = 0.0, 7.0
+    torch.set_default_dtype(default)
+    try:
+        handle = attach(model, method=method, budget=1668, **({"threshold": 0} if method == "wta" else {}))
+        assert works(model, handle) and works(model, handle, num_beams=2)
+        assert works(model, handle, do_sample=True, temperature=0.9, top_p=0.9, top_k=0)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert all(map(torch.equal, handle.index.tensors, plain.tensors))
+
+
+def test_the_cache_follows_the_text_and_not_max_new_tokens():
+    prompt = transformers.cache_utils.DynamicLayer()
+    prompt.update(*torch.zeros(2, 1, 1, 50, 1))
+    layer = GrowingLayer(prompt, 2)
+    for _ in range(300):
+        keys = layer.update(*torch.zeros(2, 2, 1, 1, 1))[0]
+        assert keys.untyped_storage().nbytes() <= 1.1 * keys.nbytes
+    handle = attach(model := tiny(), budget=100)
+    ends = {"eos_token_id": list(range(4, 900)), "num_beams": 2}
+    assert model.generate(**batch(model), max_new_tokens=2**40, **ends).shape[1] < 30 and handle.stats.steps
+
+
+def test_arguments_as_people_pass_them():
+    model, tokenizer = trained(DISTILGPT2)
+    assert attach(tiny("gpt2"), DISTILGPT2, budget=np.int64(99), bits=4.0, seed=np.int32(1)).index.settings.budget == 99
+    pipeline = transformers.pipeline("text-generation", model=model, tokenizer=tokenizer, device="cpu")
+    with attach(pipeline, index=trained_index(DISTILGPT2)) as handle:
+        pipeline("It was late, and", do_sample=False, max_new_tokens=3)
+    assert handle.stats.steps == 3 and hashed(handle, 1)
+    with pytest.raises(TypeError, match="tokenizer must be"):
+        attach(tiny(), 3)
+
+
+def test_blip_2_calibrates_on_images():
+    vision = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.Blip2Config(
+        vision_config={**vision, "image_size": 16, "patch_size": 8},
+        qformer_config=vision,
+        text_config=tiny().config.to_dict(),
+        num_query_tokens=2,
+        image_token_index=9,
+    )
+    model = transformers.Blip2ForConditionalGeneration(config).eval()
+    model.language_model = tiny()
+    images = {"pixel_values": torch.randn(8, 3, 16, 16)}
+    expected = model.generate(**images, max_new_tokens=4, num_beams=2)
+    with attach(model, calibration=images, budget=100) as handle:
+        assert torch.equal(model.generate(**images, max_new_tokens=4, num_beams=2), expected) and hashed(handle)
+
+
+@pytest.mark.parametrize("mode", [{}, {"num_beams": 3}, {"do_sample": True, "top_k": 9}], ids=str)
+def test_certified_reaches_the_step(mode, monkeypatch):
+    handle, asked, step = attach(model := tiny(), budget=100, certified=True), [], LSHHead.step
+    monkeypatch.setattr(
+        LSHHead, "step", lambda head, hidden, query, *rest: asked.append(query) or step(head, hidden, query, *rest)
+    )
+    assert works(model, handle, **mode) and {query.certified for query in asked} == {True}
+    with pytest.raises(ValueError, match="cannot be certified"):
+        attach(model, method="wta", certified=True)
+
+
+@pytest.fixture
+def on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(_speed, "_is_accelerator", lambda device: True)
+    monkeypatch.setattr(_speed, "_SMALL_HEAD", 0)
+    return (model := tiny()), attach(model)
+
+
+def slowed(function):
+    return lambda *args: time.sleep(0.05) or function(*args)
+
+
+def no_compiler(*args):
+    raise RuntimeError("Failed to find C compiler.\nMore.")
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "stand_in", "cause"),
+    [
+        (LSHHead, "step", no_compiler, "cannot run here.*C compiler"),
+        (ops, "has_kernels", lambda device: False, "no kernels for"),
+        (LSHHead, "step", slowed(LSHHead.step), "faster on this device"),
+    ],
+    ids=["cannot compile", "no kernels", "slower"],
+)
+def test_a_device_that_is_no_good_gets_the_full_head_and_one_warning(
+    on_an_accelerator, monkeypatch, owner, name, stand_in, cause
+):
+    model, handle = on_an_accelerator
+    monkeypatch.setattr(owner, name, stand_in)
+    with pytest.warns(UserWarning, match=cause) as caught:
+        for beams in (1, 1, 2):
+            assert torch.equal(*both(model, **batch(model), num_beams=beams, max_new_tokens=3))
+    assert len(caught) == 1 and handle.stats.full_head_steps == handle.stats.steps
+
+
+def test_a_device_where_hashing_wins_is_timed_once(on_an_accelerator, monkeypatch):
+    model, handle = on_an_accelerator
+    monkeypatch.setattr(OutputLayer, "full", slowed(OutputLayer.full))
+    assert works(model, handle)
+    monkeypatch.delattr(_speed, "_trial")
+    assert works(model, handle)
+
+
+def test_no_step_needs_fp64_which_mps_lacks(use_backend):
+    class NoDoubles(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            assert all(arg.dtype != torch.float64 for arg in args if torch.is_tensor(arg)), func
+            return func(*args, **(kwargs or {}))
+
+    handle = attach(model := tiny(), budget=100)
+    use_backend("twin")
+    with NoDoubles():
+        assert works(model, handle, num_beams=2) and works(model, handle, do_sample=True, top_p=0.9, top_k=0)
+
+
+def test_a_third_kind_of_index_needs_no_change_here(monkeypatch):
+    @dataclasses.dataclass(frozen=True)
+    class Settings:
+        flavour: int = 0
+
+    class Third(SignIndex):
+        method, settings_type = "third", Settings
+
+        @classmethod
+        def build(cls, weight, states, bias=None, settings=None):
+            assert settings == Settings(7)
+            return super().build(weight, states, bias)
+
+    monkeypatch.setattr(Index, "kinds", lambda: {"third": Third})
+    monkeypatch.setattr(_speed, "_SMALL_HEAD", 0)
+    handle = attach(model := tiny(), method="third", flavour=7)
+    assert works(model, handle, num_beams=2) and type(handle.index) is Third
+
+
+def test_only_public_names_of_triton_lsh_are_imported():
+    imported = [
+        f"{node.module}.{name.name}"
+        for path in Path(hf_integration.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("triton_lsh")
+        for name in node.names
+    ]
+    assert imported and all(name.count(".") == 1 and "._" not in name for name in imported)

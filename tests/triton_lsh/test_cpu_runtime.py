@@ -1,0 +1,85 @@
+"""The CPU kernels' threads, their cache on disk, and their code for other processors."""
+
+import concurrent.futures
+import functools
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from llvmlite import binding, ir
+
+import triton_lsh
+from triton_lsh import LSHHead, SignIndex
+from triton_lsh._cpu import code_products, plane_sums
+
+from .heads import synthetic
+
+
+def test_results_do_not_depend_on_the_threads_or_on_other_callers():
+    weight, bias, states = synthetic(9001)
+    head, before = LSHHead(weight, SignIndex.build(weight, states, bias), bias), torch.get_num_threads()
+
+    def on(threads):
+        torch.set_num_threads(threads)
+        return [part.tolist() for part in head.top_k(states[:60].view(12, 5, -1), 9)]
+
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(on, [1, 2, 3, 2, 3, 5]))
+    torch.set_num_threads(before)
+    assert all(result == results[0] for result in results)
+
+
+def test_the_disk_cache_is_used_and_is_never_stale_or_fatal(tmp_path):
+    shutil.copytree(
+        Path(triton_lsh.__file__).parent, tmp_path / "triton_lsh", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    program = "import torch, triton_lsh; print(round(triton_lsh.ops.normalise(torch.zeros(1, 1, 1)).item(), 2))"
+
+    def run():
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+        return float(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment))
+
+    assert run() == 0
+    [saved] = (tmp_path / "cache").rglob("*.nbc")
+    written = saved.stat().st_mtime_ns
+    assert run() == 0 and saved.stat().st_mtime_ns == written
+    saved.write_bytes(saved.read_bytes()[:-500] + bytes(500))
+    assert run() == 0
+    simd = tmp_path / "triton_lsh" / "_cpu" / "simd.py"
+    simd.write_text(simd.read_text().replace("_INTS(127)", "_INTS(128)"))
+    assert run() == -0.69
+
+
+def assembly(emit, arguments, triple, features):
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    module = ir.Module()
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * arguments), "inner_loop")
+    builder = ir.IRBuilder(function.append_basic_block())
+    emit(builder, *function.args)
+    builder.ret_void()
+    machine = binding.Target.from_triple(triple).create_target_machine(features=features, opt=3)
+    return machine.emit_assembly(binding.parse_assembly(str(module)))
+
+
+@pytest.mark.parametrize(
+    ("triple", "features", "lookup", "product"),
+    [
+        ("aarch64-linux-gnu", "+neon", r"tbl\s+v\d+\.16b", r"(mul|mla)\s+v\d+\.8h"),
+        ("aarch64-linux-gnu", "+neon,+dotprod", r"tbl\s+v\d+\.16b", r"sdot\s+v\d+\.4s"),
+        ("x86_64-linux-gnu", "+avx2,+avx512bw,+avx512vl,+avx512vnni", r"vpshufb.*zmm", "vpdpbusd"),
+        ("x86_64-linux-gnu", "+avx2,+avxvnni", r"vpshufb.*ymm", "vpdpbusd"),
+    ],
+)
+def test_the_inner_loops_cross_compile_to_vector_code(triple, features, lookup, product):
+    def for_cpu(emit, *rows):
+        return lambda builder, *args: emit(builder, frozenset(features.split(",")), *rows, *args)
+
+    build = functools.partial(assembly, triple=triple, features=features)
+    assert len(re.findall(lookup, build(for_cpu(plane_sums.emit, plane_sums.ROWS), 4))) >= 16
+    assert len(re.findall(product, build(for_cpu(code_products.emit), 5))) >= 8
