@@ -30,7 +30,7 @@ def _compare(
     with attach(work.model, work.tokenizer, progress=False) as handle:
         ours = work.generate(prompts, beams)
         stats = handle.stats
-        row = {
+        row: dict[str, Any] = {
             "model": work.label,
             "dtype": str(work.model.dtype).removeprefix("torch."),
             "inputs": f"{len(prompts)} {label}",

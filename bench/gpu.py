@@ -70,7 +70,8 @@ def _time_head(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bo
         logits = torch.nn.functional.linear(hidden, head.layer.weight)
         return (logits.log_softmax(-1, dtype=torch.float32) if normalised else logits).flatten(1).topk(k)
 
-    calls, row = {"ours": ours, "dense": dense}, {}
+    calls = {"ours": ours, "dense": dense}
+    row: dict[str, Any] = {}
     if run.device != "cpu":
         calls["ours in a graph"], replayed = _captured(ours)
         calls["dense in a graph"] = _captured(dense)[0]
@@ -118,7 +119,7 @@ def gpu(run: Run) -> Iterator[Table]:
             )
     start, shapes, rows = time.monotonic(), run.size(synthetic.SHAPES, synthetic.TOY_SHAPES), []
     for number, (label, (_, sizes)) in enumerate(shapes.items()):
-        weight, states = synthetic.head(*sizes[:2], run.dtype, run.device)
+        weight, states = synthetic.head(sizes[0], sizes[1], run.dtype, run.device)
         head = LSHHead(weight, SignIndex.build(weight, states))
         if not number:
             wta = LSHHead(weight, WTAIndex.build(weight, states, None, WTASettings(bands=run.size(500, 16))))
@@ -142,8 +143,8 @@ def gpu(run: Run) -> Iterator[Table]:
         "greedy, compiled": {"cache_implementation": "static", "compile_config": compiling},
     }
     rows = []
-    for label, shape in shapes.items():
-        model = synthetic.model(*shape, run.dtype, run.device)
+    for label, (kind, sizes) in shapes.items():
+        model = synthetic.model(kind, sizes, run.dtype, run.device)
         with attach(model, cache=False, progress=False, **run.size({}, {"budget": 64})) as handle:
             for mode, options in modes.items():
                 row = {"model": label, "mode": mode}

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from transformers import PreTrainedModel
+from transformers import LogitsProcessorList, PreTrainedModel
 
 from .generation._routing import named
 
@@ -116,7 +116,7 @@ class Entry(_StandIn):
             listed = given.get("logits_processor") or ()
             for processor in listed:
                 if getattr(processor, "_entry", None) is self and processor._is_open:
-                    others = type(listed)(other for other in listed if other is not processor)
+                    others = LogitsProcessorList(other for other in listed if other is not processor)
                     return processor._binding.generate(stock, obstacle, (), {**given, "logits_processor": others})
         if handle is None:
             return stock(*args, **kwargs)

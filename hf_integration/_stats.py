@@ -18,8 +18,8 @@ EVERY_WORD = "the distribution was so flat that every word could matter"
 class Stats:
     """A step is one new token for one input, whatever its number of beams.
 
-    widened_steps had a near tie between beams, which a dense product settled. `reasons` splits full_head_steps by cause.
-    Counts of hashed steps stay on their device until one of these is read.
+    widened_steps had a near tie between beams, which a dense product settled. `reasons` splits full_head_steps by
+    cause. Counts of hashed steps stay on their device until one of these is read.
     """
 
     steps: int = 0

@@ -14,7 +14,7 @@ import torch
 
 from hf_integration.cli import _main
 
-from .hf_integration.models import T5, trained_index
+from .hf_integration.models import T5, hashed, trained_index
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,7 +40,9 @@ def test_the_python_blocks_run_in_order(capsys):
     for page in PAGES:
         for block in blocks(page):
             exec(compile(block, str(page), "exec"), names)
-    assert "Das Haus ist wunderbar." in capsys.readouterr().out
+    out = capsys.readouterr().out
+    assert "Das Haus ist wunderbar." in out and '{"city": "' in out
+    assert all(hashed(names[name], 0.9) for name in ("chat_handle", "small_handle", "speech_handle", "processor"))
 
 
 def test_the_readmes_main_job(capsys):

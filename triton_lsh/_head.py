@@ -40,7 +40,7 @@ class LSHHead:
             self._search = self.index._search(layer)
 
     def step(self, hidden: Tensor, query: Query, offsets: Tensor | None = None, edits: Edits | None = None) -> Answer:
-        """The logits that `query` asks for. offsets: [items, rows] fp32, the beams' scores, added when pairs are ranked.
+        """The logits that `query` asks for. offsets: [items, rows] fp32, the beams' scores, added to rank pairs.
 
         Shapes are fixed and the host reads nothing. A flat distribution makes more words exact, and at worst all.
         """

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -60,9 +60,9 @@ class LSHLinear(nn.Module):
         source = self.head.layer._sources[0]
         return source.data_ptr() != self.weight.data_ptr() or self.head.layer._was_modified()
 
-    def _apply(self, function: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """torch calls this for `.to()`, `.half()` and their like."""
-        super()._apply(function, *args, **kwargs)
+        super()._apply(fn, recurse)
         if self._is_stale() and not self.weight.is_meta:
             self.head = self._bound()
         return self

@@ -29,7 +29,8 @@ def _versions(*tensors: Tensor | None) -> list[int]:
 class OutputLayer:
     """logits = cap * tanh((linear(hidden, weight, bias) + late_bias) * scale / cap), each part optional.
 
-    A head and what a model does to its output. The two biases differ in half precision only, where a model rounds before it adds the late one.
+    A head, and what a model does to its output. The two biases differ in half precision only, where a model rounds
+    before it adds the late one.
     """
 
     def __init__(

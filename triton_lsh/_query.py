@@ -62,7 +62,8 @@ class Answer(NamedTuple):
         where the index has none.
     scores, rows, words: otherwise [items, k], best first; of equal scores, the lowest row and word. Scores include the
         offsets. Where bans leave fewer than k pairs, the last scores are -inf.
-    normaliser, normaliser_error: [items, rows], logsumexp(logits / temperature) and its standard deviation; 0 with no cut.
+    normaliser, normaliser_error: [items, rows], logsumexp(logits / temperature) and its standard deviation.
+        Both are 0 without a cut.
     floor: [items, rows]. Every word that is not banned, and whose logit is at least this, is exact.
     scored: [items, rows] int32, how many words were scored exactly.
     """

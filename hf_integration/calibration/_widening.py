@@ -1,4 +1,4 @@
-"""Do half-precision products in fp32 while calibrating. Most CPUs are several times faster at those, from a few rows."""
+"""Do half-precision products in fp32 while calibrating. From a few rows, most CPUs are much faster at those."""
 
 from collections.abc import Callable
 from typing import Any

@@ -34,8 +34,8 @@ class Estimate:
         return "\n".join(
             [
                 f"weights read in a step:     {self.head_weights:,} in the head, {self.body_weights:,} in the body",
-                f"head's share of the bytes:  {self.head_share:.0%}, so a free head would give at most {self.limit:.2f}x",
-                f"with a 4-bit body:          {quantised:.0%} for a 16-bit head, and at most {1 / (1 - quantised):.2f}x",
+                f"head's share of the bytes:  {self.head_share:.0%}, so a free head would give up to {self.limit:.2f}x",
+                f"with a 4-bit body:          {quantised:.0%} for a 16-bit head, and up to {1 / (1 - quantised):.2f}x",
                 f"As it loads, this model {outlook}. These are counts, not timings.",
             ]
         )

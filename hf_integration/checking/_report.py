@@ -45,7 +45,8 @@ class Departure(NamedTuple):
 class Report:
     """speedup: stock's time over ours, with its 95% `interval`. It is loop_speedup * hashing_speedup.
 
-    head_share: of stock's time, in the head and in choosing from its scores. equal_share: of the outputs, by their text.
+    head_share: of stock's time, in the head and in choosing from its scores.
+    equal_share: of the outputs, by their text.
     """
 
     inputs: int

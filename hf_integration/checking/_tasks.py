@@ -83,7 +83,7 @@ class SpeechTask:
 
     def __init__(self, model: transformers.PreTrainedModel, tokenizer: Any, max_new_tokens: int) -> None:
         self.model, self.tokenizer, self.max_new_tokens = model, tokenizer, max_new_tokens
-        self._extractor = getattr(tokenizer, "feature_extractor", None)
+        self._extractor: Any = getattr(tokenizer, "feature_extractor", None)
         self._extractor = self._extractor or transformers.AutoFeatureExtractor.from_pretrained(model.name_or_path)
 
     def encode(self, given: Any) -> np.ndarray:

@@ -61,7 +61,8 @@ def head_share(stock: Generate, head: torch.nn.Module, inputs: dict[str, Any], d
 
     It has a run of its own, because waiting for a device there would slow the baseline.
     """
-    entered, spent = [], []
+    entered: list[float] = []
+    spent: list[float] = []
 
     class Chosen(transformers.StoppingCriteria):
         def __call__(self, input_ids: Tensor, scores: Any, **kwargs: Any) -> Tensor:

@@ -28,7 +28,7 @@ class LineError(ValueError):
 
 
 def read_lines(source: BinaryIO, json_lines: bool, field: str, encoding: str | None) -> Iterator[tuple[int, Input]]:
-    """Yield (line number, input), with "" for a blank line. Raises `LineError` at the first line that cannot be used."""
+    """Yield (line number, input), with "" for a blank line. Raises `LineError` at the first unusable line."""
     buffered = source if isinstance(source, io.BufferedReader) else io.BufferedReader(source)  # type: ignore[type-var]
     # Repeated, because a few bytes are too few for a verdict. A guess between 8-bit encodings is never trusted.
     guess = encoding or chardet.detect((buffered.peek(4096)[:4096] * 8)[:4096])["encoding"]

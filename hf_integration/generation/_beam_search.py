@@ -10,16 +10,16 @@ from torch import Tensor
 from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateBeamEncoderDecoderOutput
 
 from . import _sampling
+from ._beam_scorer import BeamScorer
 from ._decoder import Decoder
 from ._hypotheses import Hypotheses
 from ._near_ties import Normaliser, settle
-from ._scorer import Scorer
 from ._stopping import Stopping
 
 
 def beam_search(
     decoder: Decoder,
-    scorer: Scorer,
+    scorer: BeamScorer,
     input_ids: Tensor,
     criteria: hf.StoppingCriteriaList,
     config: hf.GenerationConfig,
@@ -72,7 +72,7 @@ def _grown(tokens: Tensor, beams: list[list[Any]]) -> Tensor:
     return torch.cat([tokens.flatten(0, 1)[parents], words[:, None]], 1).unflatten(0, (len(beams), -1))
 
 
-def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Normaliser]], scorer: Scorer) -> None:
+def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Normaliser]], scorer: BeamScorer) -> None:
     """Correcting some scores can bring others close, so it goes on until nothing is in doubt."""
     first = True
     while found := {item: listed for item in items if (listed := list(doubts(item)))}:
@@ -94,7 +94,7 @@ def _padding(config: hf.GenerationConfig) -> int:
 
 
 def _output(
-    items: list[Hypotheses], input_ids: Tensor, config: hf.GenerationConfig, decoder: Decoder, scorer: Scorer
+    items: list[Hypotheses], input_ids: Tensor, config: hf.GenerationConfig, decoder: Decoder, scorer: BeamScorer
 ) -> Any:
     wanted, pad = config.num_return_sequences, _padding(config)
     results = [place for item in items for place in item.finished[:wanted]]

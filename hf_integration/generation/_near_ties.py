@@ -82,6 +82,8 @@ def settle(normalisers: Iterable[Normaliser], beams: Iterable[Beam], exact: Call
     for estimate, value in zip(list(errors), values, strict=True):
         errors[estimate], estimate.value, estimate.variance = value - estimate.value, value, 0.0
     for beam in set(beams):
-        links = [link for link in beam.path() if link.normaliser is not None]
-        beam.score -= sum(link.slope * errors.get(link.normaliser, 0.0) for link in links)  # type: ignore[arg-type]
-        beam.variance = sum(link.slope**2 * link.normaliser.variance for link in links)  # type: ignore[union-attr]
+        beam.variance = 0.0
+        for link in beam.path():
+            if link.normaliser is not None:
+                beam.score -= link.slope * errors.get(link.normaliser, 0.0)
+                beam.variance += link.slope**2 * link.normaliser.variance

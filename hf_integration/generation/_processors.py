@@ -1,4 +1,4 @@
-"""What each logits processor may do to which words. The step is told that, and the processors themselves do the rest."""
+"""What each logits processor may do to which words. The step is told that, and the processors do the rest."""
 
 import copy
 import functools
@@ -51,7 +51,8 @@ def _mask(processor: Processor, at: Position) -> Effect:
 
 
 def _ban(processor: Any, at: Position) -> Effect | None:
-    if (rule := restated(type(processor))) is None:
+    kind: type = type(processor)
+    if (rule := restated(kind)) is None:
         return _mask(processor, at)
     words = rule(processor, at.tokens)
     return None if words is None else Effect(processor, banned=words.to(at.tokens.device), only_bans=True)
@@ -77,7 +78,7 @@ def _bias(processor: Any, at: Position) -> Effect:
 
 
 def _allowed(processor: Any, at: Position) -> Effect:
-    """The user's function is called once for each row. The class then runs on its answers, for its own rules on bans."""
+    """The user's function is called once for each row. The class runs on its answers, for its own rules on bans."""
     text = at.tokens.flatten(0, 1)
     banned, answers = torch.ones((len(text), at.vocabulary), dtype=torch.bool, device=text.device), []
     for row, tokens in enumerate(text):

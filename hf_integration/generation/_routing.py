@@ -8,19 +8,21 @@ import torch
 import transformers as hf
 from torch import Tensor
 
+from .._mask_only import MaskOnly
 from .._stats import Stats
 from ..model import _tap
 from ..model._head import Head
 from ..model._observers import observers_of
 from . import _stock_loop
+from ._beam_scorer import BeamScorer
 from ._beam_search import beam_search
 from ._decoder import Decoder
 from ._processors import Plan
-from ._scorer import Scorer
 from ._shortcuts import ShortcutDecoder, can_take_shortcuts
 from ._single_path import single_path
 from ._stock_loop import Call
 from ._stopping import is_foreign
+from ._word_scorer import WordScorer
 
 # Settings that choose another decoding method, or that need arguments which `custom_generate` is not handed.
 _STOCK_ONLY = (
@@ -130,31 +132,33 @@ def _decode(call: Call, head: Head, stats: Stats) -> Any:
     model, input_ids, processors, criteria, config, streamer, kwargs = call
     beams, returned = config.num_beams, config.return_dict_in_generate
     plan, observers = Plan(processors, config.do_sample), observers_of(model, head.module)
-    if reason := plan.obstacle or _need_for_real_logits(call, observers.of_logits):
+    if reason := plan.obstacle or _need_for_real_logits(call, head, observers.of_logits):
         return _stock_loop.on_full_head(call, stats, reason)
 
     # Only the stock loop compiles the model for its static cache, and looks for the end a step late.
     if beams == 1 and (config.is_assistant or model._valid_auto_compile_criteria(kwargs, config)):
-        return _stock_loop.on_hashed_head(call, Scorer(head, stats, plan, config, len(input_ids), for_stock_loop=True))
+        return _stock_loop.on_hashed_head(
+            call, WordScorer(head, stats, plan, config, len(input_ids), for_stock_loop=True)
+        )
 
     if observers.of_rows:
         stats._say_once(f"the loop takes no shortcuts with rows or the cache, because {observers.of_rows}")
     shortcuts = not (observers.of_rows or observers.compiled) and can_take_shortcuts(model, config, input_ids, kwargs)
     # A finished input can leave the batch unless someone would see that its rows are gone.
     shrink = shortcuts and not returned and plan.rows_may_leave and not is_foreign(criteria)
-    scorer = Scorer(head, stats, plan, config, len(input_ids) // beams)
+    scoring = head, stats, plan, config, len(input_ids) // beams
     with (ShortcutDecoder if shortcuts else Decoder)(model, config, kwargs) as decoder:
         if beams == 1:
-            return single_path(decoder, scorer, input_ids, criteria, config, shrink, streamer)
-        in_order = bool(observers.of_rows or returned or is_foreign(criteria)) or not plan.rows_may_leave
-        return beam_search(decoder, scorer, input_ids, criteria, config, shrink, in_order)
+            return single_path(decoder, WordScorer(*scoring), input_ids, criteria, config, shrink, streamer)
+        in_order = bool(observers.of_rows) or is_foreign(criteria) or MaskOnly in plan.kinds
+        return beam_search(decoder, BeamScorer(*scoring), input_ids, criteria, config, shrink, in_order)
 
 
-def _need_for_real_logits(call: Call, observer: str) -> str:
+def _need_for_real_logits(call: Call, head: Head, observer: str) -> str:
     config = call.config
     if observer:
         return f"{observer}, which may read or edit the logits"
-    if torch.is_autocast_enabled(call.model.device.type):
+    if torch.is_autocast_enabled(head.layer.weight.device.type):
         return "autocast changes the head's precision"
     if (
         config.return_dict_in_generate

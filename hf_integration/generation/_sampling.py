@@ -64,7 +64,7 @@ def _versions(scores: Tensor, truncations: list[Any], cut: float) -> Tensor:
 
 def truncate_and_draw(scores: Tensor, noise: Tensor, truncations: list[Any], cut: float) -> Tensor:
     """As `draw`, from scores: [rows, words] whose shares under `cut` are estimates."""
-    first = next(iter(truncations), None)
+    first: Any = next(iter(truncations), None)
     if type(first) is not hf.TopKLogitsWarper or 2 * first.top_k + _TIES >= scores.shape[1]:
         return draw(_versions(scores, truncations, cut), noise)
     # Only the best columns are looked at. top_k keeps all that equal the k-th, so some more are taken.
@@ -75,7 +75,7 @@ def truncate_and_draw(scores: Tensor, noise: Tensor, truncations: list[Any], cut
 
 
 def draw(scores: Tensor, noise: Tensor) -> Tensor:
-    """scores: [versions, rows, words]. Returns [rows], with -1 where the versions disagree or there is no distribution."""
+    """scores: [versions, rows, words]. Returns [rows], with -1 where they disagree or hold no distribution."""
     keys, words = scores.softmax(-1).div_(noise).max(-1)
     words = words.masked_fill_(keys.isnan(), -1)
     return words[0] if len(words) == 1 else words[0].masked_fill_(words[0] != words[1], -1)

@@ -1,7 +1,7 @@
-"""From a step's states to its next words, or its beams' best continuations."""
+"""What both loops' steps share: asking the head, running the processors on its answer, and counting."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import transformers as hf
@@ -21,7 +21,6 @@ _CUT = 1e-4
 _FINE_CUT = 2e-6
 # Returned scores are exact for at least this many words a row.
 _REPORTED_WORDS = 32
-_DEAD = -1e8
 _UNTAPPED = "the head did not get plain states in its own dtype"
 UNDECIDED = "the step was too close to call, or its scores were not finite"
 
@@ -32,17 +31,6 @@ class Step(NamedTuple):
     tokens: Tensor
     hidden: Tensor | None
     logits: Tensor | None = None
-
-
-class Continuations(NamedTuple):
-    """One item's, best first, on the host. A score moves by -slope times the error of its row's normaliser."""
-
-    scores: list[float]
-    beams: list[float]
-    words: list[float]
-    slopes: list[float]
-    normalisers: list[float]
-    errors: list[float]
 
 
 class Scorer:
@@ -100,88 +88,6 @@ class Scorer:
         self._items = items if self._items is None else self._items[items]
         self._plan.keep_rows(rows)
 
-    def next_words(self, step: Step) -> tuple[Tensor, list[int]]:
-        """Greedy or sampled: [items], on the tokens' device and on the host. That is the step's one read."""
-        effects, noise = self._begin(step)
-        if self._picks(step, effects):
-            answer = self._ask(step, self._pick_query, None, effects.edits)
-            assert answer.words is not None
-            words, logits, scores = answer.words[:, 0].to(step.tokens.device), None, None
-        else:
-            answer, logits = self._row(step, effects, noise, None)
-            scores = self._edited(step, effects, logits)
-            words = self._choose(scores, noise, answer is not None)
-        if answer is not None and not self._bounded:
-            assert step.hidden is not None
-            words = words.where(step.hidden.isfinite().all(-1)[:, 0].to(words.device), -1)
-
-        listed = words.tolist()
-        if -1 in listed:
-            logits = self._with_exact_rows(step, logits, words < 0)
-            scores = self._edited(step, effects, logits)
-            rows = (words < 0).nonzero()[:, 0]
-            words[rows] = self._choose(scores[rows], None if noise is None else noise[rows], False, final=True)
-            self._count(step, answer, rows)
-            listed = words.tolist()
-            if -1 in listed:
-                _sampling.refuse_invalid()
-        else:
-            self._count(step, answer)
-        if self._reporting:
-            assert logits is not None and scores is not None
-            self._report(logits, self._finished(scores))
-        return words, listed
-
-    def every_score(self, step: Step) -> tuple[Tensor, Tensor]:
-        """The logits and the processed scores, [items, vocabulary], for the stock loop, which picks by itself."""
-        effects, noise = self._begin(step)
-        answer, logits = self._row(step, effects, noise, None)
-        scores, redone = self._edited(step, effects, logits), None
-        if answer is not None and noise is not None and self._plan.truncations:
-            unsure = self._choose(scores, noise, True) < 0
-            if unsure.any():
-                logits, redone = self._with_exact_rows(step, logits, unsure), unsure.nonzero()[:, 0]
-                scores = self._edited(step, effects, logits)
-        self._count(step, answer, redone)
-        return logits[:, 0], self._finished(scores)
-
-    def continuations(self, step: Step, offsets: Tensor) -> list[Continuations]:
-        """offsets: [items, beams], the beams' scores. The result is the step's one read."""
-        effects, noise = self._begin(step)
-        logits = scores = None
-        if self._picks(step, effects):
-            answer: Answer | None = self._ask(step, self._pick_query, offsets, effects.edits)
-            found = self._read([answer.scores, answer.rows, answer.words], answer.normaliser, answer.normaliser_error)  # type: ignore[union-attr]
-        else:
-            answer, logits = self._row(step, effects, noise, offsets)
-            found, scores = self._continue(step, effects, noise, offsets, logits, answer)
-
-        redone = None
-        if unsure := [place for place, item in enumerate(found) if answer and self._is_arbitrary(item, logits is None)]:
-            redone = torch.tensor(unsure, device=offsets.device)
-            if logits is None:
-                exact, some = self._full(step, redone), effects.of_items(redone, step.tokens.shape[:2])
-                again = self._continue(
-                    step._replace(tokens=step.tokens[redone]), some, None, offsets[redone], exact, None
-                )[0]
-            else:
-                logits = self._with_exact_rows(step, logits, redone)
-                again, scores = self._continue(step, effects, noise, offsets, logits, answer)
-                again = [again[place] for place in unsure]
-            for place, item in zip(unsure, again, strict=True):
-                found[place] = item._replace(errors=[0.0] * len(item.errors))
-        self._count(step, answer, redone)
-        if self._reporting:
-            assert logits is not None and scores is not None
-            self._report(logits.expand(-1, self._beams, -1), scores)
-        return found
-
-    def exact_normalisers(self, hidden: Tensor, steps: int) -> list[float]:
-        """For states [count, dim], to settle near ties in this many steps."""
-        self._stats._count_settled(steps)
-        parts = [self._head.layer.full(part.to(self._device)).logsumexp(-1) for part in hidden.split(64)]
-        return torch.cat(parts).tolist()
-
     def _begin(self, step: Step) -> tuple[Effects, Tensor | None]:
         if self._reason is None and step.hidden is not None:
             self._decide(step.hidden.to(self._device).expand(-1, self._beams, -1))
@@ -216,7 +122,7 @@ class Scorer:
     def _row(
         self, step: Step, effects: Effects, noise: Tensor | None, offsets: Tensor | None
     ) -> tuple[Answer | None, Tensor]:
-        """Logits [items, rows, vocabulary] on the tokens' device, and the answer that they came from if it was hashed."""
+        """The answer if it was hashed, and the logits [items, rows, vocabulary] on the tokens' device."""
         if self._reason or step.hidden is None:
             return None, self._full(step)
         lowered, raised, banned = effects.edits or Edits()
@@ -254,68 +160,6 @@ class Scorer:
     def _finished(self, scores: Tensor) -> Tensor:
         scores = _sampling.truncate(scores, self._plan.truncations)
         return scores.log_softmax(-1) if self._plan.renormalise else scores
-
-    def _choose(self, scores: Tensor, noise: Tensor | None, hashed: bool, final: bool = False) -> Tensor:
-        """[items], with -1 where it cannot be told from these scores."""
-        if noise is None:
-            return (self._finished(scores) if self._plan.renormalise else scores).argmax(-1)
-        if final or self._reason:
-            return _sampling.draw(self._finished(scores)[None], noise)
-        cut = self._row_query.cut if hashed and self._bounded and self._any_word_may_win else 0.0
-        return _sampling.truncate_and_draw(scores, noise, self._plan.truncations, cut)
-
-    def _continue(
-        self, step: Step, effects: Effects, noise: Tensor | None, offsets: Tensor, logits: Tensor, answer: Answer | None
-    ) -> tuple[list[Continuations], Tensor]:
-        log_probs = logits.log_softmax(-1)
-        edited = self._edited(step, effects, log_probs)
-        scores = self._finished(edited)
-        totals = (scores.view(*offsets.shape, -1) + offsets[..., None]).flatten(1)
-        if noise is None:
-            best, places = totals.topk(self.keep)
-        else:
-            keys = totals.softmax(-1).div_(noise)
-            places = keys.topk(self.keep).indices
-            best, order = totals.gather(1, places).where(~keys[:, :1].isnan(), torch.nan).sort(descending=True)
-            places = places.gather(1, order)
-
-        parts = [best, places // self._vocabulary, places % self._vocabulary]
-        if answer is None or not self._settles:
-            return self._read(parts, *[offsets.new_zeros((len(offsets), 1))] * 2), scores
-        before, after, final = (
-            part.reshape(len(places), -1).gather(1, places)
-            for part in (log_probs.expand(-1, self._beams, -1), edited, scores)
-        )
-        # Renormalising divides by the mass that is left, and so enlarges the error.
-        slopes = ((after / before).nan_to_num(1.0, 0.0, 0.0) * (final - after).exp()).nan_to_num(0.0, 0.0)
-        normalisers = logits.amax(-1) - log_probs.amax(-1)
-        return self._read([*parts, slopes], normalisers, answer.normaliser_error.to(best.device)), scores
-
-    def _read(self, parts: list[Any], normalisers: Tensor, errors: Tensor) -> list[Continuations]:
-        """parts: scores, beams, words and perhaps slopes, each [items, keep]. Ids are exact in fp32."""
-        keep, rows = self.keep, normalisers.shape[1]
-        return [
-            Continuations(
-                item[:keep],
-                item[keep : 2 * keep],
-                item[2 * keep : 3 * keep],
-                item[3 * keep : -2 * rows] or [1.0] * keep,
-                item[-2 * rows : -rows],
-                item[-rows:],
-            )
-            for item in torch.cat([*parts, normalisers, errors], 1).tolist()
-        ]
-
-    def _is_arbitrary(self, item: Continuations, picked: bool) -> bool:
-        """Does stock's choice depend on more than the best scores? Then only the full head, laid out as stock's, tells."""
-        scores = item.scores
-        if not scores[0] < torch.inf or (picked and not scores[-1] > _DEAD):
-            return True
-        if self._sampling:
-            # Where probabilities underflow, the draw may land on an estimate.
-            return self._any_word_may_win and self._bounded and scores[0] - 80 > scores[-1] > _DEAD
-        # Which of two equal scores survives depends on every other score that torch.topk met.
-        return self._bounded and scores[self._beams - 1] == scores[self._beams] > _DEAD
 
     def _count(self, step: Step, answer: Answer | None, redone: Tensor | None = None) -> None:
         if answer is None:

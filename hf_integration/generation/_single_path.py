@@ -8,13 +8,13 @@ from torch import Tensor
 from transformers.generation import GenerateDecoderOnlyOutput, GenerateEncoderDecoderOutput
 
 from ._decoder import Decoder
-from ._scorer import Scorer
 from ._stopping import Stopping
+from ._word_scorer import WordScorer
 
 
 def single_path(
     decoder: Decoder,
-    scorer: Scorer,
+    scorer: WordScorer,
     input_ids: Tensor,
     criteria: hf.StoppingCriteriaList,
     config: hf.GenerationConfig,

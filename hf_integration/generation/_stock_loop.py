@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._stats import Stats
 from ..model import _tap
-from ._scorer import Scorer, Step
+from ._scorer import Step
+from ._word_scorer import WordScorer
 
 
 class Call(NamedTuple):
@@ -39,7 +40,7 @@ def on_full_head(call: Call, stats: Stats, reason: str) -> Any:
     return call._replace(processors=counted).in_stock_loop()
 
 
-def on_hashed_head(call: Call, scorer: Scorer) -> Any:
+def on_hashed_head(call: Call, scorer: WordScorer) -> Any:
     """For one beam. The model's head gives zeros, and the step takes the processors' place."""
     tap = _tap.Tap(call.model.get_output_embeddings(), positions=1)
 

@@ -22,7 +22,7 @@ _ACROSS_ROWS = ("torch.ao.nn.quantized.dynamic",)
 
 
 class Observers(NamedTuple):
-    """Each names the first one found, or is empty. Whatever sees the logits also sees the rows."""
+    """At most one names what was found. Whatever sees the logits also sees the rows."""
 
     of_logits: str = ""
     of_rows: str = ""
@@ -90,12 +90,13 @@ def _watches_rows(module: nn.Module) -> str:
     if module._forward_pre_hooks and any(map(_is_foreign, module._forward_pre_hooks.values())):
         return "a forward pre-hook"
     attributes = vars(module)
-    for name in attributes.keys() & _methods(type(module)):
+    kind: type = type(module)
+    for name in attributes.keys() & _methods(kind):
         if _is_patched(module, name):
             return f"a patched {name}"
     if not _is_row_by_row(type(module).forward):
         return "a forward that may mix rows"
-    if "rope_type" in attributes and any(kind in str(attributes["rope_type"]) for kind in ("dynamic", "longrope")):
+    if "rope_type" in attributes and any(word in str(attributes["rope_type"]) for word in ("dynamic", "longrope")):
         return "a scaling that follows the longest row"
     if "expert_capacity" in attributes or "moe_eval_capacity_token_fraction" in attributes:
         return "a capacity that rows share"
@@ -105,7 +106,7 @@ def _watches_rows(module: nn.Module) -> str:
 def observers_of(model: PreTrainedModel, head: nn.Module) -> Observers:
     """Cheap enough for every call."""
     if torch_modules._global_forward_hooks:
-        return Observers("a global forward hook is set", "a global forward hook is set")
+        return Observers(of_logits="a global forward hook is set")
     for module in _around_head(model, head):
         found = _watches_output(module)
         # A model of the user's own was checked by the probe. A change to one of transformers' is there for a reason.
@@ -113,7 +114,7 @@ def observers_of(model: PreTrainedModel, head: nn.Module) -> Observers:
         if not found and derived and not _packages(type(module).forward) <= _ROW_BY_ROW:
             found = "a forward of its own"
         if found:
-            return Observers(*[f"{type(module).__name__} has {found}"] * 2)
+            return Observers(of_logits=f"{type(module).__name__} has {found}")
 
     compiled = False
     for module in model.modules():

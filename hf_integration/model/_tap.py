@@ -59,7 +59,7 @@ def _forward(module: nn.Module, *args: Any, **kwargs: Any) -> Tensor:
             if tap.replacement is not None:
                 return tap.replacement
             if tap.positions is not None:
-                return module.weight.new_zeros((hidden.shape[0], tap.positions, module.weight.shape[0]))  # type: ignore[index, operator]
+                return module.weight.new_zeros((hidden.shape[0], tap.positions, module.weight.shape[0]))
     previous = getattr(module, "_untapped_forward", None)
     return type(module).forward(module, *args, **kwargs) if previous is None else previous(*args, **kwargs)
 

@@ -25,7 +25,7 @@ _PLAIN = {
 
 
 @contextlib.contextmanager
-def _undisturbed(model: PreTrainedModel) -> Iterator[None]:
+def _undisturbed(model: PreTrainedModel, device: torch.device) -> Iterator[None]:
     """No dropout, which would draw from the global random state, and no advice about settings that are ours."""
     training = [module for module in model.modules() if module.training]
     verbosity = transformers.logging.get_verbosity()
@@ -33,7 +33,7 @@ def _undisturbed(model: PreTrainedModel) -> Iterator[None]:
         for module in training:
             module.training = False
         transformers.logging.set_verbosity_error()
-        with torch.autocast(model.device.type, enabled=False), torch.compiler.set_stance("force_eager"):
+        with torch.autocast(device.type, enabled=False), torch.compiler.set_stance("force_eager"):
             yield
     finally:
         transformers.logging.set_verbosity(verbosity)
@@ -60,7 +60,7 @@ def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Cal
 
     arguments = {**_PLAIN, **{name: value for name, value in batch.items() if name != "labels"}}
     head = model.get_output_embeddings()
-    with _undisturbed(model), _tap.installed(head):
+    with _undisturbed(model, head.weight.device), _tap.installed(head):
         try:
             # Hooks in the body may be what makes it work, as in a sharded or pruned model,
             return run(False)

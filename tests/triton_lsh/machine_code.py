@@ -95,7 +95,7 @@ def dump(compiled, *flags):
         file.write(compiled.asm["cubin"])
         file.flush()
         tool = triton.knobs.nvidia.nvdisasm if flags == ("-c",) else triton.knobs.nvidia.cuobjdump
-        return subprocess.check_output([tool.path, *flags, file.name], text=True)
+        return subprocess.check_output([tool.path, *flags, file.name], text=True, stderr=subprocess.DEVNULL)
 
 
 def matrix_loop(compiled):
@@ -109,7 +109,7 @@ def matrix_loop(compiled):
 
 
 def usage(compiled, target, kernel, kwargs):
-    """Registers a thread, shared bytes, spilled bytes, whether it uses TF32, minus the resident warps, and instructions a byte."""
+    """Registers, shared bytes, spilled bytes, TF32 or not, minus the resident warps, and instructions a byte."""
     shared, warps = compiled.metadata.shared, compiled.metadata.num_warps
     if "cubin" not in compiled.asm:
         text = compiled.asm["amdgcn"]

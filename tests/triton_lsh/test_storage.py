@@ -122,6 +122,7 @@ def test_a_folder_gets_nothing_that_looks_like_weights_and_earlier_folders_open(
     assert Index.from_pretrained(tmp_path).method == "wta"
     sign_index().save_pretrained(tmp_path)
     assert Index.from_pretrained(tmp_path).method == "sign" and not list(tmp_path.glob("*.safetensors"))
+    assert Index.from_pretrained(tmp_path / "triton_lsh_index.safetensors").method == "sign"
 
 
 @pytest.mark.parametrize("name", ["triton_lsh.index", "triton_lsh_index.safetensors"])

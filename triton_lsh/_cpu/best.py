@@ -12,7 +12,7 @@ _LAST_PLACE = 2**32 - 1
 
 
 @kernel
-def ordered(score: float) -> int:
+def ordered(score: float) -> Any:
     """An int32 that orders as the fp32 does. NaN is above all else, as in torch, and the two zeros are equal."""
     bits = np.int64(bits_of(score + np.float32(0)))
     return bits ^ ((bits >> 31) & 0x7FFFFFFF) if score == score else 0x7FC00000

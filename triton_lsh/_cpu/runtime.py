@@ -31,7 +31,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def tasks(function: Callable[..., None]) -> Callable[..., None]:
-    """Turn `function(task, *args)` into `run(count, *args)`, which shares tasks 0 to count - 1 among torch's threads."""
+    """Turn `function(task, *args)` into `run(count, *args)`, which shares the tasks among torch's threads."""
     share = _sharing(kernel(function))
 
     def entry(start_team: int, threads: int, count: int, *args: Any) -> None:

@@ -9,7 +9,7 @@ _TORCH = ctypes.CDLL(torch._C.__file__)
 _PAUSE_HARD = 2
 
 # The address of GOMP_parallel, which GNU's, LLVM's and Intel's runtimes all export. Without it, kernels use one thread.
-_start_team = ctypes.cast(getattr(_TORCH, "GOMP_parallel", None), ctypes.c_void_p).value or 0
+_start_team = ctypes.cast(getattr(_TORCH, "GOMP_parallel", 0), ctypes.c_void_p).value or 0
 
 
 def team() -> tuple[int, int]:

@@ -9,7 +9,7 @@ from ..ops._checks import FLOATS, Shapes, at_least
 
 _SHRINKAGE = 0.05
 _SLICE_ELEMENTS = 2**22
-# The words' covariance is taken from about this many of them for each coordinate. Any invertible map keeps the products.
+# The words' covariance is taken from about this many of them for each coordinate. Any such map keeps the products.
 _WORDS_PER_COORDINATE = 24
 
 
@@ -71,7 +71,7 @@ def balance(weight: Tensor, states: Tensor, width: int, generator: torch.Generat
 def implied_states(weight: Tensor, tensors: Any) -> Tensor:
     """Made-up states like those that an index was built from, worked back from its `centre` and `projection`.
 
-    Mapped states have the covariance of mapped words, so mapped words, mapped back as states, are typical states.
+    Mapped states have the covariance of mapped words, so mapped words, mapped back as states, are typical ones.
     """
     count, dim = max(1024, 2 * weight.shape[1]), weight.shape[1]
     words = weight[:: max(1, len(weight) // count)].detach().cpu().double()

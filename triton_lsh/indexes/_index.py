@@ -51,8 +51,8 @@ class Index(ABC):
         self.fingerprint = fingerprint
 
     @staticmethod
-    def kinds() -> dict[str, type["Index"]]:
-        """Every kind of index, by its method's name."""
+    def kinds() -> dict[str, Any]:
+        """Every class of index, by its method's name."""
         return {kind.method: kind for kind in Index.__subclasses__()}
 
     @classmethod

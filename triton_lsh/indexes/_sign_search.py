@@ -55,7 +55,7 @@ class SignSearch(Search):
 
     def _run(self, hidden: Tensor, offsets: Tensor | None, marks: Tensor | None, *settings: Any) -> _sign_step.Results:
         if not _registry.unrecorded_on_cpu(hidden):
-            return ops.sign_step(hidden, offsets, marks, *self._head, *settings)  # type: ignore[call-arg]
+            return ops.sign_step(hidden, offsets, marks, *self._head, *settings)
         k, *_, whole_row, _ = settings
         results = _sign_step.allocate(hidden, self._layout.terms, k, whole_row)
         offsets = None if offsets is None else offsets.contiguous()

@@ -17,6 +17,7 @@ from .._files import write_whole
 # Not *.safetensors: some loaders take every such file in a model's folder for weights.
 FILE_NAME = "triton_lsh.index"
 _EARLIER_FILE_NAME = "triton_lsh_index.safetensors"
+_FILE_NAMES = FILE_NAME, _EARLIER_FILE_NAME
 _FILE_SUFFIXES = (".safetensors", ".index")
 _REPOSITORY_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 FORMAT_VERSION = 1
@@ -44,9 +45,8 @@ def file_in(path: str | os.PathLike[str]) -> Path:
 def find(source: str | os.PathLike[str]) -> Path:
     """The index in a file, in a folder, or else in a repository on the Hugging Face Hub."""
     file = file_in(source)
-    earlier = file.with_name(_EARLIER_FILE_NAME)
-    if file.name == FILE_NAME and not file.is_file() and earlier.is_file():
-        return earlier
+    if file.name in _FILE_NAMES and not file.is_file():
+        file = next((other for other in map(file.with_name, _FILE_NAMES) if other.is_file()), file)
     is_local = Path(source).expanduser().exists() or file.name != FILE_NAME
     return _download(source) if not is_local and isinstance(source, str) and _REPOSITORY_ID.fullmatch(source) else file
 
@@ -54,7 +54,7 @@ def find(source: str | os.PathLike[str]) -> Path:
 def _download(repository: str) -> Path:
     import huggingface_hub
 
-    for name in (FILE_NAME, _EARLIER_FILE_NAME):
+    for name in _FILE_NAMES:
         try:
             return Path(huggingface_hub.hf_hub_download(repository, name))
         except (OSError, ValueError, huggingface_hub.errors.EntryNotFoundError) as error:
@@ -64,7 +64,7 @@ def _download(repository: str) -> Path:
 
 
 def write(path: Path, fields: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    if path.is_file() and path.name not in (FILE_NAME, _EARLIER_FILE_NAME) and not _holds_an_index(path):
+    if path.is_file() and path.name not in _FILE_NAMES and not _holds_an_index(path):
         raise FileExistsError(f"{path} exists and is not an index; it was left as it is")
     tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
     header = json.dumps({"format_version": FORMAT_VERSION, **fields})

@@ -53,7 +53,7 @@ class Operation:
 
 
 def unrecorded_on_cpu(tensor: Tensor) -> bool:
-    """May a CPU launcher be called directly? With cold caches, dispatching and checking take a fifth of a small step."""
+    """May a CPU launcher be called directly? With cold caches, dispatching and checking take a fifth of a step."""
     if torch.compiler.is_compiling() or type(tensor) is not Tensor or not tensor.is_cpu or not tensor.numel():
         return False
     return not (torch._C._len_torch_dispatch_stack() or torch._C._is_tracing())

@@ -55,7 +55,7 @@ def round_query(row: int, frame: Any) -> None:
         coarse_step = sizes / (65535 - width)
 
     finite = squares < 1e36
-    coarse_residue, fine_residue, coarse_zero, fine_zero = 0.0, 0.0, 0, 0
+    coarse_residue, fine_residue, coarse_zero, fine_zero = 0.0, 0.0, np.int64(0), np.int64(0)
     per_coarse, per_fine = 1 / coarse_step, 1 / fine_step
     for group in range(width // 4):
         first, table = (group >> 3 << 5) + (group & 1) * 4 + (group >> 1 & 3), 16 * group

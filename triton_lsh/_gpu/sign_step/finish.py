@@ -88,7 +88,7 @@ def pick_kernel(
     keys: tl.tensor, offsets: tl.tensor, scores: tl.tensor, best_rows: tl.tensor, best_words: tl.tensor,
     rows: int, spans: int, rows_per_item: int, vocabulary: int, k: int, temperature: float, CUT: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Each span has listed at most k words. A lane keeps the best of every LANES-th, and only a winner's lane looks again."""
+    """A span lists at most k words. A lane keeps the best of every LANES-th, and only a winner's lane looks again."""
     item = tl.program_id(0).to(tl.int64)
     first_row, lists, stride = item * rows_per_item, rows_per_item * spans, rows * spans
     for row in range(rows_per_item):

@@ -20,7 +20,7 @@ PTX = tl.constexpr(not INTERPRETED and not torch.version.hip)
 
 @triton.jit
 def dealt(part: tl.tensor, parts: int, SIZE: tl.constexpr) -> tl.tensor:
-    """One part's words, dealt out eight at a time. The frequent words have low ids, and so are spread over all parts."""
+    """One part's words, dealt out eight at a time. That spreads the frequent words, whose ids are low."""
     lane = tl.arange(0, SIZE)
     return (lane // 8 * parts + part) * 8 + lane % 8
 

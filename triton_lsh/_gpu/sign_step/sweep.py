@@ -62,7 +62,7 @@ def _exact(
 
 @triton.jit
 def _listed(own_list: tl.tensor, word: tl.tensor, chosen: tl.tensor) -> tl.tensor:
-    """Write the chosen words side by side, and count them. No race: the list is this program's, and barriers order it."""
+    """Write the chosen words side by side, and count them. No race: the list is this program's, behind barriers."""
     tl.debug_barrier()
     tl.store(own_list + tl.cumsum(chosen.to(tl.int32), 0) - 1, word, mask=chosen)
     tl.debug_barrier()
