@@ -8,6 +8,7 @@ from torch import Tensor
 from triton_lsh import Answer
 
 from ._processors import Effects
+from ._sampling import stock_sorts_beam_samples
 from ._scorer import Scorer, Step
 
 _DEAD = -1e8
@@ -77,8 +78,10 @@ class BeamScorer(Scorer):
         else:
             keys = totals.softmax(-1).div_(noise)
             places = keys.topk(self.keep).indices
-            best, order = totals.gather(1, places).where(~keys[:, :1].isnan(), torch.nan).sort(descending=True)
-            places = places.gather(1, order)
+            best = totals.gather(1, places).where(~keys[:, :1].isnan(), torch.nan)
+            if stock_sorts_beam_samples():
+                best, order = best.sort(descending=True)
+                places = places.gather(1, order)
 
         parts = [best, places // self._vocabulary, places % self._vocabulary]
         if answer is None or not self._settles:
@@ -114,6 +117,8 @@ class BeamScorer(Scorer):
             return True
         if self._sampling:
             # Where probabilities underflow, the draw may land on an estimate.
-            return self._any_word_may_win and self._bounded and scores[0] - _UNDERFLOW > scores[-1] > _DEAD
+            return (
+                self._any_word_may_win and self._bounded and any(max(scores) - _UNDERFLOW > s > _DEAD for s in scores)
+            )
         # Which of two equal scores survives depends on every other score that torch.topk met.
         return self._bounded and scores[self._beams - 1] == scores[self._beams] > _DEAD

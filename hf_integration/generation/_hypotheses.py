@@ -89,8 +89,11 @@ class Hypotheses:
             missed = [place for rank, place in enumerate(merged) if place.filled and rank not in order]
             self.finished = [*(merged[rank] for rank in order), *sorted(missed, key=lambda place: -place.score)[:2]]
 
-        going_on = [beam for beam in candidates if not beam.ended][: beams + 1]
-        if len(going_on) < beams or not all(a.score > b.score > DEAD / 2 for a, b in itertools.pairwise(going_on)):
+        going_on = [beam for beam in candidates if not beam.ended]
+        scores = [beam.score for beam in going_on]
+        # Mostly they are alive, different and in order already.
+        leading = [*scores[:beams], max(scores[beams:], default=DEAD / 2)]
+        if len(scores) < beams or not all(a > b >= DEAD / 2 for a, b in itertools.pairwise(leading)):
             going_on = [candidates[rank] for rank in _best([b.score + b.ended * DEAD for b in candidates], beams)]
             going_on = [Beam(b.parent, b.word, b.origin, b.score + DEAD) if b.ended else b for b in going_on]
         self.running = going_on[:beams]

@@ -3,12 +3,15 @@
 It takes the largest probability / noise, with exponential noise, which is Gumbel-max sampling.
 """
 
+import functools
+import inspect
 import math
 from typing import Any
 
 import torch
 import transformers as hf
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from triton_lsh import ops
 
@@ -79,6 +82,31 @@ def draw(scores: Tensor, noise: Tensor) -> Tensor:
     keys, words = scores.softmax(-1).div_(noise).max(-1)
     words = words.masked_fill_(keys.isnan(), -1)
     return words[0] if len(words) == 1 else words[0].masked_fill_(words[0] != words[1], -1)
+
+
+@functools.cache
+def stock_sorts_beam_samples() -> bool:
+    """Earlier releases leave them in the order drawn. This asks the installed one, with a draw that is not random."""
+
+    class WorstFirst(TorchFunctionMode):
+        def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            return torch.tensor([[0, 1]]) if func is torch.multinomial else func(*args, **(kwargs or {}))
+
+    histories = torch.zeros((1, 1, 2), dtype=torch.long)
+    given = {
+        "accumulated_log_probs": torch.tensor([[-2.0, -1.0]]),
+        "do_sample": True,
+        "beams_to_keep": 2,
+        "vocab_size": 2,
+    }
+    given |= {"running_sequences": histories, "running_beam_indices": histories}
+    method = hf.GenerationMixin._get_top_k_continuations
+    parameters = list(inspect.signature(method).parameters.values())[1:]
+    with WorstFirst():
+        scores = method(
+            hf.GenerationMixin, **{p.name: given.get(p.name, 1) for p in parameters if p.kind is not p.VAR_KEYWORD}
+        )[0]
+    return bool(scores[0, 0] > scores[0, 1])
 
 
 def refuse_invalid() -> None:

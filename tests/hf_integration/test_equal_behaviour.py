@@ -111,13 +111,17 @@ def compare(model, call, exact_scores):
     assert ours.sequences.tolist() == expected.sequences.tolist()
     if "sequences_scores" in ours:
         torch.testing.assert_close(
-            ours.sequences_scores, expected.sequences_scores, atol=1e-4 if exact_scores else 0.01, rtol=1e-4
+            ours.sequences_scores,
+            expected.sequences_scores,
+            atol=1e-4 if exact_scores else 0.01,
+            rtol=1e-4,
+            equal_nan=True,
         )
     if "beam_indices" in ours:
         torch.testing.assert_close(ours.beam_indices, expected.beam_indices)
     if exact_scores:
         for name in {"scores", "logits"} & ours.keys():
-            torch.testing.assert_close(ours[name][0], expected[name][0], atol=1e-4, rtol=1e-4)
+            torch.testing.assert_close(ours[name][0], expected[name][0], atol=1e-4, rtol=1e-4, equal_nan=True)
             assert len(ours[name]) == len(expected[name])
     return True
 

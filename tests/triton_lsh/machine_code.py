@@ -83,6 +83,8 @@ def recorded_launches():
 def compile_launch(kernel, args, kwargs, target):
     """Specialise the arguments as a real launch would."""
     backend = make_backend(target)
+    if target.backend != "cuda":
+        kwargs = {name: False if name == "PTX" else value for name, value in kwargs.items() if name != "maxnreg"}
     bound, specialisation, options = create_function_from_signature(kernel.signature, kernel.params, backend)(
         *args, **kwargs
     )

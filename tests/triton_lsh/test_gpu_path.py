@@ -47,7 +47,7 @@ class NoHostReads(TorchDispatchMode):
         self.inside = False
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.namespace == "triton_lsh":
+        if func.namespace == "triton_lsh" and "gpu" in OPERATIONS[func._opname].kernels:
             self.inside = True
             with self:
                 results = OPERATIONS[func._opname].run_kernel("gpu", *args)

@@ -36,6 +36,8 @@ def test_a_wrong_shape_dtype_or_device_is_named(name):
             for wrong in (args[place][None], args[place].to(torch.int8)):
                 with pytest.raises((TypeError, ValueError), match=argument.name):
                     getattr(ops, name)(*args[:place], wrong, *args[place + 1 :])
+            if sum(map(torch.is_tensor, args)) == 1:
+                continue
             with pytest.raises(ValueError, match=r"\w+ is on .*, but the other"):
                 getattr(ops, name)(*args[:place], args[place].to("meta"), *args[place + 1 :])
 

@@ -3,10 +3,14 @@
 Block sizes are fixed or follow from the shapes. Autotuning would synchronise, allocate, and crash under threads.
 """
 
+import torch
 import triton
 import triton.language as tl
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
+NVIDIA = not INTERPRETED and not torch.version.hip
+# Left to itself, ptxas spills a few words to stay under a round number. This many leave room for 16 warps.
+REGISTERS = {"maxnreg": 128} if NVIDIA else {}
 # The fewest rows that tl.dot takes.
 ROWS = tl.constexpr(16)
 INF = tl.constexpr(float("inf"))

@@ -56,13 +56,15 @@ class WTASearch(Search):
         logits = self._layer._rescore(hidden, ids)[1]
 
         nothing = logits.new_zeros((items, rows))
-        normaliser = (logits / query.temperature).logsumexp(-1) if query.cut else nothing
+        scores, normaliser = logits, nothing
+        if query.cut:
+            scores = ops.normalise(logits / query.temperature) * query.temperature
+            normaliser = (logits[..., 0] - scores[..., 0]) / query.temperature
         facts = normaliser, nothing, nothing - torch.inf, (ids >= 0).sum(1, True, dtype=torch.int32).expand(-1, rows)
         columns = (ids % (vocabulary + 1))[:, None].expand_as(logits)
         if query.whole_row:
             row = logits.new_full((items, rows, vocabulary + 1), -torch.inf).scatter_(2, columns, logits)
             return Answer(row[..., :vocabulary], None, None, None, *facts)
-        scores = logits.sub(normaliser[..., None], alpha=query.temperature) if query.cut else logits
         if (marks := marks_of(Edits(banned=edits.banned), hidden, vocabulary)) is not None:
             scores = scores.masked_fill(marks.gather(2, columns) == BANNED, -torch.inf)
         scores = (scores if offsets is None else scores + offsets[..., None]).flatten(1)

@@ -5,7 +5,7 @@ import triton
 from torch import Tensor
 
 from ...ops._sign_step import rounding_slack
-from ..runtime import ROWS
+from ..runtime import NVIDIA, REGISTERS, ROWS
 from .finish import finish_rows_kernel, pick_kernel
 from .query import COLUMNS, FACTS, PARTS, project_kernel
 from .scan import SUMMARIES, TILE, scan_kernel
@@ -37,7 +37,7 @@ def launch(
     scan_kernel[(row_blocks * tiles,)](
         queries, parts, facts, codes.view(torch.int8), terms, ratios, marks, logits, summaries,
         rows, vocabulary, columns, width, scale, cap, temperature,
-        DEPTH=32 if width % 128 else 64, **switches, num_warps=4, num_stages=3,
+        DEPTH=32 if width % 128 else 64, PTX=NVIDIA, **switches, num_warps=4, num_stages=3,
     )  # fmt: skip
 
     picks = 0 if whole_row else min(k, SPAN.value)
@@ -51,17 +51,28 @@ def launch(
         rows, vocabulary, columns, dim, k, picks,
         scale, cap, cut, temperature, rounding_slack(weight, late_bias, scale, cap, rounded),
         DROPPED=rounding, LATE_DROPPED=rounding if late_bias is None or late_bias.dtype == weight.dtype else 0,
-        **switches, num_warps=16,
+        **switches, num_warps=16, **REGISTERS,
     )  # fmt: skip
 
     per_row = sums, facts, normaliser, normaliser_error, scored
     if whole_row:
         shares = spans if cut else 1
         finish_rows_kernel[(rows * shares,)](
-            *per_row, logits, exact, floor, rows, spans, shares, columns, temperature, CUT=cut > 0, num_warps=4
+            *per_row,
+            logits,
+            exact,
+            floor,
+            rows,
+            spans,
+            shares,
+            columns,
+            temperature,
+            CUT=cut > 0,
+            num_warps=4,
+            **REGISTERS,
         )
     else:
         pick_kernel[(items,)](
             *per_row, keys, offsets, scores, best_rows, best_words,
-            rows, spans, rows_per_item, vocabulary, k, temperature, CUT=cut > 0, num_warps=8,
+            rows, spans, rows_per_item, vocabulary, k, temperature, CUT=cut > 0, num_warps=8, **REGISTERS,
         )  # fmt: skip

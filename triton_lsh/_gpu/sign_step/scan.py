@@ -1,11 +1,10 @@
 """Estimate every logit on the matrix units, and keep each tile's best."""
 
-import torch
 import triton
 import triton.language as tl
 
 from ...ops import _sign_layout, _sign_step
-from ..runtime import INF, INTERPRETED, ROWS, split_program
+from ..runtime import INF, ROWS, split_program
 from .query import CERTAIN, COLUMNS, CONSTANT, FACTS, OFFSET, RESIDUE, SPREAD, SQUARES, STEP
 
 TILE = tl.constexpr(128)
@@ -15,7 +14,6 @@ DEVIATIONS = tl.constexpr(_sign_step.DEVIATIONS)
 # The first axis of `summaries`, fp32 [SUMMARIES, rows, tiles]. BEST is the free words' best lower bound, or where the
 # step is certified their best estimate, whose word is in BEST_WORD's bits. The others are the largest shares.
 BEST, BEST_WORD, FREE_SHARE, ANY_SHARE, SUMMARIES = map(tl.constexpr, range(5))
-PTX = tl.constexpr(not INTERPRETED and not torch.version.hip)
 
 
 @triton.jit
@@ -31,7 +29,7 @@ def tanh(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _nibbles(packed: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def _nibbles(packed: tl.tensor, PTX: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """As int8: the low digit, and 16 * (the high digit - 8). In PTX, one instruction does either for four bytes."""
     if PTX:
         low = tl.inline_asm_elementwise("and.b32 $0, $1, 0x0f0f0f0f;", "=r,r", [packed], tl.int8, True, 4)
@@ -48,7 +46,7 @@ def scan_kernel(
     queries: tl.tensor, parts: tl.tensor, facts: tl.tensor, codes: tl.tensor, terms: tl.tensor, ratios: tl.tensor,
     marks: tl.tensor, logits: tl.tensor, summaries: tl.tensor,
     rows: int, vocabulary: int, columns: int, width: int, scale: float, cap: float, temperature: float,
-    DEPTH: tl.constexpr, CUT: tl.constexpr, CERTIFIED: tl.constexpr, CAPPED: tl.constexpr,
+    DEPTH: tl.constexpr, PTX: tl.constexpr, CUT: tl.constexpr, CERTIFIED: tl.constexpr, CAPPED: tl.constexpr,
 ) -> None:  # fmt: skip
     # Row blocks vary fastest, so programs that read the same codes run together and share them in L2.
     tile, row_block = split_program(tl.cdiv(rows, ROWS))
@@ -60,7 +58,7 @@ def scan_kernel(
     query = queries + safe_row[None, :] * width + tl.arange(0, DEPTH)[:, None]
     low_sums, high_sums = tl.zeros([TILE, ROWS], tl.int32), tl.zeros([TILE, ROWS], tl.int32)
     for first in range(0, length, DEPTH):
-        low, high = _nibbles(tl.load(code + first))
+        low, high = _nibbles(tl.load(code + first), PTX)
         low_sums = tl.dot(low, tl.load(query + first), low_sums, out_dtype=tl.int32)
         high_sums = tl.dot(high, tl.load(query + length + first), high_sums, out_dtype=tl.int32)
     products = (2 * low_sums + (high_sums >> 3)).to(tl.float32)
