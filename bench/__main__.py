@@ -52,7 +52,7 @@ def _arguments(argv: list[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--dtype", choices=["float32", "float16", "bfloat16"], help="default: float32, or bfloat16 for gpu"
     )
-    parser.add_argument("--lines", type=int, metavar="N", help="at most N inputs for each figure of quality")
+    parser.add_argument("--lines", type=int, metavar="N", help="use only the first N reporting lines")
     parser.add_argument("--model", help="a name or folder, in place of each suite's usual models")
     parser.add_argument("--avx2", action="store_true", help="keep every contender from using AVX-512 and VNNI")
     args = parser.parse_args(argv)

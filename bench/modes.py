@@ -24,11 +24,11 @@ MODES: dict[str, dict[str, Any]] = {
 }
 # The dtype, where it is not the checkpoint's, and the modes with their numbers of inputs.
 _WORK = {
-    DISTILGPT2: (None, {"greedy": 8, "chat sampling": 8, "4 beams": 6, "12 beams": 4, "48 beams": 2}),
-    SMOLLM: (None, {"greedy": 6, "chat sampling": 6, "top_p alone": 6, "4 beams": 2}),
-    T5: (None, {"greedy": 8, "12 beams": 6}),
-    WHISPER: (None, {"greedy": 4, "timestamps": 4, "12 beams": 2}),
-    XLMR: (torch.bfloat16, {"greedy": 3, "chat sampling": 3}),
+    DISTILGPT2: (None, {"greedy": 4, "chat sampling": 4, "4 beams": 3, "12 beams": 3, "48 beams": 1}),
+    SMOLLM: (None, {"greedy": 4, "chat sampling": 4, "top_p alone": 4, "4 beams": 2}),
+    T5: (None, {"greedy": 4, "12 beams": 3}),
+    WHISPER: (None, {"timestamps": 3, "12 beams": 2}),
+    XLMR: (torch.bfloat16, {"greedy": 2, "chat sampling": 2}),
 }
 
 
@@ -40,7 +40,11 @@ def _row(work: Workload, mode: str, stock: Side, ours: Side, loop: Side | None =
     if stock.body_seconds and ours.body_seconds:
         row["outside the body"] = (stock.seconds - stock.body_seconds) / (ours.seconds - ours.body_seconds)
         row["with a free head"] = stock.seconds / stock.body_seconds
-    return row | {"equal %": ours.equal_to(stock), "full head %": ours.full_head_percent}
+    return row | {
+        "equal %": ours.equal_to(stock),
+        "full head %": ours.full_head_percent,
+        "settled %": ours.settled_percent,
+    }
 
 
 def _three_ways(run: Run, work: Workload, mode: str, count: int, label: str = "") -> dict[str, Any]:
@@ -53,17 +57,17 @@ def _three_ways(run: Run, work: Workload, mode: str, count: int, label: str = ""
 
 
 def modes(run: Run) -> Iterator[Table]:
-    rows = []
     for name in run.models(*_WORK):
         dtype, counts = _WORK.get(name, _WORK[SMOLLM])
         work = Workload.load(name, dtype or "auto", run.device, causal=True)
-        rows += [_three_ways(run, work, mode, count) for mode, count in list(counts.items())[: run.size(None, 2)]]
-    yield Table("modes", "generate() beside stock, one input at a time; xlm-roberta-base is timing only", rows)
+        rows = [_three_ways(run, work, mode, count) for mode, count in list(counts.items())[: run.size(None, 2)]]
+        title = "generate() beside stock, one input at a time" + "; timing only" * (name == XLMR)
+        yield Table(f"modes-{work.label}", title, rows)
 
 
 def ways_in(run: Run) -> Iterator[Table]:
     work = run.load(run.models(DISTILGPT2)[0])
-    index, inputs = default_head(run, work).index, work.sample_inputs(run.data, run.size(8, 1))
+    index, inputs = default_head(run, work).index, work.sample_inputs(run.data, run.size(4, 1))
     with LSHLogitsProcessor(work.model, index=index) as processor:
         sides = [
             Side(1),
@@ -96,5 +100,5 @@ def ways_in(run: Run) -> Iterator[Table]:
         work = Workload.load(run.models(SMOLLM)[0], torch.float32)
         default_head(run, work)
         torch.ao.quantization.quantize_dynamic(work.model.base_model, {torch.nn.Linear}, inplace=True)
-        rows.append(_three_ways(run, work, "greedy", 4, ", int8 body"))
+        rows.append(_three_ways(run, work, "greedy", 3, ", int8 body"))
     yield Table("ways-in", "Other ways of calling generate(), beside stock called the same way", rows)

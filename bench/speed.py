@@ -18,6 +18,7 @@ def speed(run: Run) -> Iterator[Table]:
         index = default_head(run, work).index
         for beams in _BEAMS.get(name, (1, 4, 12)):
             inputs = work.sample_inputs(run.data, run.size(8 if beams > 12 or work.is_speech else 12, 2))
+            inputs = inputs[: run.data.limit]
             stock, full, ours = sides = [Side(beams), attached(work, beams, None), attached(work, beams, index)]
             duel(work, sides, inputs, 1)
             rows.append(
