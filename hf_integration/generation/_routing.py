@@ -150,7 +150,7 @@ def _decode(call: Call, head: Head, stats: Stats) -> Any:
     with (ShortcutDecoder if shortcuts else Decoder)(model, config, kwargs) as decoder:
         if beams == 1:
             return single_path(decoder, WordScorer(*scoring), input_ids, criteria, config, shrink, streamer)
-        in_order = bool(observers.of_rows) or is_foreign(criteria) or MaskOnly in plan.kinds
+        in_order = bool(observers.of_rows or returned) or is_foreign(criteria) or MaskOnly in plan.kinds
         return beam_search(decoder, BeamScorer(*scoring), input_ids, criteria, config, shrink, in_order)
 
 
