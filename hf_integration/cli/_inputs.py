@@ -7,15 +7,18 @@ import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO, TextIO
 
-import chardet
+import charset_normalizer
 
 # A text, the name of an audio file, or a chat's messages.
 Input = str | list[dict[str, Any]]
 MAX_LINE_CHARACTERS = 1_000_000
+_SAMPLE_BYTES = 4096
 
 _UNDECODABLE = re.compile("[\0\ud800-\udfff]")
-# In a file that does not look like text, these show that it is not UTF-8.
-_UNDECODABLE_OR_CONTROL = re.compile("[\0-\x06\ud800-\udfff]")
+# Unmarked UTF-16 in Greek, Cyrillic, Hebrew or Arabic can be valid UTF-8, with a control character in every other byte.
+_UNDECODABLE_OR_WIDE = re.compile(f"{_UNDECODABLE.pattern}|(?:[\x03-\x06].){{3}}")
+# A sample may end inside a surrogate pair, which would rule out the right encoding.
+_WITHOUT_SURROGATES = bytes.maketrans(bytes(range(0xD8, 0xE0)), bytes(8))
 # Decoding runs ahead of reading. Marking a bad spot, in place of raising there, lets the error name its line.
 codecs.register_error("triton_lsh.mark", lambda error: ("\udc80", error.end))
 
@@ -27,13 +30,23 @@ class LineError(ValueError):
         super().__init__(f"line {number}: {problem}")
 
 
+def _encoding(start: bytes) -> str:
+    """Only Unicode's own encodings are candidates, since a guess between 8-bit ones cannot be trusted."""
+    candidates = ["utf_8", "utf_16", "utf_32"]
+    # Unmarked UTF-16 has a NUL beside each space and newline. Without those, almost any bytes would pass for it.
+    if start.count(0) * 32 > len(start):
+        candidates += ["utf_16_le", "utf_16_be"]
+    # Repeated, because a few bytes are too few for a verdict.
+    sample = (start * 8)[:_SAMPLE_BYTES].translate(_WITHOUT_SURROGATES)
+    guess = charset_normalizer.from_bytes(sample, cp_isolation=candidates, threshold=1.0).best()
+    return "utf-8" if guess is None else codecs.lookup(guess.encoding).name
+
+
 def read_lines(source: BinaryIO, json_lines: bool, field: str, encoding: str | None) -> Iterator[tuple[int, Input]]:
     """Yield (line number, input), with "" for a blank line. Raises `LineError` at the first unusable line."""
     buffered = source if isinstance(source, io.BufferedReader) else io.BufferedReader(source)  # type: ignore[type-var]
-    # Repeated, because a few bytes are too few for a verdict. A guess between 8-bit encodings is never trusted.
-    guess = encoding or chardet.detect((buffered.peek(4096)[:4096] * 8)[:4096])["encoding"]
-    encoding = encoding or (guess.lower() if guess and guess.lower().startswith(("utf-16", "utf-32")) else "utf-8")
-    undecodable = _UNDECODABLE if guess else _UNDECODABLE_OR_CONTROL
+    undecodable = _UNDECODABLE if encoding else _UNDECODABLE_OR_WIDE
+    encoding = encoding or _encoding(buffered.peek(_SAMPLE_BYTES)[:_SAMPLE_BYTES])
     with io.TextIOWrapper(buffered, encoding, errors="triton_lsh.mark") as stream:
         yield from _inputs(stream, undecodable, json_lines, field)
 

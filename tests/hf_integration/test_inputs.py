@@ -47,7 +47,7 @@ def test_a_bad_line_is_named_after_the_good_ones_are_read(bad, json_lines, cause
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
-@pytest.mark.parametrize("text", ["It’s fine.", "Hi\n", "Привет мир\n"])
+@pytest.mark.parametrize("text", ["It’s fine.", "Hi\n", "Привет мир\n", "42", "3.14", "สวัสดี ครับ\n"])
 def test_a_short_file_is_read(encoding, text):
     assert list(read(text.encode(encoding))) == [(1, text.removesuffix("\n"))]
 
@@ -58,8 +58,16 @@ def test_a_file_that_does_not_show_its_encoding_is_refused(content):
         list(read(content))
 
 
-def test_control_characters_in_utf_8_text_stay():
-    assert list(read(b"\x1b[1mbold\x1b[0m")) == [(1, "\x1b[1mbold\x1b[0m")]
+@pytest.mark.parametrize("text", ["\x1b[1mbold\x1b[0m", "a\x01b\x01c\x01d", "the end\x04"])
+def test_control_characters_in_utf_8_text_stay(text):
+    assert list(read(text.encode())) == [(1, text)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("shift", range(4))
+def test_a_long_file_may_have_an_emoji_anywhere(encoding, shift):
+    text = "a" * shift + "so 🙂" * 1000
+    assert list(read(text.encode(encoding))) == [(1, text)]
 
 
 def test_json_lines_hold_messages():
