@@ -12,6 +12,8 @@ from .harness import Run, Table
 from .workloads import DISTILGPT2, FLAN, SMOLLM, T5, Output, Workload
 
 _SCORED_LINES = 16
+# Few, because bf16 bodies are very slow on a CPU without instructions for them.
+_HALF_LINES = 64
 _SAMPLING: dict[str, dict[str, float]] = {
     "top_k=50": {"top_k": 50},
     "top_p=0.9": {"top_k": 0, "top_p": 0.9},
@@ -83,7 +85,7 @@ def _rows(run: Run, name: str) -> Iterator[dict[str, Any]]:
             chats = [[{"role": "user", "content": text}] for text in instructions]
             instructions = work.tokenizer.apply_chat_template(chats, tokenize=False, add_generation_prompt=True)
         yield _compare(run, work, "instructions", instructions, 1)
-    yield _compare(run, Workload.load(name, torch.bfloat16, run.device), "news", news, 1)
+    yield _compare(run, Workload.load(name, torch.bfloat16, run.device), "news", news[:_HALF_LINES], 1)
 
 
 def agreement(run: Run) -> Iterator[Table]:

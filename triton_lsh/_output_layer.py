@@ -11,6 +11,7 @@ from .ops._checks import FLOATS, Shapes
 from .ops._sign_step import squash
 
 _HASHED_AT_ONCE = 2**20
+_ROWS_AT_ONCE = 48
 
 
 def fingerprint(weight: Tensor, bias: Tensor | None) -> str:
@@ -70,6 +71,15 @@ class OutputLayer:
         """Every word's logit, in fp32."""
         logits = torch.nn.functional.linear(hidden, self.weight, self.bias)
         return self.squash(logits if self.late_bias is None else logits + self.late_bias).float()
+
+    def normaliser(self, hidden: Tensor) -> Tensor:
+        """hidden: [rows, dim] -> [rows] fp32, the logsumexp of every word's logit."""
+        parts = hidden.split(_ROWS_AT_ONCE)
+        if not hidden.is_cpu:
+            return torch.cat([self.full(part).logsumexp(-1) for part in parts])
+        # At a few rows, torch's product on a CPU takes several times as long as our own.
+        words = torch.arange(len(self.weight), device=hidden.device)[None]
+        return torch.cat([self._rescore(part[None], words)[1][0].logsumexp(-1) for part in parts])
 
     def _rescore(self, hidden: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
         """The logits of `ids` in fp32: unrounded, and rounded wherever `full` rounds."""

@@ -3,6 +3,7 @@
 import argparse
 import codecs
 import contextlib
+import gc
 import math
 import os
 import signal
@@ -180,6 +181,8 @@ def run(argv: list[str] | None = None) -> int:
 
 
 def main() -> int:
+    # Importing torch and compiling kernels make millions of lasting objects. Searching them for cycles takes seconds.
+    gc.set_threshold(50_000)
     signal.signal(signal.SIGINT, _interrupt)
     sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
     return run()

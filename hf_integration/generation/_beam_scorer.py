@@ -7,11 +7,14 @@ from torch import Tensor
 
 from triton_lsh import Answer
 
+from ._noise import Noise
 from ._processors import Effects
 from ._sampling import stock_sorts_beam_samples
 from ._scorer import Scorer, Step
 
-_DEAD = -1e8
+# The score of a beam that must never be chosen. Stock's value, because it can show in `sequences_scores`.
+DEAD = -1e9
+_LOWEST_LIVING = DEAD / 10
 # exp() underflows in fp32 from about this many nats below the best score.
 _UNDERFLOW = 80
 
@@ -63,11 +66,10 @@ class BeamScorer(Scorer):
     def exact_normalisers(self, hidden: Tensor, steps: int) -> list[float]:
         """For states [count, dim], to settle near ties in this many steps."""
         self._stats._count_settled(steps)
-        parts = [self._head.layer.full(part.to(self._device)).logsumexp(-1) for part in hidden.split(64)]
-        return torch.cat(parts).tolist()
+        return self._head.layer.normaliser(hidden.to(self._device)).tolist()
 
     def _continue(
-        self, step: Step, effects: Effects, noise: Tensor | None, offsets: Tensor, logits: Tensor, answer: Answer | None
+        self, step: Step, effects: Effects, noise: Noise | None, offsets: Tensor, logits: Tensor, answer: Answer | None
     ) -> tuple[list[Continuations], Tensor]:
         log_probs = logits.log_softmax(-1)
         edited = self._edited(step, effects, log_probs)
@@ -76,7 +78,7 @@ class BeamScorer(Scorer):
         if noise is None:
             best, places = totals.topk(self.keep)
         else:
-            keys = totals.softmax(-1).div_(noise)
+            keys = totals.softmax(-1).div_(noise.whole())
             places = keys.topk(self.keep).indices
             best = totals.gather(1, places).where(~keys[:, :1].isnan(), torch.nan)
             if stock_sorts_beam_samples():
@@ -113,12 +115,14 @@ class BeamScorer(Scorer):
     def _is_arbitrary(self, item: Continuations, picked: bool) -> bool:
         """Does stock's choice depend on more than the best scores? Then only the full head can tell it."""
         scores = item.scores
-        if not scores[0] < torch.inf or (picked and not scores[-1] > _DEAD):
+        if not scores[0] < torch.inf or (picked and not scores[-1] > _LOWEST_LIVING):
             return True
         if self._sampling:
             # Where probabilities underflow, the draw may land on an estimate.
             return (
-                self._any_word_may_win and self._bounded and any(max(scores) - _UNDERFLOW > s > _DEAD for s in scores)
+                self._any_word_may_win
+                and self._bounded
+                and any(max(scores) - _UNDERFLOW > s > _LOWEST_LIVING for s in scores)
             )
         # Which of two equal scores survives depends on every other score that torch.topk met.
-        return self._bounded and scores[self._beams - 1] == scores[self._beams] > _DEAD
+        return self._bounded and scores[self._beams - 1] == scores[self._beams] > _LOWEST_LIVING

@@ -8,11 +8,8 @@ import torch
 import transformers as hf
 from torch import Tensor
 
-from ._beam_scorer import Continuations
+from ._beam_scorer import DEAD, Continuations
 from ._near_ties import Beam, Normaliser, across, doubts
-
-# The score of a beam that must never be chosen. Stock's value, because it can show in `sequences_scores`.
-DEAD = -1e9
 
 
 class Finished(NamedTuple):

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from triton_lsh import ops
 
+from ._noise import Noise
 from ._processors import Plan
 
 # The best probability / noise is below 1 / x with a chance of exp(-x). So a word with a share under the cut can win
@@ -25,15 +26,6 @@ _REACH_PER_DRAW = 4
 _TAIL_SHIFT = 0.08
 _TIES = 32
 _READS_THE_TAIL = (hf.TypicalLogitsWarper, hf.EpsilonLogitsWarper, hf.EtaLogitsWarper)
-
-
-def draw_noise(shape: tuple[int, ...], device: torch.device, consume: bool) -> Tensor:
-    """Without `consume`, the noise that the next draw will get."""
-    generator = None
-    if not consume:
-        state = torch.get_rng_state() if device.type == "cpu" else torch.get_device_module(device).get_rng_state(device)
-        generator = torch.Generator(device).set_state(state)
-    return torch.empty(shape, dtype=torch.float32, device=device).exponential_(generator=generator)
 
 
 def may_win(noise: Tensor, plan: Plan, cut: float, draws: int) -> Tensor:
@@ -65,14 +57,14 @@ def _versions(scores: Tensor, truncations: list[Any], cut: float) -> Tensor:
     return both
 
 
-def truncate_and_draw(scores: Tensor, noise: Tensor, truncations: list[Any], cut: float) -> Tensor:
+def truncate_and_draw(scores: Tensor, noise: Noise, truncations: list[Any], cut: float) -> Tensor:
     """As `draw`, from scores: [rows, words] whose shares under `cut` are estimates."""
     first: Any = next(iter(truncations), None)
     if type(first) is not hf.TopKLogitsWarper or 2 * first.top_k + _TIES >= scores.shape[1]:
-        return draw(_versions(scores, truncations, cut), noise)
+        return draw(_versions(scores, truncations, cut), noise.whole())
     # Only the best columns are looked at. top_k keeps all that equal the k-th, so some more are taken.
-    best, words = scores.topk(2 * first.top_k + _TIES)
-    drawn = draw(_versions(best, truncations, cut), noise.gather(1, words))
+    best, words = ops.best_words(scores, 2 * first.top_k + _TIES)
+    drawn = draw(_versions(best, truncations, cut), noise.of_words(words))
     too_many_ties = best[:, -1] >= best[:, first.top_k - 1].clamp(min=-1e38)
     return words.gather(1, drawn.clamp(min=0)[:, None])[:, 0].masked_fill_((drawn < 0) | too_many_ties, -1)
 

@@ -12,6 +12,7 @@ from triton_lsh import Answer, Edits, Query
 from .._stats import Stats
 from ..model._head import Head
 from . import _sampling
+from ._noise import Noise
 from ._processors import Effects, Plan, Position, WhisperNoSpeechDetection
 from ._speed import reason_not_to_hash
 
@@ -88,14 +89,14 @@ class Scorer:
         self._items = items if self._items is None else self._items[items]
         self._plan.keep_rows(rows)
 
-    def _begin(self, step: Step) -> tuple[Effects, Tensor | None]:
+    def _begin(self, step: Step) -> tuple[Effects, Noise | None]:
         if self._reason is None and step.hidden is not None:
             self._decide(step.hidden.to(self._device).expand(-1, self._beams, -1))
         noise = None
         if self._sampling and (self._any_word_may_win or not self._for_stock_loop):
             shape = self._batch, self._beams * self._vocabulary
-            noise = _sampling.draw_noise(shape, step.tokens.device, consume=not self._for_stock_loop)
-            noise = noise if self._items is None else noise[self._items]
+            noise = Noise.draw(shape, step.tokens.device, consume=not self._for_stock_loop)
+            noise = noise if self._items is None else noise.of_items(self._items)
         return self._plan.effects(Position(step.tokens, self._vocabulary), self._device), noise
 
     def _decide(self, hidden: Tensor) -> None:
@@ -120,7 +121,7 @@ class Scorer:
         return self._head.hashed.step(step.hidden.to(self._device), query, offsets, edits)
 
     def _row(
-        self, step: Step, effects: Effects, noise: Tensor | None, offsets: Tensor | None
+        self, step: Step, effects: Effects, noise: Noise | None, offsets: Tensor | None
     ) -> tuple[Answer | None, Tensor]:
         """The answer if it was hashed, and the logits [items, rows, vocabulary] on the tokens' device."""
         if self._reason or step.hidden is None:
@@ -128,8 +129,8 @@ class Scorer:
         lowered, raised, banned = effects.edits or Edits()
         if self._any_word_may_win and self._bounded:
             assert noise is not None
-            winners = _sampling.may_win(noise, self._plan, self._row_query.cut, self.keep).to(self._device)
-            raised = [*raised, winners.view(len(noise), self._beams, -1)]
+            winners = _sampling.may_win(noise.whole(), self._plan, self._row_query.cut, self.keep).to(self._device)
+            raised = [*raised, winners.view(len(winners), self._beams, -1)]
         if self._settles and self._plan.renormalise and self._bounded:
             # With these exact, all of the normaliser's error lies in words that stay.
             lowered, raised, banned = (), [*lowered, *raised, *banned], ()

@@ -5,6 +5,7 @@ from torch import Tensor
 from triton_lsh import Answer
 
 from . import _sampling
+from ._noise import Noise
 from ._scorer import Scorer, Step
 
 
@@ -30,7 +31,7 @@ class WordScorer(Scorer):
             logits = self._with_exact_rows(step, logits, words < 0)
             scores = self._edited(step, effects, logits)
             rows = (words < 0).nonzero()[:, 0]
-            words[rows] = self._choose(scores[rows], None if noise is None else noise[rows], False, final=True)
+            words[rows] = self._choose(scores[rows], noise and noise.of_items(rows), False, final=True)
             self._count(step, answer, rows)
             listed = words.tolist()
             if -1 in listed:
@@ -55,11 +56,11 @@ class WordScorer(Scorer):
         self._count(step, answer, redone)
         return logits[:, 0], self._finished(scores)
 
-    def _choose(self, scores: Tensor, noise: Tensor | None, hashed: bool, final: bool = False) -> Tensor:
+    def _choose(self, scores: Tensor, noise: Noise | None, hashed: bool, final: bool = False) -> Tensor:
         """[items], with -1 where it cannot be told from these scores."""
         if noise is None:
             return (self._finished(scores) if self._plan.renormalise else scores).argmax(-1)
         if final or self._reason:
-            return _sampling.draw(self._finished(scores)[None], noise)
+            return _sampling.draw(self._finished(scores)[None], noise.whole())
         cut = self._row_query.cut if hashed and self._bounded and self._any_word_may_win else 0.0
         return _sampling.truncate_and_draw(scores, noise, self._plan.truncations, cut)

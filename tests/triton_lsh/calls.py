@@ -30,6 +30,7 @@ def valid_calls():
             ids,
             True,
         ),
+        "best_words": (hidden[0], 5),
         "nucleus": (hidden[0], 0.9, 1e-3),
         "sign_step": (
             *(hidden, offsets, torch.randint(4, (2, 3, 1728), dtype=torch.uint8), weight, bias, bias / 2, 0.5, 30.0),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from triton_lsh import InvalidIndexError, LSHHead, SignIndex, SignSettings, WTAIndex, WTASettings
+from triton_lsh import InvalidIndexError, LSHHead, OutputLayer, SignIndex, SignSettings, WTAIndex, WTASettings
 
 from .heads import queries, sign_index, synthetic
 
@@ -102,3 +102,11 @@ def test_weights_changed_in_place_are_refused():
 def test_bad_arguments_are_named(make, name):
     with pytest.raises((TypeError, ValueError), match=name):
         make()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_exact_normaliser_is_the_full_rows(dtype):
+    torch.manual_seed(0)
+    weight, bias, late_bias, hidden = (torch.randn(shape).to(dtype) for shape in ((701, 20), 701, 701, (50, 20)))
+    layer = OutputLayer(weight, bias, late_bias, 0.5, 30.0)
+    torch.testing.assert_close(layer.normaliser(hidden), layer.full(hidden).logsumexp(-1), rtol=0, atol=1e-4)

@@ -1,5 +1,6 @@
 """The kernels, as `torch.library` operations on your own tensors. None of them records gradients."""
 
+from ._best_words import best_words
 from ._compact import compact
 from ._count_hits import count_hits
 from ._cuckoo_lookup import cuckoo_lookup
@@ -15,6 +16,7 @@ from ._spans import build_spans
 from ._wta_hash import wta_hash
 
 __all__ = [
+    "best_words",
     "build_spans",
     "compact",
     "count_hits",

@@ -107,6 +107,12 @@ def squash(logits: Tensor, scale: float, cap: float | None) -> Tensor:
     return (logits / cap).tanh() * cap if cap else logits
 
 
+def dropped_bits(weight: Tensor, late_bias: Tensor | None, rounded: bool) -> tuple[int, int]:
+    """How many of an fp32 logit's bits rounding drops: at first, and from the late bias onwards."""
+    dropped = {torch.float16: 13, torch.bfloat16: 16}.get(weight.dtype, 0) if rounded else 0
+    return dropped, dropped if late_bias is None or late_bias.dtype == weight.dtype else 0
+
+
 def rounding_slack(weight: Tensor, late_bias: Tensor | None, scale: float, cap: float, rounded: bool) -> float:
     """How far rounding can move a logit, relative to its size plus that of its late bias."""
     roundings = 1 + (late_bias is not None) + (scale != 1) + 3 * bool(cap)

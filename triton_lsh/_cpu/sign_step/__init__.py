@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...ops._sign_step import rounding_slack
+from ...ops._sign_step import dropped_bits, rounding_slack
 from ..float_products import FORMATS
 from ..plane_sums import CAN_LOOK_UP
 from .frame import FACTS, FRAME, SPAN, SUMS
@@ -18,7 +18,6 @@ from .thresholds import find_edges, finish, set_floor
 
 # Rows are taken this many at a time, or an item's if those are more, which bounds the scratch memory.
 _ROWS = 64
-_DROPPED_BITS = {torch.float32: 0, torch.float16: 13, torch.bfloat16: 16}
 
 
 def _step(frame: Any, items: int, rows: int, width: int, spans: int, k: int, cut: float) -> None:
@@ -47,9 +46,7 @@ def launch(
     items, rows_per_item, dim = hidden.shape
     vocabulary, columns, width = weight.shape[0], terms.shape[1], projection.shape[0] - 1
     spans, heap_size = -(-columns // SPAN), 2 * k + 16
-    dropped = _DROPPED_BITS[weight.dtype] if rounded else 0
-    late_dropped = dropped if late_bias is None or late_bias.dtype == weight.dtype else 0
-    switches = FORMATS[weight.dtype], dropped, late_dropped, certified, whole_row
+    switches = FORMATS[weight.dtype], *dropped_bits(weight, late_bias, rounded), certified, whole_row
     numbers = scale, cap, cut, temperature, rounding_slack(weight, late_bias, scale, cap, rounded)
     # Beyond this width a plane's sums would not fit in 16 bits.
     bits = bits if CAN_LOOK_UP and width <= 2**14 else 4

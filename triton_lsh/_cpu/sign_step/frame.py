@@ -14,8 +14,8 @@ STEP, ZERO, SPREAD, CERTAIN, CONSTANT, TOTAL, SEED_EDGE, EDGE, BANNED_EDGE, GAIN
 FACTS = 16
 # The columns of `sums`, fp64 [spans, rows, SUMS], relative to exp(TOTAL): the exact words' mass, the rest's, that part
 # of the rest which was not rescored, and the rest's errors, added as squares and as they are.
-# The last column counts the exact words.
-FOUND, REST, LEFT, VARIANCE, COMMON_ERROR, SCORED = range(6)
+# The last two are the number of exact words, and the best of their logits.
+FOUND, REST, LEFT, VARIANCE, COMMON_ERROR, SCORED, PEAK = range(7)
 SUMS = 8
 
 ADDRESSES = (

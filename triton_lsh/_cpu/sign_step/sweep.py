@@ -41,6 +41,7 @@ from .frame import (
     FACTS,
     FOUND,
     LEFT,
+    PEAK,
     REFINED,
     REST,
     SCANNED,
@@ -198,6 +199,7 @@ def sweep(task: int, frame: Any, purpose: int) -> None:
             waiting += levels[word] == SCANNED
             prefetch(fine_errors, word)
             prefetch(floats(frame.terms), (SCALE + 2) * columns + word)
+            prefetch(floats(frame.terms), PRIOR * columns + word)
             prefetch(unsigned_bytes(frame.codes), word * (frame.width >> 1))
         if waiting:
             _refine(frame, row, unrefined, waiting)
@@ -227,4 +229,8 @@ def sweep(task: int, frame: Any, purpose: int) -> None:
     if count:
         found = _rescore(frame, row, reached, count, np.float64(facts[TOTAL]))
         sums[FOUND] += found if purpose == FOR_CUT else 0.0
-        sums[SCORED] += count
+        peak = sums[PEAK] if sums[SCORED] else -np.inf
+        for place in range(count):
+            logit = logits[longs(reached)[place]]
+            peak = logit if logit > peak or logit != logit else peak
+        sums[SCORED], sums[PEAK] = sums[SCORED] + count, peak

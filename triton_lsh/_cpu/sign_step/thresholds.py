@@ -35,6 +35,7 @@ from .frame import (
     FOUND,
     GAIN,
     LEFT,
+    PEAK,
     REST,
     SCORED,
     SEED_EDGE,
@@ -127,7 +128,8 @@ def _best_exact(frame: Any, item: int, last_mark: int) -> Any:
         start, normaliser = row * frame.columns, floats(frame.normaliser)[row] * frame.temperature
         offset = floats(frame.offsets)[row] if frame.offsets else np.float32(0)
         for span in range(frame.spans):
-            if not doubles(frame.sums)[(span * frame.rows + row) * SUMS + SCORED]:
+            sums = doubles(frame.sums + 8 * (span * frame.rows + row) * SUMS)
+            if not sums[SCORED] or np.float32(sums[PEAK]) - normaliser + offset < score_of(heap[0]):
                 continue
             for first in range(span * SPAN, min((span + 1) * SPAN, frame.columns), 8):
                 exact = longs(frame.levels + start + first)[0] & _EIGHT_EXACT

@@ -4,7 +4,7 @@ import torch
 import triton
 from torch import Tensor
 
-from ...ops._sign_step import rounding_slack
+from ...ops._sign_step import dropped_bits, rounding_slack
 from ..runtime import NVIDIA, REGISTERS, ROWS
 from .finish import finish_rows_kernel, pick_kernel
 from .query import COLUMNS, FACTS, PARTS, project_kernel
@@ -45,13 +45,12 @@ def launch(
     sums = terms.new_empty((SUMS.value, rows, spans))
     keys = codes.new_empty((picks, rows, spans), dtype=torch.int64) if picks else None
     exact = codes.new_empty((rows, columns)) if whole_row and cut else None
-    rounding = {torch.float16: 13, torch.bfloat16: 16}.get(weight.dtype, 0) if rounded else 0
+    dropped, late_dropped = dropped_bits(weight, late_bias, rounded)
     sweep_kernel[(rows * spans,)](
         hidden, weight, bias, late_bias, terms, marks, facts, summaries, logits, lists, sums, keys, exact, floor,
         rows, vocabulary, columns, dim, k, picks,
         scale, cap, cut, temperature, rounding_slack(weight, late_bias, scale, cap, rounded),
-        DROPPED=rounding, LATE_DROPPED=rounding if late_bias is None or late_bias.dtype == weight.dtype else 0,
-        **switches, num_warps=16, **REGISTERS,
+        DROPPED=dropped, LATE_DROPPED=late_dropped, **switches, num_warps=16, **REGISTERS,
     )  # fmt: skip
 
     per_row = sums, facts, normaliser, normaliser_error, scored
