@@ -48,8 +48,8 @@ def _row(work: Workload, mode: str, stock: Side, ours: Side, loop: Side | None =
 
 
 def _three_ways(run: Run, work: Workload, mode: str, count: int, label: str = "") -> dict[str, Any]:
-    # Left alone, xlm-roberta-base may end at once, and the prompt would be all that is timed.
-    options = MODES[mode] | ({"min_new_tokens": 32} if work.name == XLMR else {})
+    # xlm-roberta-base may write its end token at once, and then only the prompt would be timed.
+    options = MODES[mode] | ({"eos_token_id": work.tokenizer.mask_token_id} if work.name == XLMR else {})
     beams, index = options.pop("num_beams", 1), default_head(run, work).index
     sides = [Side(beams), attached(work, beams, index), attached(work, beams, None)]
     sides = [dataclasses.replace(side, options=options, times_body=True, texts=[]) for side in sides]

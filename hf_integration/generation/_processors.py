@@ -54,8 +54,11 @@ def _ban(processor: Any, at: Position) -> Effect | None:
     kind: type = type(processor)
     if (rule := restated(kind)) is None:
         return _mask(processor, at)
-    words = rule(processor, at.tokens)
-    return None if words is None else Effect(processor, banned=words.to(at.tokens.device), only_bans=True)
+    if (words := rule(processor, at.tokens)) is None:
+        return None
+    words = words.to(at.tokens.device)
+    by_row = words.expand(*at.tokens.shape[:2], -1).flatten(0, 1)
+    return Effect(functools.partial(_banning, by_row), banned=words, only_bans=True)
 
 
 def _penalty(processor: Any, words: Tensor) -> Effect:
