@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
+import torch
 from transformers import PreTrainedModel
 
-from triton_lsh import Index, InvalidIndexError, LSHHead, OutputLayer
+from triton_lsh import Index, InvalidIndexError, LSHHead, OutputLayer, ops
 
 from . import _prompts
 from ._states import collect_states
@@ -92,5 +93,8 @@ class Recipe:
 
 def warm_up(head: LSHHead) -> None:
     """Compile or load the CPU kernels now, so that the first `generate` does not. An accelerator's are tried then."""
-    if head.layer.weight.is_cpu:
-        head.top_k(head.layer.weight[None, :1], 1)
+    weight = head.layer.weight
+    if weight.is_cpu:
+        head.top_k(weight[None, :1], 1)
+        # For settling near ties.
+        ops.rescore(weight[None, :1], weight, torch.zeros((1, 1), dtype=torch.long, device="cpu"))

@@ -57,19 +57,9 @@ def launch(
     if whole_row:
         shares = spans if cut else 1
         finish_rows_kernel[(rows * shares,)](
-            *per_row,
-            logits,
-            exact,
-            floor,
-            rows,
-            spans,
-            shares,
-            columns,
-            temperature,
-            CUT=cut > 0,
-            num_warps=4,
-            **REGISTERS,
-        )
+            *per_row, logits, exact, floor, rows, spans, shares, columns, temperature,
+            CUT=cut > 0, num_warps=4, **REGISTERS,
+        )  # fmt: skip
     else:
         pick_kernel[(items,)](
             *per_row, keys, offsets, scores, best_rows, best_words,
