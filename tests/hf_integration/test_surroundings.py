@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import hf_integration
 from hf_integration import UnsupportedModelError, attach
-from hf_integration.generation import _speed
+from hf_integration.generation import _noise, _speed
 from hf_integration.generation._caches import GrowingLayer
 from triton_lsh import Index, LSHHead, OutputLayer, SignIndex, ops
 
@@ -231,14 +231,16 @@ def test_a_device_where_hashing_wins_is_timed_once(on_an_accelerator, monkeypatc
     assert works(model, handle)
 
 
-def test_no_step_needs_fp64_which_mps_lacks(use_backend):
+def test_no_step_needs_fp64_which_mps_lacks(use_backend, monkeypatch):
     class NoDoubles(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             assert all(arg.dtype != torch.float64 for arg in args if torch.is_tensor(arg)), func
             return func(*args, **(kwargs or {}))
 
     handle = attach(model := tiny(), budget=100)
+    # As on any device but a CPU: no kernels, and noise straight from torch.
     use_backend("twin")
+    monkeypatch.setattr(_noise, "_comes_from_uniform_draws", lambda: False)
     with NoDoubles():
         assert works(model, handle, num_beams=2) and works(model, handle, do_sample=True, top_p=0.9, top_k=0)
 
