@@ -4,6 +4,7 @@ import os
 import hypothesis
 import pytest
 import torch
+from torch.utils._pytree import tree_map_only
 
 # Read when a kernel is decorated, so it has to be set before anything imports Triton.
 if not torch.cuda.is_available():
@@ -23,8 +24,8 @@ _real_launcher = _registry.launcher
 def _through(compute):
     def launcher(name):
         def launch(*args):
-            count = len(getattr(torch.ops.triton_lsh, name).default._schema.arguments)
-            results = compute(name, args[:count])
+            count = len(_registry.OPERATIONS[name].annotations)
+            results = compute(name, _registry.flattened(*args[:count]))
             for out, result in zip(args[count:], results if isinstance(results, tuple) else [results], strict=True):
                 assert (out.shape, out.dtype) == (result.shape, result.dtype)
                 out.copy_(result)
@@ -35,12 +36,12 @@ def _through(compute):
 
 
 def _on_cuda(name, args):
-    return getattr(torch.ops.triton_lsh, name)(*[arg.cuda() if torch.is_tensor(arg) else arg for arg in args])
+    return getattr(torch.ops.triton_lsh, name)(*tree_map_only(torch.Tensor, torch.Tensor.cuda, args))
 
 
 LAUNCHERS = {
     "cpu": lambda name: _real_launcher("cpu", name),
-    "twin": _through(lambda name, args: _registry.OPERATIONS[name].twin(*args)),
+    "twin": _through(lambda name, args: _registry.OPERATIONS[name].run_twin(*args)),
     "triton": _through(_on_cuda) if torch.cuda.is_available() else lambda name: _real_launcher("gpu", name),
 }
 

@@ -6,24 +6,35 @@ from ._linear import LSHLinear
 from ._output_layer import OutputLayer
 from ._query import Answer, Candidates, Edits, Query, TopK
 from .indexes._index import Index
-from .indexes._sign import SignIndex, SignSettings
 from .indexes._storage import InvalidIndexError
-from .indexes._wta import WTAIndex, WTASettings
+from .sampling._dense import sample_logits
+from .sampling._edits import Penalties
+from .sampling._noise import Seeds, exponential_noise
+from .sampling._request import Draw
+from .sampling._shards import ShardedHead
+from .sign._index import SignIndex, SignSettings
+from .wta._index import WTAIndex, WTASettings
 
 __all__ = [
     "Answer",
     "Candidates",
+    "Draw",
     "Edits",
     "Index",
     "InvalidIndexError",
     "LSHHead",
     "LSHLinear",
     "OutputLayer",
+    "Penalties",
     "Query",
+    "Seeds",
+    "ShardedHead",
     "SignIndex",
     "SignSettings",
     "TopK",
     "WTAIndex",
     "WTASettings",
+    "exponential_noise",
     "ops",
+    "sample_logits",
 ]

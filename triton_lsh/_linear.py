@@ -9,10 +9,9 @@ from torch import Tensor, nn
 
 from ._head import NORMALISER_CUT, LSHHead
 from ._output_layer import OutputLayer
-from ._query import Edits, Query, Words
-from .indexes._balance import implied_states
-from .indexes._index import Index, parts_of
-from .indexes._sign import SignIndex
+from ._query import Edits, Query, Words, parts_of
+from .indexes._index import Index
+from .sign._index import SignIndex
 
 
 class LSHLinear(nn.Module):
@@ -20,8 +19,10 @@ class LSHLinear(nn.Module):
 
     Each row's `k` best logits are exact, and so is every word whose share of softmax(logits / temperature) is above
     `cut`. The others are estimates that lie below the k-th. Where autograd is recording, all are exact.
-    `states`: [count, dim], typical inputs, build the index unless one is given. When the weights change, as they do in
-    a narrower dtype, the index is built again.
+    `states`: [count, dim], typical inputs, make the index faster unless one is given. When the weights change, as they
+    do in a narrower dtype, the index is refreshed.
+
+    A draw from these logits is not the full head's, since an estimated word can win. For that, use `self.head.sample`.
     """
 
     def __init__(
@@ -36,25 +37,18 @@ class LSHLinear(nn.Module):
         certified: bool = False,
     ) -> None:
         super().__init__()
-        if index is None and states is None:
-            raise TypeError("LSHLinear needs an index, or states to build one from")
         self.out_features, self.in_features = linear.weight.shape
         self.weight = linear.weight
         self.register_parameter("bias", linear.bias)
         query = Query(k, cut, temperature, whole_row=True, certified=certified)
         self.query = dataclasses.replace(query, k=min(query.k, self.out_features))
-        self._index, self._states = index, None if states is None else states.detach()
-        self.head = self._bound()
+        if index is None:
+            index = SignIndex.build(self.weight, None if states is None else states.to(self.weight.device), linear.bias)
+        self.head = LSHHead(self.weight, index, linear.bias)
 
     def _bound(self) -> LSHHead:
         layer = OutputLayer(self.weight, self.bias)  # type: ignore[arg-type]
-        if self._index is None or (hasattr(self, "head") and self._index.fingerprint != layer.fingerprint):
-            states = implied_states(layer.weight, self.head.index.tensors) if self._states is None else self._states
-            kind, settings = (SignIndex, None) if self._index is None else (type(self._index), self._index.settings)
-            self._index = kind.build(layer.weight, states.to(layer.weight.device), layer.bias, settings)
-        head = LSHHead.of_layer(layer, self._index)
-        self._index = head.index
-        return head
+        return LSHHead.of_layer(layer, self.head.index.refreshed(layer))
 
     def _is_stale(self) -> bool:
         source = self.head.layer._sources[0]

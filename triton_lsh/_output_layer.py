@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import ops
 from .ops._checks import FLOATS, Shapes
-from .ops._sign_step import squash
+from .ops._head import Head, after_product, squash
 
 _HASHED_AT_ONCE = 2**20
 _ROWS_AT_ONCE = 48
@@ -56,6 +56,19 @@ class OutputLayer:
         if self.late_bias is not None:
             self.total_bias = self.late_bias if self.bias is None else self.bias.float() + self.late_bias
         self.is_linear = scale == 1 and cap is None
+        # The bias is widened once, and not at every step. The late one's dtype says where the model rounds.
+        wide_bias = None if self.bias is None else self.bias.float().contiguous()
+        late = None if self.late_bias is None else self.late_bias.contiguous()
+        self._parts = Head(self.weight, wide_bias, late, self.scale, float(cap or 0))
+
+    def __repr__(self) -> str:
+        parts = {
+            "bias": self.total_bias is not None,
+            f"scale={self.scale:g}": self.scale != 1,
+            f"cap={self.cap}": self.cap,
+        }
+        extras = "".join(f", {name}" for name, present in parts.items() if present)
+        return f"OutputLayer({len(self.weight):,} words x {self.weight.shape[1]}, {self.weight.dtype}{extras})"
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -68,18 +81,14 @@ class OutputLayer:
         return squash(logits, self.scale, self.cap)
 
     def full(self, hidden: Tensor) -> Tensor:
-        """Every word's logit, in fp32."""
-        logits = torch.nn.functional.linear(hidden, self.weight, self.bias)
-        return self.squash(logits if self.late_bias is None else logits + self.late_bias).float()
+        """[..., dim] -> [..., vocabulary]: every word's logit, in fp32."""
+        rows = hidden.reshape(-1, hidden.shape[-1])
+        products = torch.ops.triton_lsh.dense(rows, self.weight, self._parts.bias)
+        return after_product(self._parts, products).view(*hidden.shape[:-1], self.weight.shape[0])
 
     def normaliser(self, hidden: Tensor) -> Tensor:
         """hidden: [rows, dim] -> [rows] fp32, the logsumexp of every word's logit."""
-        parts = hidden.split(_ROWS_AT_ONCE)
-        if not hidden.is_cpu:
-            return torch.cat([self.full(part).logsumexp(-1) for part in parts])
-        # At a few rows, torch's product on a CPU takes several times as long as our own.
-        words = torch.arange(len(self.weight), device=hidden.device)[None]
-        return torch.cat([self._rescore(part[None], words)[1][0].logsumexp(-1) for part in parts])
+        return torch.cat([self.full(part).logsumexp(-1) for part in hidden.split(_ROWS_AT_ONCE)])
 
     def _rescore(self, hidden: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
         """The logits of `ids` in fp32: unrounded, and rounded wherever `full` rounds."""

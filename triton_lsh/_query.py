@@ -13,6 +13,10 @@ from .ops._checks import whole
 Words = Tensor | Sequence[Tensor]
 
 
+def parts_of(words: Words) -> list[Tensor]:
+    return [words] if isinstance(words, Tensor) else list(words)
+
+
 @dataclass(frozen=True)
 class Query:
     """Which logits have to be exact, and what to return.

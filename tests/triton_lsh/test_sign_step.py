@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from triton_lsh import Edits, LSHHead, OutputLayer, Query, SignIndex
-from triton_lsh.indexes._sign_search import SignSearch
-from triton_lsh.ops._sign_layout import ERROR, SCALE, digits_of
+from triton_lsh.ops._sign_layout import ERRORS, SCALES, digits_of
+from triton_lsh.sign._search import SignSearch
 
 from .heads import queries, sign_index, strided, synthetic
 
@@ -143,7 +143,7 @@ def adversarial():
     weight = torch.nn.functional.normalize(torch.randn(3000, 512, generator=generator))
     index = SignIndex.build(weight, torch.randn(2000, 512, generator=generator))
     layout, words = index.layout(), torch.arange(100, 106)
-    coded = (2.0 * digits_of(layout.codes[words]) - 15) * layout.terms[SCALE + 2, words, None]
+    coded = (2.0 * digits_of(layout.codes[words]) - 15) * layout.terms[SCALES + 2, words, None]
     missed = weight[words] - layout.projection[-1] - coded @ layout.projection[:-1]
     hidden = layout.centre + 100 * torch.nn.functional.normalize(missed)
     for _ in range(400):
@@ -163,9 +163,9 @@ def test_certified_finds_the_words_that_the_default_misses(implementation):
 def test_the_saved_errors_bound_every_words_rounding():
     layout = sign_index().layout()
     weight, _, _ = synthetic()
-    coded = (2.0 * digits_of(layout.codes[:1668]) - 15) * layout.terms[SCALE + 2, :1668, None]
+    coded = (2.0 * digits_of(layout.codes[:1668]) - 15) * layout.terms[SCALES + 2, :1668, None]
     mapped = (weight - layout.projection[-1]) @ torch.linalg.pinv(layout.projection[:-1])
-    bound = math.sqrt(coded.shape[1]) * layout.terms[ERROR + 2, :1668]
+    bound = math.sqrt(coded.shape[1]) * layout.terms[ERRORS + 2, :1668]
     assert ((coded - mapped).norm(dim=1) <= bound).all() and (
         coded.norm(dim=1) <= layout.ratios[2] * bound * 1.0001
     ).all()

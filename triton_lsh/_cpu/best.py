@@ -46,3 +46,13 @@ def replace_worst(heap: Any, size: int, key: int) -> None:
         heap[at] = heap[child]
         at, child = child, 2 * child + 1
     heap[at] = key
+
+
+@kernel
+def push(heap: Any, size: int, key: int) -> None:
+    """Make a heap of `size` keys one larger."""
+    at = size
+    while at and heap[(at - 1) >> 1] > key:
+        heap[at] = heap[(at - 1) >> 1]
+        at = (at - 1) >> 1
+    heap[at] = key

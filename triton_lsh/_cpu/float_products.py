@@ -88,4 +88,4 @@ def _for_rows(rows: int, formats: dict[int, Any]) -> Any:
 
 _EVERY_FORMAT = {FP32: types.float32, BF16: types.uint16, FP16: types.int16}
 one_row, many_rows = _for_rows(1, _EVERY_FORMAT), _for_rows(ROWS, _EVERY_FORMAT)
-fp32_row = _for_rows(1, {FP32: types.float32})
+fp32_row, fp32_rows = (_for_rows(rows, {FP32: types.float32}) for rows in (1, ROWS))

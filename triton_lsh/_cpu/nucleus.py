@@ -1,7 +1,7 @@
 import numpy as np
 from torch import Tensor
 
-from ..ops._nucleus import SUM_SLACK, TAIL_SLACK
+from ..ops.superseded._nucleus import SUM_SLACK, TAIL_SLACK
 from .best import ordered, score_of
 from .runtime import array, tasks
 

@@ -1,6 +1,8 @@
 """What every CPU kernel shares: compilation, running tasks on threads, and arrays over tensors."""
 
 import contextlib
+import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -15,19 +17,25 @@ from torch import Tensor
 
 from .disk_cache import DiskCache
 from .simd import I8, I32, I64
-from .threads import team
+from .threads import protect_forks, team
 
 # Kernels allocate on the stack only, so arrays need no reference counts, which threads would fight over.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_THREAD = threading.local()
+
+protect_forks()
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], inline: bool = False) -> Any:
     """For a function that only other compiled functions call."""
-    compiled = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    compiled = numba.njit(function, no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)
     # Left to itself, Numba compiles a function again for each constant that it is called with.
     typed = compiled.get_call_template
     compiled.get_call_template = lambda args, keywords: typed(tuple(map(types.unliteral, args)), keywords)
     return compiled
+
+
+inlined = functools.partial(kernel, inline=True)
 
 
 def tasks(function: Callable[..., None]) -> Callable[..., None]:
@@ -105,6 +113,48 @@ def on_stack(typing: Any, size: Any) -> Any:
         return builder.ptrtoint(room, I64)
 
     return types.int64(size), build
+
+
+@intrinsic
+def take_next(typing: Any, counter: Any) -> Any:
+    """Add one to the int64 at this address, atomically, and return what it was."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", builder.inttoptr(args[0], I64.as_pointer()), I64(1), "monotonic")
+
+    return types.int64(types.int64), build
+
+
+def record_at(dtype: np.dtype) -> Any:
+    """A function that turns an address into a record of this dtype."""
+    kind = numba.from_dtype(dtype)
+
+    @intrinsic
+    def record(typing: Any, address: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.inttoptr(args[0], context.get_value_type(kind))
+
+        return kind(types.int64), build
+
+    return record
+
+
+def scratch(sizes: dict[str, int]) -> dict[str, int]:
+    """An address for each size in bytes, valid until this thread asks again.
+
+    The memory is kept between calls, because faulting fresh pages in would take as long as scanning into them.
+    """
+    starts, end = {}, 0
+    for name, size in sizes.items():
+        starts[name], end = end, end + (size + 63 & -64)
+    if getattr(_THREAD, "size", -1) < end:
+        _THREAD.memory = np.empty(end + 64, np.uint8)
+        _THREAD.size, _THREAD.address = end, _THREAD.memory.ctypes.data + 63 & -64
+    return {name: _THREAD.address + start for name, start in starts.items()}
+
+
+def address_of(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
 
 
 def array(tensor: Tensor) -> np.ndarray:

@@ -244,6 +244,13 @@ lowest_bit = _lanewise(
 )
 bits_of = _lanewise(types.int32(types.float32), lambda builder, value: builder.bitcast(value, I32))
 float_of = _lanewise(types.float32(types.int32), lambda builder, bits: builder.bitcast(bits, F32))
+first_lane = _lanewise(types.float32(vector), lambda builder, v: builder.extract_element(v, I32(0)))
+# Each lane's bits, read as an int32.
+bit_patterns = _lanewise(vector(vector), lambda builder, v: builder.sitofp(builder.bitcast(v, _INTS), _FLOATS))
+magnitude = _lanewise(vector(vector), lambda builder, v: call(builder, "llvm.fabs.v16f32", _FLOATS, v))
+lane_numbers = _lanewise(
+    vector(types.float32), lambda b, start: b.fadd(broadcast(b, start), _FLOATS([*map(float, range(LANES))]))
+)
 # larger(a, b) is b where a is NaN.
 larger = _lanewise(vector(vector, vector), _larger)
 total = _lanewise(types.float32(vector), lambda builder, v: _fold(builder, v, builder.fadd))
@@ -266,3 +273,4 @@ def _define_operator(symbol: Any, instruction: str) -> None:
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

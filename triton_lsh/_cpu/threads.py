@@ -1,6 +1,7 @@
 """The threads that kernels run on: torch's own OpenMP team, so that a process never holds a second pool."""
 
 import ctypes
+import functools
 import os
 
 import torch
@@ -22,8 +23,11 @@ def _stay_on_one_thread() -> None:
     _start_team = 0
 
 
-# A forked child waits for ever on its parent's OpenMP threads. Ending them first lets both sides start new ones.
-if hasattr(os, "register_at_fork"):
+@functools.cache
+def protect_forks() -> None:
+    """A forked child waits for ever on its parent's OpenMP threads. Ending them first lets both start new ones."""
+    if not hasattr(os, "register_at_fork"):
+        return
     if hasattr(_TORCH, "omp_pause_resource_all"):
         os.register_at_fork(before=lambda: _TORCH.omp_pause_resource_all(_PAUSE_HARD))
     else:

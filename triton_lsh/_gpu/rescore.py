@@ -12,10 +12,10 @@ WORDS = tl.constexpr(16)
 
 @triton.jit
 def exact_logits(
-    hidden: tl.tensor, row: tl.tensor, rows: int, centre: tl.tensor,
+    hidden: tl.tensor, row: tl.tensor, rows: int,
     weight: tl.tensor, bias: tl.tensor, word: tl.tensor, vocabulary: int, dim: int, DEPTH: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """[ROWS, words]: (hidden[row] - centre) @ weight[word].T + bias[word], and -inf for a word out of range."""
+    """[ROWS, words]: hidden[row] @ weight[word].T + bias[word], and -inf for a word out of range."""
     real = (word >= 0) & (word < vocabulary)
     logits = tl.zeros([ROWS, word.shape[0]], tl.float32)
     for first in range(0, dim, DEPTH):
@@ -26,8 +26,6 @@ def exact_logits(
         vectors = tl.load(
             weight + word[None, :] * dim + at[:, None], mask=real[None, :] & (at < dim)[:, None], other=0.0
         )
-        if centre is not None:
-            states = states.to(tl.float32) - tl.load(centre + at, mask=at < dim, other=0.0)[None, :]
         if HALF_DOT and states.dtype == vectors.dtype:
             logits = tl.dot(states, vectors, logits, input_precision="ieee")
         else:
@@ -47,7 +45,7 @@ def rescore_kernel(
     word = tl.load(ids + item * candidates + column, mask=column < candidates, other=-1)
     for first in range(0, rows, ROWS):
         row = item * rows + first + tl.arange(0, ROWS)
-        tile = exact_logits(hidden, row, end, None, weight, bias, word, vocabulary, dim, 64)
+        tile = exact_logits(hidden, row, end, weight, bias, word, vocabulary, dim, 64)
         inside = (row < end)[:, None] & (column < candidates)[None, :]
         tl.store(logits + row[:, None] * candidates + column[None, :], tile, mask=inside)
 

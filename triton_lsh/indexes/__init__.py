@@ -1,1 +1,1 @@
-"""The indexes. Each builds itself and answers one query, and nothing outside this folder asks which kind it is."""
+"""What every kind of index shares: its interface, its file, and the maps that balance states and words."""

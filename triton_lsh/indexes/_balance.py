@@ -11,6 +11,8 @@ _SHRINKAGE = 0.05
 _SLICE_ELEMENTS = 2**22
 # The words' covariance is taken from about this many of them for each coordinate. Any such map keeps the products.
 _WORDS_PER_COORDINATE = 24
+# Without states, a head's logits are taken to spread this many nats, as a trained model's do. It guides the speed alone.
+_USUAL_SPREAD = 3.0
 
 
 class Balance(NamedTuple):
@@ -48,8 +50,11 @@ def _roots(covariance: Tensor, shrinkage: float) -> tuple[Tensor, Tensor]:
     return (values.clamp(min=0) * (1 - shrinkage) + values.mean() * shrinkage + 1e-20).sqrt(), vectors
 
 
-def balance(weight: Tensor, states: Tensor, width: int, generator: torch.Generator) -> Balance:
-    """Give both sides the same spectrum, then rotate at random into `width` >= dim coordinates."""
+def balance(weight: Tensor, states: Tensor | None, width: int, generator: torch.Generator) -> Balance:
+    """Give both sides the same spectrum, then rotate at random into `width` >= dim coordinates.
+
+    Without states, they are taken for white noise.
+    """
     vocabulary, dim = weight.shape
     mean_word = torch.stack([part.float().sum(0) for part in slices(weight)]).sum(0) / vocabulary
     word_covariance = torch.zeros((dim, dim), dtype=torch.float64)
@@ -58,14 +63,19 @@ def balance(weight: Tensor, states: Tensor, width: int, generator: torch.Generat
         centred = part.float() - mean_word
         word_covariance += (centred.T @ centred).cpu().double() / len(sample)
 
-    samples = states.detach().cpu().double()
-    roots, axes = _roots(torch.cov(samples.T).view(dim, dim), _SHRINKAGE)
+    if states is None:
+        variance = _USUAL_SPREAD**2 / word_covariance.trace().clamp(min=1e-20)
+        centre, state_covariance = torch.zeros(dim, dtype=torch.float64), torch.eye(dim, dtype=torch.float64) * variance
+    else:
+        samples = states.detach().cpu().double()
+        centre, state_covariance = samples.mean(0), torch.cov(samples.T).view(dim, dim)
+    roots, axes = _roots(state_covariance, _SHRINKAGE)
     # The small floor keeps the maps finite where the words span fewer than `dim` directions.
     spectrum, directions = _roots((axes * roots).T @ word_covariance @ (axes * roots), 1e-4)
     rotation = torch.linalg.qr(torch.randn((width, dim), generator=generator, dtype=torch.float64)).Q.T
     state_map = (axes / roots) @ (directions * spectrum.sqrt()) @ rotation
     word_map = (axes * roots) @ (directions / spectrum.sqrt()) @ rotation
-    return Balance(*(part.float().to(weight.device) for part in (samples.mean(0), mean_word, state_map, word_map)))
+    return Balance(*(part.float().to(weight.device) for part in (centre, mean_word, state_map, word_map)))
 
 
 def implied_states(weight: Tensor, tensors: Any) -> Tensor:

@@ -9,8 +9,10 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._cpu.threads import protect_forks
 from .._output_layer import OutputLayer
-from .._query import Answer, Candidates, Edits, Query, Words
+from .._query import Answer, Candidates, Edits, Query
+from ..ops._draw import Drawn, Rules
 from . import _storage
 from ._storage import InvalidIndexError
 
@@ -20,6 +22,9 @@ class Search(ABC):
 
     @abstractmethod
     def step(self, hidden: Tensor, query: Query, offsets: Tensor | None, edits: Edits | None) -> Answer: ...
+
+    @abstractmethod
+    def draw(self, hidden: Tensor, rules: Rules, certified: bool) -> Drawn: ...
 
     @abstractmethod
     def candidates(
@@ -33,10 +38,6 @@ class Search(ABC):
     ) -> Candidates: ...
 
 
-def parts_of(words: Words) -> list[Tensor]:
-    return [words] if isinstance(words, Tensor) else list(words)
-
-
 class Index(ABC):
     """Tells which words of one head can matter for a state. Build a `SignIndex` or a `WTAIndex`."""
 
@@ -46,6 +47,7 @@ class Index(ABC):
     bounded: ClassVar[bool]
 
     def __init__(self, settings: Any, tensors: Any, fingerprint: str) -> None:
+        protect_forks()
         self.settings = settings
         self.tensors = tensors
         self.fingerprint = fingerprint
@@ -59,6 +61,16 @@ class Index(ABC):
     @abstractmethod
     def build(cls, weight: Tensor, states: Tensor, bias: Tensor | None = None, settings: Any = None) -> Self:
         """weight: [vocabulary, dim]; bias: [vocabulary]; states: [count, dim], a thousand or more typical queries."""
+
+    def refreshed(self, layer: OutputLayer) -> Self:
+        """The index of a head whose weights have changed, as in an optimiser step. It needs no states and no file."""
+        if layer.weight.shape[1] != self.shape[1]:
+            raise InvalidIndexError(f"the index is for states of width {self.shape[1]}, not {layer.weight.shape[1]}")
+        return self if layer.fingerprint == self.fingerprint else self._refreshed(layer)
+
+    @abstractmethod
+    def _refreshed(self, layer: OutputLayer) -> Self:
+        """From what this index has learnt of the states."""
 
     @abstractmethod
     def _search(self, layer: OutputLayer) -> Search:
@@ -77,6 +89,11 @@ class Index(ABC):
     @property
     def nbytes(self) -> int:
         return sum(tensor.nbytes for tensor in self.tensors)
+
+    def __repr__(self) -> str:
+        words, dim = self.shape
+        settings = ", ".join(f"{name}={value}" for name, value in dataclasses.asdict(self.settings).items())
+        return f"{type(self).__name__}({words:,} words x {dim}, {self.nbytes / 2**20:.1f} MiB, {settings})"
 
     def to(self, device: torch.device | str) -> Self:
         return type(self)(self.settings, self.tensors._make(t.to(device) for t in self.tensors), self.fingerprint)

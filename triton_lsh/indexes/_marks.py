@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._query import Edits
+from .._query import Edits, parts_of
 from ..ops._sign_layout import padded_columns
 from ..ops._sign_step import BANNED, LOWERED, RAISED
-from ._index import parts_of
 
 
 def marks_of(edits: Edits | None, hidden: Tensor, vocabulary: int) -> Tensor | None:

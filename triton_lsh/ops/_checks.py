@@ -19,6 +19,9 @@ class Shapes:
         self._sizes: dict[str, int] = {}
         self._device: torch.device | None = None
 
+    def size(self, axis: str) -> int:
+        return self._sizes[axis]
+
     def check(self, name: str, tensor: Tensor | None, dtypes: tuple[torch.dtype, ...], *axes: str | int) -> None:
         if tensor is None:
             return

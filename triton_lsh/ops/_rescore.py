@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._checks import FLOATS, INT64, Shapes, at_least
+from ._checks import FLOATS, INT64, Shapes
+from ._head import check_weights
 from ._registry import define
 
 
@@ -17,16 +18,10 @@ def rescore(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None = N
     return torch.ops.triton_lsh.rescore(hidden, weight, ids, bias)
 
 
-def check_head(shapes: Shapes, hidden: Tensor, weight: Tensor, bias: Tensor | None) -> None:
-    shapes.check("weight", weight, FLOATS, "vocabulary", "dim")
-    shapes.check("hidden", hidden, FLOATS, "items", "rows", "dim")
-    shapes.check("bias", bias, FLOATS, "vocabulary")
-    at_least("each side of weight", min(weight.shape), 1)
-
-
 def _outputs(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None) -> Tensor:
     shapes = Shapes()
-    check_head(shapes, hidden, weight, bias)
+    check_weights(shapes, weight, bias)
+    shapes.check("hidden", hidden, FLOATS, "items", "rows", "dim")
     shapes.check("ids", ids, INT64, "items", "candidates")
     return hidden.new_empty((*hidden.shape[:2], ids.shape[1]), dtype=torch.float32)
 

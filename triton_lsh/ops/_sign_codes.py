@@ -9,23 +9,33 @@ BLOCK_WORDS = 64
 WIDTH_MULTIPLE = 64
 BITS = (1, 2, 4)
 QUERY_LIMIT = 127
-SCALE, PRIOR, ERROR = range(3)
+# The rows of `words`.
+SAVED_SCALE, SAVED_PRIOR, SAVED_ERROR = range(3)
 
 
 def code_bits(projection: Tensor, codes: Tensor) -> int:
     return codes.shape[1] * 32 // (projection.shape[0] - 1)
 
 
-def check_index(shapes: Shapes, centre: Tensor, projection: Tensor, codes: Tensor, words: Tensor) -> None:
+def check_projection(shapes: Shapes, centre: Tensor, projection: Tensor) -> int:
+    """Returns the width."""
     shapes.check("centre", centre, FLOAT32, "dim")
     shapes.check("projection", projection, FLOAT32, "width + 1", "dim")
-    shapes.check("words", words, FLOAT32, 3, "vocabulary")
     at_least("the size of centre", centre.shape[0], 1)
+    width = projection.shape[0] - 1
+    if width < centre.shape[0] or width % WIDTH_MULTIPLE:
+        raise ValueError(
+            f"projection must have a multiple of {WIDTH_MULTIPLE} rows, at least as many as its {centre.shape[0]} "
+            f"columns, and one more; it has {width + 1}"
+        )
+    return width
+
+
+def check_index(shapes: Shapes, centre: Tensor, projection: Tensor, codes: Tensor, words: Tensor) -> None:
+    width = check_projection(shapes, centre, projection)
+    shapes.check("words", words, FLOAT32, 3, "vocabulary")
     at_least("the vocabulary of words", words.shape[1], 1)
     shapes.check("codes", codes, INT32, (words.shape[1] + BLOCK_WORDS - 1) // BLOCK_WORDS, "groups", BLOCK_WORDS)
-    width = projection.shape[0] - 1
-    if width < 1 or width % WIDTH_MULTIPLE:
-        raise ValueError(f"projection must have a multiple of {WIDTH_MULTIPLE} rows, plus one, not {width + 1}")
     if all(codes.shape[1] * 32 != width * bits for bits in BITS):
         raise ValueError(f"codes must hold 1, 2 or 4 bits for each of {width} coordinates, not {codes.shape[1] * 32}")
 

@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from . import _sign_codes
-from ._sign_codes import BLOCK_WORDS, code_bits, pack, unpack
+from ._checks import FLOAT32, UINT8, Shapes
+from ._sign_codes import BITS, BLOCK_WORDS, check_projection, code_bits, pack, unpack
 
 # The rows of `terms`: the prior, then a scale and an error for the top 1, 2 and 4 bits, which `bits // 2` tells apart.
-PRIOR, SCALE, ERROR = 0, 1, 4
+PRIORS, SCALES, ERRORS = 0, 1, 4
 TERMS = 7
 PLANES = 2
 _SLICE_BYTES = 2**19
@@ -41,6 +42,18 @@ class SignLayout(NamedTuple):
 def padded_columns(vocabulary: int) -> int:
     """Whole blocks, with at least one column to spare, where padded ids can be sent."""
     return (vocabulary // BLOCK_WORDS + 1) * BLOCK_WORDS
+
+
+def check_layout(shapes: Shapes, layout: SignLayout, weight: Tensor, bits: int, certified: bool) -> None:
+    width = check_projection(shapes, layout.centre, layout.projection)
+    vocabulary, columns = weight.shape[0], padded_columns(weight.shape[0])
+    shapes.check("codes", layout.codes, UINT8, (vocabulary + BLOCK_WORDS - 1) // BLOCK_WORDS * BLOCK_WORDS, width // 2)
+    planes = PLANES if bits < 4 else "planes"
+    shapes.check("planes", layout.planes, UINT8, planes, columns // BLOCK_WORDS, width // 8, BLOCK_WORDS)
+    shapes.check("terms", layout.terms, FLOAT32, TERMS, columns)
+    shapes.check("ratios", layout.ratios, FLOAT32, len(BITS))
+    if bits not in BITS or (certified and bits != 4):
+        raise ValueError(f"bits must be 1, 2 or 4, and 4 where the step is certified, not {bits}")
 
 
 def _on_large_pages(*shape: int) -> Tensor:
@@ -73,7 +86,7 @@ def lay_out(centre: Tensor, projection: Tensor, codes: Tensor, words: Tensor) ->
     rows = codes.mT.contiguous().view(torch.uint8).flatten(0, 1)
     slices = rows.split(max(1, _SLICE_BYTES // (width // 2) // BLOCK_WORDS) * BLOCK_WORDS)
 
-    scale, error = words[_sign_codes.SCALE] / (2 * stretch), words[_sign_codes.ERROR]
+    scale, error = words[_sign_codes.SAVED_SCALE] / (2 * stretch), words[_sign_codes.SAVED_ERROR]
     sizes, squares, outer, outer_sizes = torch.cat(list(map(_digit_sums, slices)), 1)[:, :vocabulary] / width
     # Each coarser scale makes its vector's difference from the 4-bit one orthogonal to that one, so unbiased.
     overlaps = torch.stack([sizes, sizes + 2 * outer_sizes, squares])
@@ -83,7 +96,7 @@ def lay_out(centre: Tensor, projection: Tensor, codes: Tensor, words: Tensor) ->
     errors = ((lengths.square() - lengths[-1].square()).clamp(min=0) + error.square()).sqrt()
 
     padding = padded_columns(vocabulary) - vocabulary
-    prior = pad(words[_sign_codes.PRIOR, None], (0, padding), value=-torch.inf)
+    prior = pad(words[_sign_codes.SAVED_PRIOR, None], (0, padding), value=-torch.inf)
     terms = torch.cat([prior, pad(torch.cat([scales, errors]), (0, padding))])
     shape = terms.shape[1] // BLOCK_WORDS, width // 8, BLOCK_WORDS
     planes = _on_large_pages(PLANES, *shape).zero_() if rows.is_cpu else rows.new_zeros((0, *shape))

@@ -1,16 +1,17 @@
 """One step: estimate every logit, set a threshold, rescore in place what reaches it, and pick."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
 from ._checks import FLOAT32, FLOATS, UINT8, Shapes, at_least
+from ._head import SUM_SLACK, Head, check_head, exact_logits, rounding_slack, squash
 from ._registry import define
-from ._rescore import check_head
-from ._sign_codes import BITS, BLOCK_WORDS, QUERY_LIMIT, WIDTH_MULTIPLE
-from ._sign_layout import ERROR, PLANES, PRIOR, SCALE, TERMS, digits_of, padded_columns
+from ._sign_codes import QUERY_LIMIT
+from ._sign_layout import ERRORS, PRIORS, SCALES, SignLayout, check_layout, digits_of
 
 # What the caller will do to a word's score. A word with two marks has the larger.
 FREE, LOWERED, RAISED, BANNED = range(4)
@@ -18,13 +19,34 @@ FREE, LOWERED, RAISED, BANNED = range(4)
 DEVIATIONS = 5.0
 # No word left unscored has a share above exp(CUT_SLACK) times the cut, within that bound.
 CUT_SLACK = 1.25
-# Allows for sums in fp32, relative to the logit's size.
-SUM_SLACK = 2e-5
 # Neighbouring words err alike, since the query's rounding is common to all. On trained heads, the sum of their shares
 # errs by up to this much of one word's relative error.
 CORRELATION = 0.04
 
-Results = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]
+
+class Needs(NamedTuple):
+    """The fields of `Query`, and how many of each digit's bits to scan first."""
+
+    k: int
+    cut: float
+    temperature: float
+    certified: bool
+    rounded: bool
+    whole_row: bool
+    bits: int
+
+
+class Results(NamedTuple):
+    """The fields of `Answer`."""
+
+    logits: Tensor
+    scores: Tensor
+    rows: Tensor
+    words: Tensor
+    normaliser: Tensor
+    normaliser_error: Tensor
+    floor: Tensor
+    scored: Tensor
 
 
 def sign_step(
@@ -32,7 +54,7 @@ def sign_step(
     weight: Tensor, bias: Tensor | None, late_bias: Tensor | None, scale: float, cap: float,
     centre: Tensor, projection: Tensor, codes: Tensor, planes: Tensor, terms: Tensor, ratios: Tensor,
     k: int, cut: float, temperature: float, certified: bool, rounded: bool, whole_row: bool, bits: int,
-) -> Results:  # fmt: skip
+) -> tuple[Tensor, ...]:  # fmt: skip
     """The operation behind `LSHHead.step`, which documents the arguments and is easier to call.
 
     marks: [items, rows, columns] uint8, 0 to 3 for free, lowered, raised and banned words. A cap of 0 is none.
@@ -47,10 +69,10 @@ def sign_step(
     )  # fmt: skip
 
 
-def allocate(hidden: Tensor, terms: Tensor, k: int, whole_row: bool) -> Results:
-    (items, rows, _), picks = hidden.shape, 0 if whole_row else k
-    return (
-        terms.new_empty((items, rows, terms.shape[1] if whole_row else 0)),
+def allocate(hidden: Tensor, terms: Tensor, needs: Needs) -> Results:
+    (items, rows, _), picks = hidden.shape, 0 if needs.whole_row else needs.k
+    return Results(
+        terms.new_empty((items, rows, terms.shape[1] if needs.whole_row else 0)),
         terms.new_empty((items, picks)),
         terms.new_empty((items, picks), dtype=torch.int64),
         terms.new_empty((items, picks), dtype=torch.int64),
@@ -62,34 +84,18 @@ def allocate(hidden: Tensor, terms: Tensor, k: int, whole_row: bool) -> Results:
 
 
 def _outputs(
-    hidden: Tensor, offsets: Tensor | None, marks: Tensor | None,
-    weight: Tensor, bias: Tensor | None, late_bias: Tensor | None, scale: float, cap: float,
-    centre: Tensor, projection: Tensor, codes: Tensor, planes: Tensor, terms: Tensor, ratios: Tensor,
-    k: int, cut: float, temperature: float, certified: bool, rounded: bool, whole_row: bool, bits: int,
-) -> Results:  # fmt: skip
+    hidden: Tensor, offsets: Tensor | None, marks: Tensor | None, head: Head, layout: SignLayout, needs: Needs
+) -> Results:
     shapes = Shapes()
-    check_head(shapes, hidden, weight, bias)
-    shapes.check("late_bias", late_bias, FLOATS, "vocabulary")
-    shapes.check("centre", centre, FLOAT32, "dim")
-    shapes.check("projection", projection, FLOAT32, "width + 1", "dim")
-    vocabulary, rows, width = weight.shape[0], hidden.shape[1], projection.shape[0] - 1
-    if width < 1 or width % WIDTH_MULTIPLE:
-        raise ValueError(f"projection must have a multiple of {WIDTH_MULTIPLE} rows, plus one, not {width + 1}")
-    columns = padded_columns(vocabulary)
-    shapes.check("codes", codes, UINT8, (vocabulary + BLOCK_WORDS - 1) // BLOCK_WORDS * BLOCK_WORDS, width // 2)
-    shapes.check(
-        "planes", planes, UINT8, PLANES if bits < 4 else "any", columns // BLOCK_WORDS, width // 8, BLOCK_WORDS
-    )
-    shapes.check("terms", terms, FLOAT32, TERMS, columns)
-    shapes.check("ratios", ratios, FLOAT32, len(BITS))
+    check_head(shapes, head)
+    shapes.check("hidden", hidden, FLOATS, "items", "rows", "dim")
+    check_layout(shapes, layout, head.weight, needs.bits, needs.certified)
     shapes.check("offsets", offsets, FLOAT32, "items", "rows")
-    shapes.check("marks", marks, UINT8, "items", "rows", columns)
-    check_sizes(rows, vocabulary, k, 0 if whole_row else 1)
-    if bits not in BITS or (certified and bits != 4):
-        raise ValueError(f"bits must be 1, 2 or 4, and 4 where the step is certified, not {bits}")
-    if not (scale > 0 and cap >= 0 and 0 <= cut <= 1 and temperature > 0):
-        raise ValueError("scale and temperature must be positive, cap not negative, and cut between 0 and 1")
-    return allocate(hidden, terms, k, whole_row)
+    shapes.check("marks", marks, UINT8, "items", "rows", layout.terms.shape[1])
+    check_sizes(hidden.shape[1], head.weight.shape[0], needs.k, 0 if needs.whole_row else 1)
+    if not (0 <= needs.cut <= 1 and needs.temperature > 0):
+        raise ValueError("temperature must be positive, and cut between 0 and 1")
+    return allocate(hidden, layout.terms, needs)
 
 
 def check_sizes(rows: int, vocabulary: int, k: int, least: int) -> None:
@@ -101,32 +107,14 @@ def check_sizes(rows: int, vocabulary: int, k: int, least: int) -> None:
         raise ValueError(f"hidden has too many rows in an item ({rows}): rows * vocabulary must be below 2**31")
 
 
-def squash(logits: Tensor, scale: float, cap: float | None) -> Tensor:
-    if scale != 1:
-        logits = logits * scale
-    return (logits / cap).tanh() * cap if cap else logits
-
-
-def dropped_bits(weight: Tensor, late_bias: Tensor | None, rounded: bool) -> tuple[int, int]:
-    """How many of an fp32 logit's bits rounding drops: at first, and from the late bias onwards."""
-    dropped = {torch.float16: 13, torch.bfloat16: 16}.get(weight.dtype, 0) if rounded else 0
-    return dropped, dropped if late_bias is None or late_bias.dtype == weight.dtype else 0
-
-
-def rounding_slack(weight: Tensor, late_bias: Tensor | None, scale: float, cap: float, rounded: bool) -> float:
-    """How far rounding can move a logit, relative to its size plus that of its late bias."""
-    roundings = 1 + (late_bias is not None) + (scale != 1) + 3 * bool(cap)
-    return SUM_SLACK + (torch.finfo(weight.dtype).eps * 0.51 * roundings if rounded else 0)
-
-
 def _twin(
-    hidden: Tensor, offsets: Tensor | None, marks: Tensor | None,
-    weight: Tensor, bias: Tensor | None, late_bias: Tensor | None, scale: float, cap: float,
-    centre: Tensor, projection: Tensor, codes: Tensor, planes: Tensor, terms: Tensor, ratios: Tensor,
-    k: int, cut: float, temperature: float, certified: bool, rounded: bool, whole_row: bool, bits: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:  # fmt: skip
+    hidden: Tensor, offsets: Tensor | None, marks: Tensor | None, head: Head, layout: SignLayout, needs: Needs
+) -> Results:
+    weight, _, late_bias, scale, cap = head
+    centre, projection, codes, _, terms, ratios = layout
+    k, cut, temperature, certified, rounded, whole_row, _ = needs
     vocabulary, width = weight.shape[0], projection.shape[0] - 1
-    prior, word_scale, error = (terms[row, :vocabulary] for row in (PRIOR, SCALE + 2, ERROR + 2))
+    prior, word_scale, error = (terms[row, :vocabulary] for row in (PRIORS, SCALES + 2, ERRORS + 2))
     marks = torch.zeros_like(error, dtype=torch.uint8) if marks is None else marks[..., :vocabulary]
     free, banned = marks == FREE, marks == BANNED
 
@@ -144,25 +132,23 @@ def _twin(
     certain = math.sqrt(width) * (length + residue) * error * scale
 
     # 3. Threshold, and rescore. The kernels compute only those of `exact` that are used.
-    exact = linear(hidden.float(), weight.float(), None if bias is None else bias.float())
-    exact = exact.to(weight.dtype) if rounded else exact
-    exact = squash(exact if late_bias is None else exact + late_bias, scale, cap).float()
+    exact = exact_logits(hidden, head, rounded)
     chosen = (marks == RAISED) | ~estimates.isfinite()
     normaliser = normaliser_error = torch.zeros_like(constant)
     tail = estimates
     if cut:
-        heat = deviation * (1 - (estimates / cap).square() if cap else 1) / temperature
-        shares = estimates / temperature - heat.square() / 2
+        scatter = deviation * (1 - (estimates / cap).square() if cap else 1) / temperature
+        shares = estimates / temperature - scatter.square() / 2
         among_all, among_free = (part.logsumexp(-1, True) for part in (shares, shares.masked_fill(~free, -torch.inf)))
         margin = (DEVIATIONS * deviation / temperature - CUT_SLACK).clamp(min=0)
         beyond = estimates / temperature + margin - torch.where(banned, among_all, among_free) - math.log(cut)
         # Selection takes away the overestimated words. Counting those within a variance again undoes the bias.
-        counted = torch.where((beyond < heat.square().minimum(margin + 1)) & ~chosen, (shares - among_all).exp(), 0)
+        counted = torch.where((beyond < scatter.square().minimum(margin + 1)) & ~chosen, (shares - among_all).exp(), 0)
         chosen = chosen | ~(beyond < 0)
         rest, left = counted.sum(-1, True), counted.masked_fill(chosen, 0).sum(-1, True)
         found = (exact / temperature).masked_fill(~chosen, -torch.inf).logsumexp(-1, True)
         normaliser = torch.logaddexp(found, rest.log() + among_all)
-        errors = counted * heat * (among_all - normaliser).exp()
+        errors = counted * scatter * (among_all - normaliser).exp()
         normaliser_error = errors.norm(dim=-1, keepdim=True).hypot(CORRELATION * errors.sum(-1, True))
         tail = (shares + (rest / left).nan_to_num(1.0, 1.0).log().clamp(max=1)) * temperature
 
@@ -173,7 +159,7 @@ def _twin(
         threshold = (exact + gain).masked_fill(~free, -torch.inf).flatten(1).gather(1, seeds).amin(1)[:, None, None]
         floor = (threshold - gain).nan_to_num(-torch.inf, torch.inf, -torch.inf)
         size = floor.abs().nan_to_num(posinf=0.0) + (0 if late_bias is None else late_bias.abs().float() * scale)
-        slack = rounding_slack(weight, late_bias, scale, cap, rounded) * size + SUM_SLACK * gain.abs().nan_to_num()
+        slack = rounding_slack(head, rounded) * size + SUM_SLACK * gain.abs().nan_to_num()
         chosen = chosen | (~banned & ~(estimates + (certain if certified else DEVIATIONS * deviation) + slack < floor))
         tail = torch.where(banned, tail, tail.minimum(floor - slack))
 
@@ -183,7 +169,7 @@ def _twin(
     scores, places = (part[:, : 0 if whole_row else k].clone(memory_format=torch.contiguous_format) for part in ranked)
     logits = pad(logits, (0, terms.shape[1] - vocabulary), value=-torch.inf) if whole_row else logits[..., :0].clone()
     per_row = normaliser[..., 0], normaliser_error[..., 0].clone(), floor[..., 0], chosen.sum(-1).int()
-    return logits, scores, places // vocabulary, places % vocabulary, *per_row
+    return Results(logits, scores, places // vocabulary, places % vocabulary, *per_row)
 
 
 define("sign_step", _outputs, _twin)

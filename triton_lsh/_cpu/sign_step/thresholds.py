@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...ops._sign_layout import ERROR
-from ...ops._sign_step import BANNED, CORRELATION, FREE, SUM_SLACK
+from ...ops._head import SUM_SLACK
+from ...ops._sign_layout import ERRORS
+from ...ops._sign_step import BANNED, CORRELATION, DEVIATIONS, FREE
 from ..best import EMPTY, key_of, place_of, replace_worst, score_of
 from ..runtime import kernel, on_stack, tasks
+from ..sign.frame import BANNED_EDGE, EDGE, EXACT, FACTS, GAIN, SEED_EDGE, SPAN, SPREAD, TAIL_SHIFT, TOTAL
 from ..simd import (
     LANES,
     doubles,
@@ -26,28 +28,10 @@ from ..simd import (
     total,
     unsigned_bytes,
 )  # fmt: skip
-from .frame import (
-    BANNED_EDGE,
-    COMMON_ERROR,
-    EDGE,
-    EXACT,
-    FACTS,
-    FOUND,
-    GAIN,
-    LEFT,
-    PEAK,
-    REST,
-    SCORED,
-    SEED_EDGE,
-    SPAN,
-    SPREAD,
-    SUMS,
-    TAIL_SHIFT,
-    TILES,
-    TOTAL,
-    VARIANCE,
-)  # fmt: skip
+from .sweep import COMMON_ERROR, FOUND, LEFT, PEAK, REST, SCORED, SUMS, VARIANCE
 
+# Word w belongs to tile w % TILES, which spreads the frequent words, whose ids are low, over all tiles.
+TILES = 512
 _TILES_BYTES = 4 * TILES
 # Seeds for a row that trails its item's best, which supplies all k by itself.
 _FEW_SEEDS = 4
@@ -56,32 +40,45 @@ _EIGHT_EXACT = EXACT * 0x0101010101010101
 
 
 @kernel
-def _log_total(tiles: Any, coolness: float) -> float:
+def _log_total(tiles: Any, inverse_temperature: float) -> float:
     peaks, sums = splat(-3e38), splat(0.0)
     for first in range(0, TILES, LANES):
         peaks = larger(load_all(tiles, first), peaks)
     peak = largest(peaks)
     for first in range(0, TILES, LANES):
-        sums = sums + exp((load_all(tiles, first) - splat(peak)) * splat(coolness))
-    return peak * coolness + math.log(total(sums))
+        sums = sums + exp((load_all(tiles, first) - splat(peak)) * splat(inverse_temperature))
+    return peak * inverse_temperature + math.log(total(sums))
 
 
 @tasks
 def find_edges(row: int, frame: Any) -> None:
     """From the best estimate in each tile: the edge of the seeds, and a total that is a little under the normaliser."""
     facts, logits = floats(frame.facts + 4 * row * FACTS), floats(frame.logits + 4 * row * frame.columns)
-    free, every = floats(on_stack(_TILES_BYTES)), floats(on_stack(_TILES_BYTES))
-    errors, coolness = floats(frame.terms + 4 * (ERROR + (frame.bits >> 1)) * frame.columns), 1 / frame.temperature
+    errors = floats(frame.terms + 4 * (ERRORS + (frame.bits >> 1)) * frame.columns)
+    free, free_shares = floats(on_stack(_TILES_BYTES)), floats(on_stack(_TILES_BYTES))
+    any_shares, nothing = floats(on_stack(_TILES_BYTES)), splat(-np.inf)
     for first in range(0, TILES, LANES):
-        store_all(free, first, splat(-np.inf))
-        store_all(every, first, splat(-np.inf))
+        store_all(free, first, nothing)
+        store_all(free_shares, first, nothing)
+        store_all(any_shares, first, nothing)
+    for span in range(frame.spans):
+        sums = doubles(frame.sums + 8 * (span * frame.rows + row) * SUMS)
+        for place in range(SUMS):
+            sums[place] = -np.inf if place == FOUND else 0.0
+    spread, half_inverse = splat(facts[SPREAD]), splat(0.5 / frame.temperature)
     for first in range(0, frame.columns, LANES):
-        estimates, tile = load_all(logits, first), first & TILES - 1
+        estimates, tile, marks = load_all(logits, first), first & TILES - 1, splat(FREE)
         if frame.marks:
-            store_all(every, tile, larger(estimates, load_all(every, tile)))
             marks = load_all(unsigned_bytes(frame.marks), row * frame.columns + first)
-            estimates = if_less(splat(FREE), marks, splat(-np.inf), estimates)
-        store_all(free, tile, larger(estimates, load_all(free, tile)))
+        store_all(free, tile, larger(if_less(splat(FREE), marks, nothing, estimates), load_all(free, tile)))
+        if frame.cut:
+            # Noise adds half its variance to the log of an exponential's mean. No estimate is above its bound either.
+            deviation = load_all(errors, first) * spread
+            excess = deviation * half_inverse
+            shares = estimates - deviation * if_less(excess, splat(DEVIATIONS), excess, splat(DEVIATIONS))
+            store_all(any_shares, tile, larger(shares, load_all(any_shares, tile)))
+            shares = if_less(splat(FREE), marks, nothing, shares)
+            store_all(free_shares, tile, larger(shares, load_all(free_shares, tile)))
 
     seeds, heap = frame.k + frame.k // 2 + 8, longs(frame.heaps + 8 * row * frame.heap_size)
     if frame.offsets:
@@ -97,10 +94,8 @@ def find_edges(row: int, frame: Any) -> None:
     facts[SEED_EDGE] = score_of(heap[0]) if seeds <= TILES // 2 else _edge_by_rank(frame, row, heap, seeds)
 
     if frame.cut:
-        # Noise adds half its variance to the log of a sum of exponentials.
-        heat = total(load_all(errors, frame.vocabulary >> 5 << 4)) / LANES * facts[SPREAD] * coolness
-        among_free = _log_total(free, coolness) - heat * heat / 2
-        facts[TOTAL] = _log_total(every, coolness) - heat * heat / 2 if frame.marks else among_free
+        among_free = _log_total(free_shares, 1 / frame.temperature)
+        facts[TOTAL] = _log_total(any_shares, 1 / frame.temperature)
         facts[EDGE] = (among_free + math.log(frame.cut)) * frame.temperature
         facts[BANNED_EDGE] = (facts[TOTAL] + math.log(frame.cut)) * frame.temperature
 
@@ -151,6 +146,12 @@ def _row_sum(frame: Any, row: int, column: int) -> float:
     return result
 
 
+@kernel
+def _log_sum(first: float, second: float) -> float:
+    peak = first if first > second else second
+    return peak + math.log(math.exp(first - peak) + math.exp(second - peak)) if peak != -np.inf else peak
+
+
 @tasks
 def set_floor(item: int, frame: Any) -> None:
     """Each row's normaliser, and the logit that a word needs there to be among the item's k best."""
@@ -159,9 +160,12 @@ def set_floor(item: int, frame: Any) -> None:
         facts, normaliser, error = floats(frame.facts + 4 * row * FACTS), 0.0, 0.0
         if frame.cut:
             rest, left = _row_sum(frame, row, REST), _row_sum(frame, row, LEFT)
-            mass, common = _row_sum(frame, row, FOUND) + rest, CORRELATION * _row_sum(frame, row, COMMON_ERROR)
-            normaliser = facts[TOTAL] + math.log(mass)
-            error = math.sqrt(_row_sum(frame, row, VARIANCE) + common * common) / mass
+            normaliser = facts[TOTAL] + math.log(rest)
+            for span in range(frame.spans):
+                normaliser = _log_sum(normaliser, doubles(frame.sums)[(span * frame.rows + row) * SUMS + FOUND])
+            common = CORRELATION * _row_sum(frame, row, COMMON_ERROR)
+            error = math.sqrt(_row_sum(frame, row, VARIANCE) + common * common)
+            error *= math.exp(facts[TOTAL] - normaliser) if error else 0.0
             facts[TAIL_SHIFT] = math.log(rest / left) if rest < math.e * left else 1.0
         floats(frame.normaliser)[row], floats(frame.normaliser_error)[row] = normaliser, error
         facts[GAIN] = (floats(frame.offsets)[row] if frame.offsets else 0.0) - normaliser * frame.temperature
@@ -179,14 +183,14 @@ def set_floor(item: int, frame: Any) -> None:
 def _adjust_estimates(frame: Any, row: int) -> None:
     """Make the row's own softmax agree with its normaliser."""
     facts, columns, start = floats(frame.facts + 4 * row * FACTS), frame.columns, row * frame.columns
-    errors = floats(frame.terms + 4 * (ERROR + (frame.bits >> 1)) * columns)
+    errors = floats(frame.terms + 4 * (ERRORS + (frame.bits >> 1)) * columns)
     inverse_cap, shift = 1 / frame.cap if frame.cap else 0.0, facts[TAIL_SHIFT] * frame.temperature
     for first in range(0, columns, LANES):
         logits, levels = (
             load_all(floats(frame.logits), start + first),
             load_all(unsigned_bytes(frame.levels), start + first),
         )
-        fine = load_all(floats(frame.terms), (ERROR + 2) * columns + first) * splat(facts[SPREAD + 1])
+        fine = load_all(floats(frame.terms), (ERRORS + 2) * columns + first) * splat(facts[SPREAD + 1])
         capped = larger(logits * splat(inverse_cap), splat(-1.0))
         deviation = if_less(splat(0.0), levels, fine, load_all(errors, first) * splat(facts[SPREAD]))
         deviation = deviation * (splat(1.0) - capped * capped)

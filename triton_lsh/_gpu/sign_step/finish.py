@@ -4,10 +4,10 @@ import triton
 import triton.language as tl
 
 from ...ops import _sign_step
+from ..keys import LANES, NOTHING, key_of, place_of, score_of
 from ..runtime import INF, split_program
-from .keys import NOTHING, key_of, place_of, score_of
-from .query import FACTS, TOTAL
-from .sweep import COMMON_ERROR, FOUND, LANES, LEFT, LISTED, REST, SCORED, SPAN, VARIANCE, log_sum
+from ..sign.query import FACTS, TOTAL
+from .sweep import COMMON_ERROR, FOUND, LEFT, LISTED, REST, SCORED, SPAN, VARIANCE, log_sum
 
 CORRELATION = tl.constexpr(_sign_step.CORRELATION)
 SPANS = tl.constexpr(128)

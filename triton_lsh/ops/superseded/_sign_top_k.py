@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from . import _rescore, _sign_codes, _sign_scan, _sign_select
-from ._checks import FLOAT32, Shapes, at_least
-from ._registry import define
+from .. import _rescore, _sign_codes
+from .._checks import FLOAT32, FLOATS, Shapes, at_least
+from .._head import check_weights
+from .._registry import define
+from . import _sign_scan, _sign_select
 
 # An item is distrusted when a row's errors have more than this many times their predicted mean square,
 MAX_SURPRISE = 4.0
@@ -79,7 +81,8 @@ def _outputs(
     normalised: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     shapes = Shapes()
-    _rescore.check_head(shapes, hidden, weight, bias)
+    check_weights(shapes, weight, bias)
+    shapes.check("hidden", hidden, FLOATS, "items", "rows", "dim")
     _sign_codes.check_index(shapes, centre, projection, codes, words)
     shapes.check("offsets", offsets, FLOAT32, "items", "rows")
     items, rows, _ = hidden.shape
@@ -100,7 +103,7 @@ def _twin(
     budget: int,
     normalised: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    vocabulary, error = weight.shape[0], words[_sign_codes.ERROR]
+    vocabulary, error = weight.shape[0], words[_sign_codes.SAVED_ERROR]
     estimates, peak, spread = _sign_scan.twin(hidden, centre, projection, codes, words)
     ids, bound, rest, rest_error = _sign_select.twin(estimates, peak, spread, error, budget, offsets, None, normalised)
     logits = _rescore.twin(hidden, weight, ids, bias)

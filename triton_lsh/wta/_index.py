@@ -9,11 +9,12 @@ from torch import Tensor
 
 from .. import ops
 from .._output_layer import OutputLayer, fingerprint
+from .._precision import building
+from ..indexes._balance import balance, check_training_inputs, implied_states, slices
+from ..indexes._index import Index
 from ..ops._checks import FLOAT32, INT32, INT64, Shapes, at_least, band_fits, whole
 from ..ops._compact import REQUIRED_LEVEL
-from ._balance import balance, check_training_inputs, slices
-from ._index import Index
-from ._wta_search import WTASearch, hit_counts
+from ._search import WTASearch, hit_counts
 
 _FREQUENT_MASS = 0.9
 # The default threshold lets one row pass about this share of the budget, which leaves room for the other beams.
@@ -65,7 +66,6 @@ class WTAIndex(Index):
     bounded = False
 
     @classmethod
-    @torch.no_grad()
     def build(
         cls,
         weight: Tensor,
@@ -79,6 +79,13 @@ class WTAIndex(Index):
         if states is None:
             raise TypeError("states must be a tensor of typical queries, not None")
         check_training_inputs(weight, bias, states)
+        with building(weight.device):
+            return cls._build(weight, states, bias, settings, counts)
+
+    @classmethod
+    def _build(
+        cls, weight: Tensor, states: Tensor, bias: Tensor | None, settings: WTASettings, counts: Tensor | None
+    ) -> Self:
         vocabulary, dim = weight.shape
         if settings.window > dim:
             raise ValueError(f"window must be at most the head's width, {dim}, not {settings.window}")
@@ -128,6 +135,19 @@ class WTAIndex(Index):
             settings, threshold=threshold, frequent=frequent, budget=max(budget, frequent)
         )
         return index
+
+    def _refreshed(self, layer: OutputLayer) -> Self:
+        """The same settings and frequent words."""
+        with building(layer.weight.device):
+            frequent = self.tensors.frequent_ids.cpu()
+            frequent = frequent[frequent < len(layer.weight)]
+            counts = torch.zeros(len(layer.weight), dtype=torch.float64)
+            counts[frequent] = torch.arange(len(frequent), 0, -1, dtype=torch.float64)
+            states = implied_states(layer.weight, self.tensors).to(layer.weight.device)
+        settings = self.settings
+        if settings.budget >= self.shape[0]:
+            settings = dataclasses.replace(settings, budget=max(settings.budget, len(layer.weight)))
+        return self.build(layer.weight, states, layer.total_bias, settings, counts)
 
     @property
     def shape(self) -> tuple[int, int]:

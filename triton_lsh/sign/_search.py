@@ -1,7 +1,6 @@
 """Answer queries from sign codes."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,11 +8,14 @@ from torch import Tensor
 from .. import ops
 from .._output_layer import OutputLayer
 from .._query import Answer, Candidates, Edits, Query
-from ..ops import _registry, _sign_step
-from ..ops._sign_layout import ERROR, SCALE, SignLayout
-from ..ops._sign_top_k import MAX_NORMALISER_ERROR, plausible
-from ._index import Search
-from ._marks import marks_of
+from ..indexes._index import Search
+from ..indexes._marks import marks_of
+from ..ops import _draw, _sign_step
+from ..ops._draw import Drawn, Report, Rules
+from ..ops._registry import run_checked
+from ..ops._sign_layout import ERRORS, SCALES, SignLayout
+from ..ops._sign_step import Needs, Results
+from ..ops.superseded._sign_top_k import MAX_NORMALISER_ERROR, plausible
 
 # `candidates`' budget is for one row. Beams overlap, so it grows more slowly than their number.
 _GROWTH = 0.6
@@ -25,21 +27,19 @@ _CANDIDATES_PER_RESULT = 8
 # trained heads of 32,000 to 250,000 words.
 _BREAK_EVEN = {1: (200, 1.4), 2: (12, 0.7)}
 _WORDS_AT_CUT = 0.01
+# A draw ranks all of top_k's words only where its winner is in doubt. On average it ranks this share of them.
+_SHARE_OF_TOP_K, _USUAL_TOP_K = 0.15, 50
 
 
 class SignSearch(Search):
     def __init__(self, layer: OutputLayer, layout: SignLayout, budget: int) -> None:
         self._layer, self._layout, self._budget = layer, layout, budget
         self._vocabulary = len(layer.weight)
-        # Widened once, and not at every step. The late bias keeps its dtype, which says where the model rounds.
-        bias = None if layer.bias is None else layer.bias.float().contiguous()
-        late_bias = None if layer.late_bias is None else layer.late_bias.contiguous()
-        self._head = layer.weight, bias, late_bias, layer.scale, float(layer.cap or 0), *layout
         self._sign_deviation = self._typical_sign_deviation() if len(layout.planes) else None
 
     def _typical_sign_deviation(self) -> float:
         """In nats, for the top bit alone. Balanced, a typical query is as long as a typical word."""
-        scales, errors = (self._layout.terms[row, : self._vocabulary] for row in (SCALE, ERROR))
+        scales, errors = (self._layout.terms[row, : self._vocabulary] for row in (SCALES, ERRORS))
         length = ((scales.square() - errors.square()).mean().clamp(min=0) * (len(self._layout.projection) - 1)).sqrt()
         return float(length * errors.mean()) * self._layer.scale
 
@@ -53,14 +53,30 @@ class SignSearch(Search):
                 return bits
         return 4
 
-    def _run(self, hidden: Tensor, offsets: Tensor | None, marks: Tensor | None, *settings: Any) -> _sign_step.Results:
-        if not _registry.unrecorded_on_cpu(hidden):
-            return ops.sign_step(hidden, offsets, marks, *self._head, *settings)
-        k, *_, whole_row, _ = settings
-        results = _sign_step.allocate(hidden, self._layout.terms, k, whole_row)
+    def _bits_to_draw(self, rules: Rules, certified: bool) -> int:
+        """A draw mostly needs its winner and the few words above it. Normalisers and top_p alone need all four bits."""
+        _, top_k, top_p, *_ = rules.numbers
+        needs_mass = rules.report != Report.SCORES or (top_p < 1 and not top_k and rules.per_row[1] is None)
+        if needs_mass:
+            return 4
+        top_k = _USUAL_TOP_K if rules.per_row[1] is not None else top_k
+        return self._bits(Query(max(1, rules.best, int(top_k * _SHARE_OF_TOP_K)), certified=certified), 1)
+
+    def _run(self, hidden: Tensor, offsets: Tensor | None, marks: Tensor | None, needs: Needs) -> Results:
         offsets = None if offsets is None else offsets.contiguous()
-        _registry.launcher("cpu", "sign_step")(hidden.contiguous(), offsets, marks, *self._head, *settings, *results)
-        return results
+        args = hidden.contiguous(), offsets, marks, self._layer._parts, self._layout, needs
+        return Results(*run_checked("sign_step", lambda: _sign_step.allocate(hidden, self._layout.terms, needs), *args))
+
+    def draw(self, hidden: Tensor, rules: Rules, certified: bool) -> Drawn:
+        args = (
+            hidden.contiguous(),
+            rules,
+            self._layer._parts,
+            self._layout,
+            certified,
+            self._bits_to_draw(rules, certified),
+        )
+        return Drawn(*run_checked("sign_draw", lambda: _draw.allocate(hidden, rules), *args))
 
     def step(self, hidden: Tensor, query: Query, offsets: Tensor | None, edits: Edits | None) -> Answer:
         shape, marks = hidden.shape[:2], marks_of(edits, hidden, self._vocabulary)
@@ -69,9 +85,8 @@ class SignSearch(Search):
             hidden, offsets = hidden.flatten(0, 1)[:, None], None
             marks = None if marks is None else marks.flatten(0, 1)[:, None]
         needs = query.k, float(query.cut), float(query.temperature), query.certified, query.rounded, query.whole_row
-        logits, scores, rows, words, *facts = self._run(
-            hidden, offsets, marks, *needs, self._bits(query, hidden.shape[1])
-        )
+        bits = self._bits(query, hidden.shape[1])
+        logits, scores, rows, words, *facts = self._run(hidden, offsets, marks, Needs(*needs, bits))
         if not query.whole_row:
             return Answer(None, scores, rows, words, *facts)
         if apart:
@@ -94,9 +109,11 @@ class SignSearch(Search):
             budget = max(budget, _CANDIDATES_PER_RESULT * minimum)
         budget = min(budget + (0 if required is None else required.shape[1]), vocabulary)
 
-        estimates = self._run(hidden, None, None, 0, 0.0, 1.0, False, False, True, 4)[0][..., :vocabulary]
-        spread = ((hidden.float() - layout.centre) @ layout.projection[:-1].T).norm(dim=-1).detach() * layer.scale
-        error = layout.terms[ERROR + 2, :vocabulary]
+        estimates = self._run(hidden, None, None, Needs(0, 0.0, 1.0, False, False, True, 4)).logits[..., :vocabulary]
+        centred = (hidden.float() - layout.centre).flatten(0, 1)
+        query = torch.ops.triton_lsh.dense(centred, layout.projection[:-1], None)
+        spread = query.norm(dim=-1).view(hidden.shape[:2]) * layer.scale
+        error = layout.terms[ERRORS + 2, :vocabulary]
         ids, bound, rest, rest_error = ops.sign_select(
             estimates, estimates.amax(-1), spread, error, budget, offsets, required, normalised
         )

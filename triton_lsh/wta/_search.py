@@ -7,11 +7,13 @@ from torch import Tensor
 
 from .. import ops
 from .._output_layer import OutputLayer
-from .._query import Answer, Candidates, Edits, Query
+from .._query import Answer, Candidates, Edits, Query, parts_of
+from ..indexes._index import Search
+from ..indexes._marks import marks_of
 from ..ops._compact import REQUIRED_LEVEL
+from ..ops._draw import Drawn, Rules
 from ..ops._sign_step import BANNED
-from ._index import Search, parts_of
-from ._marks import marks_of
+from ..sampling._dense import draw
 
 _CANDIDATES_PER_RESULT = 8
 # Added to the hits of the words that a mask favours, so that they rank above all others but the required ones.
@@ -71,6 +73,14 @@ class WTASearch(Search):
         # Of equal scores, `max` takes the first and `topk` any.
         best, places = scores.max(1, True) if query.k == 1 else scores.topk(query.k)
         return Answer(None, best, places // ids.shape[1], ids.gather(1, places % ids.shape[1]).clamp(min=0), *facts)
+
+    def draw(self, hidden: Tensor, rules: Rules, certified: bool) -> Drawn:
+        shift, edits = rules.shift, None
+        if shift is not None:
+            edits = Edits(raised=(shift > 0)[:, None], banned=(shift == -torch.inf)[:, None])
+        found = self.step(hidden[:, None], Query(max(1, rules.best), whole_row=True), None, edits)
+        assert found.logits is not None
+        return draw(found.logits[:, 0], rules)._replace(scored=found.scored[:, 0])
 
     def candidates(
         self,

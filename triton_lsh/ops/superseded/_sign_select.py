@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ._checks import FLOAT32, INT64, Shapes, at_least, whole
-from ._compact import LEVELS, REQUIRED_LEVEL, chosen_ids, with_required
-from ._registry import define
-from ._sign_step import DEVIATIONS
+from .._checks import FLOAT32, INT64, Shapes, at_least, whole
+from .._compact import LEVELS, REQUIRED_LEVEL, chosen_ids, with_required
+from .._registry import define
+from .._sign_step import DEVIATIONS
 
 # Levels cover 64 nats, from 56 below a row's peak.
 LEVELS_PER_NAT = 32.0

@@ -4,11 +4,11 @@ import triton
 import triton.language as tl
 
 from ...ops import _sign_codes
-from ..rescore import exact_logits
-from ..runtime import ROWS, split_program
+from ..runtime import split_program
 
 COLUMNS = tl.constexpr(16)
-DEPTH = tl.constexpr(64)
+# A program multiplies this many pairs at a time.
+_PRODUCTS = tl.constexpr(4096)
 LIMIT = tl.constexpr(float(_sign_codes.QUERY_LIMIT))
 # The columns of `facts`, fp32 [rows, FACTS]. The scan writes SPREAD and CERTAIN, and the sweep writes TOTAL.
 STEP, CONSTANT, SPREAD, CERTAIN, TOTAL, FACTS = map(tl.constexpr, range(6))
@@ -17,19 +17,41 @@ SQUARES, RESIDUE, OFFSET, PARTS = map(tl.constexpr, range(4))
 
 
 @triton.jit
+def projected(
+    hidden: tl.tensor, row: tl.tensor, rows: int, centre: tl.tensor, projection: tl.tensor, column: tl.tensor,
+    columns: int, dim: int,
+) -> tl.tensor:  # fmt: skip
+    """[rows, columns] of (hidden - centre) @ projection.T.
+
+    A plain multiply-and-sum. In fp32, tl.dot would put every column on the same banks of shared memory.
+    """
+    DEPTH: tl.constexpr = _PRODUCTS // row.shape[0] // column.shape[0]
+    sums = tl.zeros([row.shape[0], column.shape[0], DEPTH], tl.float32)
+    for first in range(0, dim, DEPTH):
+        at = first + tl.arange(0, DEPTH)[None, None, :]
+        states = tl.load(
+            hidden + row[:, None, None] * dim + at, mask=(row < rows)[:, None, None] & (at < dim), other=0.0
+        )
+        inside = (column < columns)[None, :, None] & (at < dim)
+        vectors = tl.load(projection + column[None, :, None] * dim + at, mask=inside, other=0.0)
+        sums += (states.to(tl.float32) - tl.load(centre + at, mask=at < dim, other=0.0)) * vectors
+    return tl.sum(sums, 2)
+
+
+@triton.jit
 def project_kernel(
     hidden: tl.tensor, centre: tl.tensor, projection: tl.tensor, queries: tl.tensor, parts: tl.tensor, facts: tl.tensor,
-    rows: int, width: int, dim: int,
+    rows: int, width: int, dim: int, TOGETHER: tl.constexpr,
 ) -> None:  # fmt: skip
     """No program sees a whole query, so each takes the step from the same first coordinates. After a random rotation
     those tell the size of all. What is clipped goes into the residue, which widens the bound, so a bad guess is safe.
     """
     blocks = width // COLUMNS
     row_block, block = split_program(blocks + 1)
-    row, lane = row_block * ROWS + tl.arange(0, ROWS), tl.arange(0, COLUMNS)
+    row, lane = row_block * TOGETHER + tl.arange(0, TOGETHER), tl.arange(0, COLUMNS)
     real, column = row < rows, block * COLUMNS + lane
-    sample = exact_logits(hidden, row, rows, centre, projection, None, lane.to(tl.int64), width, dim, DEPTH)
-    query = exact_logits(hidden, row, rows, centre, projection, None, column, width + 1, dim, DEPTH)
+    sample = projected(hidden, row, rows, centre, projection, lane.to(tl.int64), width, dim)
+    query = projected(hidden, row, rows, centre, projection, column, width + 1, dim)
     step = tl.maximum(tl.sqrt(tl.sum(sample * sample, 1) / COLUMNS) * (5.5 / LIMIT), 1e-30)
     if block == blocks:
         tl.store(facts + row * FACTS + STEP, step, mask=real)

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from .._output_layer import OutputLayer, fingerprint
+from .._precision import building
+from ..indexes._balance import Balance, balance, check_training_inputs, slices
+from ..indexes._index import Index
 from ..ops._checks import Shapes, at_least, whole
 from ..ops._sign_codes import BITS, WIDTH_MULTIPLE, check_index, pack
 from ..ops._sign_layout import SignLayout, lay_out, word_by_word
-from ._balance import Balance, balance, check_training_inputs, slices
-from ._index import Index
-from ._sign_search import SignSearch
+from ._search import SignSearch
 
 # The best uniform step for a unit Gaussian at each number of bits (Max, 1960).
 _STEPS = {1: 1.596, 2: 0.996, 4: 0.335}
@@ -60,24 +61,41 @@ class SignIndex(Index):
     bounded = True
 
     @classmethod
-    @torch.no_grad()
     def build(
-        cls, weight: Tensor, states: Tensor, bias: Tensor | None = None, settings: SignSettings | None = None
+        cls,
+        weight: Tensor,
+        states: Tensor | None = None,
+        bias: Tensor | None = None,
+        settings: SignSettings | None = None,
     ) -> Self:
-        """weight: [vocabulary, dim]; bias: [vocabulary]; states: [count, dim], a thousand or more typical queries."""
+        """weight: [vocabulary, dim]; bias: [vocabulary]; states: [count, dim], a thousand or more typical queries.
+
+        The results do not depend on the states. They make a CPU's search faster, and a GPU's hardly so.
+        """
         settings = settings or SignSettings()
-        if states is None:
-            raise TypeError("states must be a tensor of typical queries, not None")
         check_training_inputs(weight, bias, states)
-        generator = torch.Generator().manual_seed(settings.seed)
-        maps = balance(weight, states, math.ceil(weight.shape[1] / WIDTH_MULTIPLE) * WIDTH_MULTIPLE, generator)
-        bits, budget = settings.bits or BITS[-1], settings.budget or _budget(weight, bias, states)
-        chosen = dataclasses.replace(settings, bits=bits, budget=budget)
-        return cls(chosen, _encode(weight, bias, maps, bits), fingerprint(weight, bias))
+        with building(weight.device):
+            generator = torch.Generator().manual_seed(settings.seed)
+            maps = balance(weight, states, math.ceil(weight.shape[1] / WIDTH_MULTIPLE) * WIDTH_MULTIPLE, generator)
+            bits, budget = settings.bits or BITS[-1], settings.budget or _budget(weight, bias, states)
+            chosen = dataclasses.replace(settings, bits=bits, budget=budget)
+            return cls(chosen, _encode(weight, bias, maps, bits), fingerprint(weight, bias))
+
+    def _refreshed(self, layer: OutputLayer) -> Self:
+        """The same maps, and new codes: one product."""
+        weight, bias, (centre, projection, *_) = layer.weight, layer.total_bias, self.tensors
+        check_training_inputs(weight, bias, None)
+        with building(weight.device):
+            state_map = projection[:-1].T.cpu().double()
+            word_map = torch.linalg.solve(state_map @ state_map.T, state_map)
+            parts = centre, projection[-1], state_map.float(), word_map.float()
+            maps = Balance(*(part.to(weight.device) for part in parts))
+            return type(self)(self.settings, _encode(weight, bias, maps, self.settings.bits), layer.fingerprint)
 
     def layout(self) -> SignLayout:
         """The tensors that `ops.sign_step` takes, on this index's device."""
-        return lay_out(*self.tensors)
+        with building(self.tensors.centre.device):
+            return lay_out(*self.tensors)
 
     def _search(self, layer: OutputLayer) -> SignSearch:
         return SignSearch(layer, self.layout(), self.settings.budget)
@@ -119,7 +137,9 @@ def _encode(weight: Tensor, bias: Tensor | None, maps: Balance, bits: int) -> Si
     )
 
 
-def _budget(weight: Tensor, bias: Tensor | None, states: Tensor) -> int:
+def _budget(weight: Tensor, bias: Tensor | None, states: Tensor | None) -> int:
+    if states is None:
+        return _BUDGETS[-1]
     trial = states[:: max(1, len(states) // _TRIAL_STATES)].to(weight.device).float()
     logits = torch.cat([trial @ part.float().T for part in slices(weight)], 1)
     needed = ((logits if bias is None else logits + bias).softmax(1) > _BUDGET_SHARE).sum(1).float().quantile(0.75)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._checks import FLOAT32, Shapes, at_least
-from ._registry import define
+from .._checks import FLOAT32, Shapes, at_least
+from .._registry import define
 
 # Allows for a cumulative sum in fp32.
 SUM_SLACK = 2e-6

@@ -5,32 +5,37 @@ from typing import Any
 import numpy as np
 
 from ...ops._sign_codes import QUERY_LIMIT
-from ..float_products import FP32, WORDS, fp32_row
+from ..float_products import FP32, ROWS, WORDS, fp32_row, fp32_rows
 from ..plane_sums import TABLE_LIMIT
 from ..runtime import on_stack, tasks
 from ..simd import floats, longs, signed_bytes, unsigned_bytes
-from .frame import CERTAIN, CONSTANT, FACTS, SPREAD, STEP, ZERO
-
-COLUMNS = 64
+from .frame import CERTAIN, COLUMNS, CONSTANT, FACTS, SPREAD, STEP, ZERO
 
 
 @tasks
 def centre(row: int, frame: Any) -> None:
     for at in range(frame.dim):
-        floats(frame.centred)[row * frame.width + at] = (
-            floats(frame.hidden)[row * frame.dim + at] - floats(frame.centre)[at]
-        )
+        place = row * frame.dim + at
+        floats(frame.centred)[place] = floats(frame.hidden)[place] - floats(frame.centre)[at]
 
 
 @tasks
 def project(task: int, frame: Any) -> None:
-    columns, width = on_stack(64), frame.width
+    columns, sums, width = on_stack(64), on_stack(64), frame.width
     for first in range(task * COLUMNS, min((task + 1) * COLUMNS, width + 1), WORDS):
         for place in range(2 * WORDS):
             longs(columns)[place] = min(first + place, width)
-        for row in range(frame.rows):
-            out = frame.projected + 4 * (row * (width + COLUMNS) + first)
-            fp32_row(frame.projection, FP32, frame.dim, columns, frame.centred + 4 * row * width, out)
+        row = 0
+        while row < frame.rows:
+            count, states = ROWS if frame.rows - row >= ROWS else 1, frame.centred + 4 * row * frame.dim
+            if count == ROWS:
+                fp32_rows(frame.projection, FP32, frame.dim, columns, states, sums)
+            else:
+                fp32_row(frame.projection, FP32, frame.dim, columns, states, sums)
+            for place in range(count * WORDS):
+                at = (row + place // WORDS) * (width + COLUMNS) + first + place % WORDS
+                floats(frame.projected)[at] = floats(sums)[place]
+            row += count
 
 
 @tasks

@@ -8,8 +8,8 @@ from ..runtime import INF, ROWS, split_program
 from .query import CERTAIN, COLUMNS, CONSTANT, FACTS, OFFSET, RESIDUE, SPREAD, SQUARES, STEP
 
 TILE = tl.constexpr(128)
-PRIOR = tl.constexpr(_sign_layout.PRIOR)
-SCALE, ERROR = tl.constexpr(_sign_layout.SCALE + 2), tl.constexpr(_sign_layout.ERROR + 2)
+PRIORS = tl.constexpr(_sign_layout.PRIORS)
+SCALES, ERRORS = tl.constexpr(_sign_layout.SCALES + 2), tl.constexpr(_sign_layout.ERRORS + 2)
 DEVIATIONS = tl.constexpr(_sign_step.DEVIATIONS)
 # The first axis of `summaries`, fp32 [SUMMARIES, rows, tiles]. BEST is the free words' best lower bound, or where the
 # step is certified their best estimate, whose word is in BEST_WORD's bits. The others are the largest shares.
@@ -81,7 +81,7 @@ def scan_kernel(
     # No estimate of NaN is below any threshold, so a state that is not finite has every word rescored.
     constant = tl.where(squares < 1e36, tl.load(facts + safe_row * FACTS + CONSTANT), INF - INF)
     products = (products + offset[None, :]) * tl.load(facts + safe_row * FACTS + STEP)[None, :]
-    word_scale, prior = tl.load(terms + SCALE * columns + safe_word), tl.load(terms + PRIOR * columns + safe_word)
+    word_scale, prior = tl.load(terms + SCALES * columns + safe_word), tl.load(terms + PRIORS * columns + safe_word)
     estimates = (products * word_scale[:, None] + prior[:, None] + constant[None, :]) * scale
     if CAPPED:
         estimates = tanh(estimates / cap) * cap
@@ -92,19 +92,20 @@ def scan_kernel(
         mask=(row < rows)[None, :] & (word < columns)[:, None],
     )
 
-    deviation = tl.load(terms + ERROR * columns + safe_word)[:, None] * spread[None, :]
-    free = estimates
-    if marks is not None:
-        free = tl.where(tl.load(marks + safe_row[None, :] * columns + safe_word[:, None]) == 0, estimates, -INF)
-    summary, stride = summaries + row * tiles + tile, rows * tiles
-    if CERTIFIED:
-        best = tl.max(free, 0)
-        best_word = tl.max(tl.where(free == best[None, :], safe_word[:, None], 0), 0)
-        tl.store(summary + BEST_WORD * stride, best_word.to(tl.float32, bitcast=True), mask=row < rows)
-    else:
-        best = tl.max(free - DEVIATIONS * deviation, 0)
-    tl.store(summary + BEST * stride, best, mask=row < rows)
-    if CUT:
-        noise = deviation * deviation * (0.5 / temperature)
-        tl.store(summary + FREE_SHARE * stride, tl.max(free - noise, 0), mask=row < rows)
-        tl.store(summary + ANY_SHARE * stride, tl.max(estimates - noise, 0), mask=row < rows)
+    if summaries is not None:
+        deviation = tl.load(terms + ERRORS * columns + safe_word)[:, None] * spread[None, :]
+        free = estimates
+        if marks is not None:
+            free = tl.where(tl.load(marks + safe_row[None, :] * columns + safe_word[:, None]) == 0, estimates, -INF)
+        summary, stride = summaries + row * tiles + tile, rows * tiles
+        if CERTIFIED:
+            best = tl.max(free, 0)
+            best_word = tl.max(tl.where(free == best[None, :], safe_word[:, None], 0), 0)
+            tl.store(summary + BEST_WORD * stride, best_word.to(tl.float32, bitcast=True), mask=row < rows)
+        else:
+            best = tl.max(free - DEVIATIONS * deviation, 0)
+        tl.store(summary + BEST * stride, best, mask=row < rows)
+        if CUT:
+            noise = deviation * tl.minimum(deviation * (0.5 / temperature), DEVIATIONS)
+            tl.store(summary + FREE_SHARE * stride, tl.max(free - noise, 0), mask=row < rows)
+            tl.store(summary + ANY_SHARE * stride, tl.max(estimates - noise, 0), mask=row < rows)

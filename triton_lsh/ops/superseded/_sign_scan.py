@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ._checks import FLOATS, Shapes
-from ._registry import define
-from ._sign_codes import PRIOR, QUERY_LIMIT, SCALE, check_index, code_bits, unpack
+from .._checks import FLOATS, Shapes
+from .._registry import define
+from .._sign_codes import QUERY_LIMIT, SAVED_PRIOR, SAVED_SCALE, check_index, code_bits, unpack
 
 
 def sign_scan(
@@ -41,7 +41,7 @@ def twin(
     step = query.abs().amax(-1, keepdim=True).clamp(min=1e-30) / QUERY_LIMIT
     rounded = (query / step + 0.5).floor()
     products = torch.cat([rounded @ (unpack(part, bits) - (2**bits - 1) / 2).T for part in codes.split(128)], -1)
-    estimates = products[..., : words.shape[1]] * step * words[SCALE] + words[PRIOR] + constant
+    estimates = products[..., : words.shape[1]] * step * words[SAVED_SCALE] + words[SAVED_PRIOR] + constant
     return estimates, estimates.amax(-1), query.norm(dim=-1)
 
 

@@ -1,0 +1,88 @@
+"""Passes over one row's listed words. `lists` is (their keys, each span's count, the spans, the places to read)."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from ..keys import NOTHING, ordered, score_of
+from ..runtime import INF
+from .rows import Edits, gumbel
+
+LANES = tl.constexpr(1024)
+# Under every key of a word, and above every one.
+LOWEST, HIGHEST = tl.constexpr(-(2**63) + 1), tl.constexpr(2**63 - 1)
+
+
+@triton.jit
+def _keys(lists: Any, first: int) -> tl.tensor:
+    keys, counts, spans, size = lists
+    place = first + tl.arange(0, LANES)
+    count = tl.load(counts + place % spans, mask=place < size, other=0.0, volatile=True)
+    return tl.load(keys + place, mask=place // spans < count.to(tl.int32), other=NOTHING, volatile=True)
+
+
+@triton.jit
+def word_of(key: tl.tensor) -> tl.tensor:
+    return (key & 0x7FFFFFFF).to(tl.int32)
+
+
+@triton.jit
+def with_ties(key: tl.tensor) -> tl.tensor:
+    """The lowest key of the same score."""
+    return tl.maximum(key >> 32 << 32, LOWEST)
+
+
+@triton.jit
+def key_from(score: tl.tensor) -> tl.tensor:
+    return ordered(score).to(tl.int64) << 32
+
+
+@triton.jit
+def split(lists: Any, lowest: tl.tensor, edge: tl.tensor, best: tl.tensor, BY_MASS: tl.constexpr) -> Any:
+    """The number or mass of the keys from `edge` up; the lowest of them; and the highest from `lowest` that is below."""
+    weight, above = tl.zeros([LANES], tl.float32), tl.full([LANES], HIGHEST, tl.int64)
+    below = tl.full([LANES], NOTHING, tl.int64)
+    for first in range(0, lists[3], LANES):
+        keys = _keys(lists, first)
+        weight += tl.where(keys >= edge, tl.exp(score_of(keys) - best) if BY_MASS else 1.0, 0.0)
+        above = tl.minimum(above, tl.where(keys >= edge, keys, HIGHEST))
+        below = tl.maximum(below, tl.where((keys < edge) & (keys >= lowest), keys, NOTHING))
+    return tl.sum(weight), tl.min(above), tl.max(below)
+
+
+@triton.jit
+def last_kept(lists: Any, lowest: tl.tensor, top: tl.tensor, limit: tl.tensor, BY_MASS: tl.constexpr) -> tl.tensor:
+    """The lowest key from `lowest` with less than `limit` above it, by bisection. `top`, the best key, always stays."""
+    low, high = lowest, top
+    while low < high:
+        middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
+        weight, above, below = split(lists, low, middle, score_of(top), BY_MASS)
+        stays = (weight < limit) & (below != NOTHING)
+        low, high = tl.where(stays, low, above), tl.where(stays, below, high)
+    return high
+
+
+@triton.jit
+def best_draw(
+    lists: Any, lowest: tl.tensor, best: tl.tensor, row: tl.tensor, vocabulary: int, edits: Edits
+) -> tl.tensor:
+    """The key, from `lowest`, of the word with the largest score - log(noise)."""
+    values, winners = tl.full([LANES], -INF, tl.float32), tl.full([LANES], NOTHING, tl.int64)
+    for first in range(0, lists[3], LANES):
+        keys = _keys(lists, first)
+        value = score_of(keys) - best + gumbel(tl.where(keys >= lowest, word_of(keys), -1), row, vocabulary, edits)
+        wins = (keys >= lowest) & (value > values)
+        values, winners = tl.where(wins, value, values), tl.where(wins, keys, winners)
+    return tl.max(tl.where(values == tl.max(values), winners, NOTHING))
+
+
+@triton.jit
+def next_best(lists: Any, lowest: tl.tensor, previous: tl.tensor) -> tl.tensor:
+    """In the order that is reported, the lowest id of equal scores first. Keys in that order have their ids flipped."""
+    found = tl.full([LANES], NOTHING, tl.int64)
+    for first in range(0, lists[3], LANES):
+        keys = _keys(lists, first)
+        flipped = keys ^ 0x7FFFFFFF
+        found = tl.maximum(found, tl.where((keys >= lowest) & (flipped < previous), flipped, NOTHING))
+    return tl.max(found)

@@ -1,0 +1,64 @@
+"""A head as the operations take it, and how its dtype rounds its logits."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from ._checks import FLOATS, Shapes, at_least
+
+# Allows for sums in fp32, relative to the logit's size.
+SUM_SLACK = 2e-5
+
+
+class Head(NamedTuple):
+    """The parts of an `OutputLayer`. A cap of 0 is none."""
+
+    weight: Tensor
+    bias: Tensor | None
+    late_bias: Tensor | None
+    scale: float
+    cap: float
+
+
+def check_weights(shapes: Shapes, weight: Tensor, bias: Tensor | None) -> None:
+    shapes.check("weight", weight, FLOATS, "vocabulary", "dim")
+    shapes.check("bias", bias, FLOATS, "vocabulary")
+    at_least("each side of weight", min(weight.shape), 1)
+
+
+def check_head(shapes: Shapes, head: Head) -> None:
+    check_weights(shapes, head.weight, head.bias)
+    shapes.check("late_bias", head.late_bias, FLOATS, "vocabulary")
+    if not (head.scale > 0 and head.cap >= 0):
+        raise ValueError(f"scale must be positive and cap not negative, not {head.scale} and {head.cap}")
+
+
+def squash(logits: Tensor, scale: float, cap: float | None) -> Tensor:
+    if scale != 1:
+        logits = logits * scale
+    return (logits / cap).tanh() * cap if cap else logits
+
+
+def after_product(head: Head, products: Tensor) -> Tensor:
+    """From the linear layer's output, in the dtype that it is rounded to, to logits in fp32."""
+    return squash(products if head.late_bias is None else products + head.late_bias, head.scale, head.cap).float()
+
+
+def exact_logits(hidden: Tensor, head: Head, rounded: bool) -> Tensor:
+    """What the kernels compute for the words that they rescore, for every word."""
+    products = linear(hidden.float(), head.weight.float(), None if head.bias is None else head.bias.float())
+    return after_product(head, products.to(head.weight.dtype) if rounded else products)
+
+
+def dropped_bits(head: Head, rounded: bool) -> tuple[int, int]:
+    """How many of an fp32 logit's bits rounding drops: at first, and from the late bias onwards."""
+    dropped = {torch.float16: 13, torch.bfloat16: 16}.get(head.weight.dtype, 0) if rounded else 0
+    return dropped, dropped if head.late_bias is None or head.late_bias.dtype == head.weight.dtype else 0
+
+
+def rounding_slack(head: Head, rounded: bool) -> float:
+    """How far rounding can move a logit, relative to its size plus that of its late bias."""
+    roundings = 1 + (head.late_bias is not None) + (head.scale != 1) + 3 * bool(head.cap)
+    return SUM_SLACK + (torch.finfo(head.weight.dtype).eps * 0.51 * roundings if rounded else 0)

@@ -1,0 +1,1 @@
+"""Operations that released programs call. `LSHHead.step` and `LSHHead.sample` use none of them."""

@@ -1,0 +1,1 @@
+"""Drawing a token for each row: settings, edits, noise and shards."""

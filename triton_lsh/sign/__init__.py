@@ -1,0 +1,1 @@
+"""Calibrated sign codes, the default method: the index and its search."""

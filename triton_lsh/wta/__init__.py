@@ -1,0 +1,1 @@
+"""The paper's method: the index and its search."""
