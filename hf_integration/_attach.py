@@ -1,15 +1,17 @@
 """Attach to a model, and detach."""
 
 import os
+import weakref
 from typing import Any, Self
 
 from transformers import PreTrainedModel
 
 from triton_lsh import Index, LSHHead
 
-from ._binding import Binding
-from ._entry import Entry
+from . import _entry
+from ._attachment import Attachment, Options
 from ._stats import Stats
+from .model._head import generating_model
 
 
 def attach(
@@ -26,7 +28,9 @@ def attach(
 ) -> "Handle":
     """Make `model.generate(...)` score only the words that can matter, until `detach()`. `model` may be a pipeline.
 
-    method: "sign" (the default), "wta" (the paper's), or "full" (our loop on the full head, with no index).
+    `generate_batch`, the batching manager and assisted decoding hash too.
+
+    method: "sign" (the default), "wta" (the paper's), or "full" (our sampler and loops, with no index).
     calibration: texts or model inputs like yours. Without them the model writes its own.
     index: a saved index, or its folder, file or Hub repository, to use in place of building one.
     cache: keep the built index in the user's cache folder.
@@ -36,37 +40,48 @@ def attach(
     Raises `UnsupportedModelError`, and changes nothing, if the model's own scores cannot be reproduced.
     A second `attach` replaces the first.
     """
-    binding = Binding(model, tokenizer, method, calibration, index, cache, progress, certified, settings)
-    if (earlier := handle_of(binding.model)) is not None:
-        earlier.detach()
-    return Handle(binding)
+    options = Options(tokenizer, method, calibration, index, cache, progress, certified, settings)
+    attachment, model = Attachment(model, options), generating_model(model)
+    _entry.join(model, attachment)
+    return Handle(model, attachment)
 
 
 def handle_of(model: PreTrainedModel) -> "Handle | None":
-    entry = Entry.find(model)
-    return None if entry is None else entry.handle
+    attachment = _entry.attachment_of(model)
+    return None if attachment is None else Handle(model, attachment)
 
 
 class Handle:
-    """Returned by `attach`. As a context manager it detaches on exit."""
+    """Returned by `attach`. As a context manager it detaches on exit. It does not keep the model alive."""
 
-    def __init__(self, binding: Binding) -> None:
-        self._binding = binding
-        self._entry = Entry.join(binding.model, self)
+    def __init__(self, model: PreTrainedModel, attachment: Attachment) -> None:
+        self._model, self._attachment = weakref.ref(model), attachment
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_model": self._model()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _model=lambda: state["_model"])
+
+    def __repr__(self) -> str:
+        attachment = self._attachment
+        state = "attached" if attachment.is_open else "detached"
+        return f"Handle({state}, method={attachment.method!r}, {attachment.heads.index}, {attachment.stats})"
 
     @property
     def stats(self) -> Stats:
-        return self._binding.stats
+        return self._attachment.stats
 
     @stats.setter
     def stats(self, stats: Stats) -> None:
-        self._binding.stats = stats
+        self._attachment.stats = stats
 
     @property
     def head(self) -> LSHHead | None:
         """The model's current head with its index, for use on your own states. None for method="full"."""
-        head = self._binding.current_head()
-        return None if head is None else head.hashed
+        if self._attachment.is_open and (model := self._model()) is not None:
+            return self._attachment.hashed_head(model)
+        return self._attachment.heads.latest()
 
     @property
     def index(self) -> Index | None:
@@ -75,8 +90,9 @@ class Handle:
 
     def detach(self) -> None:
         """Put the model back as it was. Calls under way finish as they began. Calling it again does nothing."""
-        self._binding.follows = False
-        self._entry.leave(self)
+        self._attachment.is_open = False
+        if (model := self._model()) is not None:
+            _entry.tidy(model)
 
     def __enter__(self) -> Self:
         return self

@@ -1,123 +1,118 @@
-"""What stands in for `model.generate` while a handle or an `LSHLogitsProcessor` is in use."""
+"""Where an attached model enters our code: at the decoding method, once `generate` has prepared everything."""
 
+import contextlib
+import functools
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-from transformers import LogitsProcessorList, PreTrainedModel
+import torch
+import transformers as hf
+from torch import Tensor
 
-from .generation._routing import named
+from . import _private
+from ._attachment import Attachment
+from .loops import _routing, assisted, batching
+from .loops._call import Call
+from .model import _subclass
 
-_LOCK = threading.Lock()
-
-
-class _StandIn:
-    """Looks like the bound method that it replaces. An object, so that it is copied and pickled with the model."""
-
-    def __init__(self, model: PreTrainedModel, name: str) -> None:
-        self.__self__, self.__name__ = model, name
-        self.earlier = vars(model).get(name)
-
-    @property
-    def is_stock(self) -> bool:
-        """Also where the method was wrapped and put back, which leaves it on the instance."""
-        return self.earlier is None or getattr(self.earlier, "__func__", None) is getattr(
-            type(self.__self__), self.__name__
-        )
-
-    @property
-    def __wrapped__(self) -> Any:
-        return self.earlier or getattr(type(self.__self__), self.__name__).__get__(self.__self__)
-
-    @property
-    def __func__(self) -> Callable[..., Any]:
-        def function(model: PreTrainedModel, *args: Any, **kwargs: Any) -> Any:
-            if model is self.__self__:
-                return self(*args, **kwargs)
-            return getattr(type(model), self.__name__)(model, *args, **kwargs)
-
-        function.__name__, function.__wrapped__ = self.__name__, getattr(type(self.__self__), self.__name__)  # type: ignore[attr-defined]
-        return function
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "__qualname__":
-            return self.__wrapped__.__qualname__
-        raise AttributeError(name)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.__wrapped__(*args, **kwargs)
-
-    def install(self) -> None:
-        setattr(self.__self__, self.__name__, self)
-
-    def remove(self) -> None:
-        """If it has been wrapped since, it stays inside the wrapper, and passes calls on."""
-        if vars(self.__self__).get(self.__name__) is self:
-            delattr(self.__self__, self.__name__)
-            if self.earlier is not None:
-                setattr(self.__self__, self.__name__, self.earlier)
+_LOCK = threading.RLock()
+_ATTRIBUTE = "_triton_lsh"
 
 
-class _Batching(_StandIn):
-    """`generate_batch` and its like start here, and never reach `generate`."""
+class _Users(NamedTuple):
+    """The handle's attachment, which serves every call, and those of processors, which serve calls that list them."""
 
-    entry: "Entry"
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if (handle := self.entry.handle) is not None:
-            handle.stats._say_once(
-                "continuous batching has a loop of its own, which uses the full head and is not counted"
-            )
-        return super().__call__(*args, **kwargs)
+    always: Attachment | None = None
+    if_listed: tuple[Attachment, ...] = ()
 
 
-class Entry(_StandIn):
-    """Sends a call to the open processor that it lists, or else to the handle, or else to stock."""
+def _users(model: Any) -> _Users:
+    always, if_listed = vars(model).get(_ATTRIBUTE, _Users())
+    return _Users(always if always and always.is_open else None, tuple(own for own in if_listed if own.is_open))
 
-    def __init__(self, model: PreTrainedModel) -> None:
-        super().__init__(model, "generate")
-        self.handle: Any = None
-        self.processors = 0
-        self._batching = None
-        if hasattr(model, "init_continuous_batching"):
-            self._batching = _Batching(model, "init_continuous_batching")
-            self._batching.entry = self
 
-    @staticmethod
-    def find(model: PreTrainedModel) -> "Entry | None":
-        method = vars(model).get("generate")
-        while method is not None and not isinstance(method, Entry):
-            method = getattr(method, "__wrapped__", None)
-        return method
+def attachment_of(model: Any) -> Attachment | None:
+    return _users(model).always
 
-    @classmethod
-    def join(cls, model: PreTrainedModel, handle: Any = None) -> "Entry":
-        """Without a handle, for a processor. A handle takes the place of an earlier one."""
-        with _LOCK:
-            if (entry := cls.find(model)) is None:
-                entry = cls(model)
-                for stand_in in filter(None, (entry, entry._batching)):
-                    stand_in.install()
-            entry.handle, entry.processors = handle or entry.handle, entry.processors + (handle is None)
-            return entry
 
-    def leave(self, handle: Any = None) -> None:
-        self.handle = None if handle is self.handle else self.handle
-        self.processors -= handle is None
-        if self.handle is None and not self.processors:
-            for stand_in in filter(None, (self, self._batching)):
-                stand_in.remove()
+def join(model: hf.PreTrainedModel, attachment: Attachment, only_if_listed: bool = False) -> None:
+    """A handle's attachment takes the place of an earlier one."""
+    with _LOCK:
+        always, if_listed = _users(model)
+        if always is not None and not only_if_listed:
+            always.is_open = False
+        users = _Users(always, (*if_listed, attachment)) if only_if_listed else _Users(attachment, if_listed)
+        vars(model)[_ATTRIBUTE] = users
+        _subclass.install(model, _overrides)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        stock, handle = self.__wrapped__, self.handle
-        obstacle = "" if self.is_stock else "the model has a generate function of its own"
-        if self.processors:
-            given = named(stock, args, kwargs)
-            listed = given.get("logits_processor") or ()
-            for processor in listed:
-                if getattr(processor, "_entry", None) is self and processor._is_open:
-                    others = LogitsProcessorList(other for other in listed if other is not processor)
-                    return processor._binding.generate(stock, obstacle, (), {**given, "logits_processor": others})
-        if handle is None:
-            return stock(*args, **kwargs)
-        return handle._binding.generate(stock, obstacle, args, kwargs)
+
+def tidy(model: Any) -> None:
+    """After an attachment has closed. With none left, the model is as it was."""
+    with _LOCK:
+        vars(model)[_ATTRIBUTE] = _users(model)
+        if not any(_users(model)):
+            del vars(model)[_ATTRIBUTE]
+            _subclass.remove(model)
+
+
+@contextlib.contextmanager
+def suspended(model: hf.PreTrainedModel) -> Iterator[None]:
+    """The model runs stock meanwhile, on every thread. For comparing."""
+    with _LOCK:
+        users = vars(model).pop(_ATTRIBUTE, None)
+        _subclass.remove(model)
+    try:
+        yield
+    finally:
+        if users is not None:
+            vars(model)[_ATTRIBUTE] = users
+            _subclass.install(model, _overrides)
+
+
+def _decoding(name: str) -> Callable[..., Any]:
+    # Our own code is not for tracing. A model's forward that was compiled by itself stays compiled.
+    @torch.compiler.disable
+    def decode(
+        model: hf.PreTrainedModel,
+        stock: Callable[..., Any],
+        input_ids: Tensor,
+        logits_processor: Any,
+        stopping_criteria: Any,
+        generation_config: hf.GenerationConfig,
+        **kwargs: Any,
+    ) -> Any:
+        attachment, if_listed = _users(model)
+        for processor in list(logits_processor) if if_listed else ():
+            if any(vars(processor).get("_attachment") is own for own in if_listed if hasattr(processor, "__dict__")):
+                others = (other for other in logits_processor if other is not processor)
+                attachment, logits_processor = processor._attachment, hf.LogitsProcessorList(others)
+        call = Call(model, name, stock, input_ids, logits_processor, stopping_criteria, generation_config, kwargs)
+        return call.run_stock() if attachment is None else _routing.decode(call, attachment)
+
+    return decode
+
+
+def _init_batching(model: hf.PreTrainedModel, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    manager = stock(*args, **kwargs)
+    if (attachment := attachment_of(model)) is not None:
+        batching.serve(manager, attachment.stats, attachment_of)
+    return manager
+
+
+def _before_moving(model: hf.PreTrainedModel, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """torch calls `_apply` for `.to()` and its like. Holding on would keep the old weights in memory."""
+    always, if_listed = _users(model)
+    for attachment in filter(None, (always, *if_listed)):
+        attachment.heads.forget()
+    return stock(*args, **kwargs)
+
+
+@functools.cache
+def _overrides() -> dict[str, Callable[..., Any]]:
+    return {
+        **{name: _decoding(name) for name in (_private.SAMPLE, _private.BEAM_SEARCH, _private.ASSISTED)},
+        _private.CANDIDATE_GENERATOR: assisted.candidate_generator,
+        "init_continuous_batching": _init_batching,
+        "_apply": _before_moving,
+    }

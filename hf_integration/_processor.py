@@ -9,9 +9,13 @@ import torch
 import transformers
 from torch import Tensor, nn
 
-from ._binding import Binding
-from ._entry import Entry
+from . import _entry
+from ._attachment import Attachment, Options
+from ._reasons import Reason
 from ._stats import Stats
+from .model._head import generating_model
+
+_AFTER_THE_HEAD = Reason("the processor was called after the full head, and not through generate()")
 
 
 class _Recorder:
@@ -28,9 +32,10 @@ class _Recorder:
         return _Recorder, ()
 
 
-def _close(hook: Any, entry: Entry) -> None:
+def _close(hook: Any, model: nn.Module, attachment: Attachment) -> None:
     hook.remove()
-    entry.leave()
+    attachment.is_open = False
+    _entry.tidy(model)
 
 
 class LSHLogitsProcessor(transformers.LogitsProcessor):
@@ -60,32 +65,29 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
             raise ValueError(f"num_beams must be at least 1, not {num_beams}")
         if method == "full":
             raise ValueError("method must name an index: 'full' has no candidates")
-        self._binding = Binding(model, tokenizer, method, calibration, index, cache, progress, certified, settings)
+        options = Options(tokenizer, method, calibration, index, cache, progress, certified, settings)
+        self._attachment, self._model = Attachment(model, options), generating_model(model)
         self._beams, self._recorder = int(num_beams), _Recorder()
-        self._entry = Entry.join(self._binding.model)
-        hook = self._binding.model.get_output_embeddings().register_forward_pre_hook(self._recorder)
-        self._closer = weakref.finalize(self, _close, hook, self._entry)
+        _entry.join(self._model, self._attachment, only_if_listed=True)
+        hook = self._model.get_output_embeddings().register_forward_pre_hook(self._recorder)
+        self._closer = weakref.finalize(self, _close, hook, self._model, self._attachment)
 
     @property
     def stats(self) -> Stats:
-        return self._binding.stats
-
-    @property
-    def _is_open(self) -> bool:
-        return self._closer.alive
+        return self._attachment.stats
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         hidden = vars(self._recorder.latest).pop("hidden", None)
-        if hidden is None or len(hidden) != len(scores) or not self._is_open:
+        if hidden is None or len(hidden) != len(scores) or not self._attachment.is_open:
             raise RuntimeError("these scores did not come from the processor's model, or the processor is closed")
         if len(scores) % self._beams:
             raise ValueError(f"num_beams={self._beams} does not divide the {len(scores)} rows of this call")
-        if (head := self._binding.current_head()) is None or head.hashed is None:
+        if (head := self._attachment.hashed_head(self._model)) is None:
             raise RuntimeError("the model's head changed into one that is not supported")
         many = self._beams > 1
         states = hidden[:, -1].unflatten(0, (-1, self._beams)).to(head.layer.weight.device)
-        self.stats._count_full(len(states), "the processor was called after the full head, and not through generate()")
-        ids = head.hashed.candidates(states, minimum=2 * self._beams if many else 1, normalised=many).ids
+        self.stats._count_full(len(states), _AFTER_THE_HEAD)
+        ids = head.candidates(states, minimum=2 * self._beams if many else 1, normalised=many).ids
         ids = ids.repeat_interleave(self._beams, 0).to(scores.device)
         # Padding repeats the first candidate.
         ids = torch.where(ids < 0, ids[:, :1].clamp(min=0), ids)

@@ -8,18 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._reasons import EVERY_WORD, Reason
+
 _LOCK = threading.RLock()
 _COUNTERS = frozenset({"steps", "full_head_steps", "reasons", "_candidates"})
 _PENDING_STEPS = 512
-EVERY_WORD = "the distribution was so flat that every word could matter"
 
 
-@dataclass
+@dataclass(repr=False)
 class Stats:
-    """A step is one new token for one input, whatever its number of beams.
+    """A step is one use of the head for one input, whatever its number of beams.
 
-    widened_steps had a near tie between beams, which a dense product settled. `reasons` splits full_head_steps by
-    cause. Counts of hashed steps stay on their device until one of these is read.
+    That is one for each new token. An input that has ended counts for as long as it stays in its batch, and a verifier
+    counts each position that it checks. `reasons` splits full_head_steps by cause. widened_steps had a near tie between
+    beams, which a dense product resolved. Counts of hashed steps stay on their device until one of these is read.
     """
 
     steps: int = 0
@@ -28,6 +30,7 @@ class Stats:
     reasons: dict[str, int] = field(default_factory=dict)
     _candidates: int = field(default=0, repr=False)
     _said: set[str] = field(default_factory=set, repr=False, compare=False)
+    _advice: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         # By (rows, limit, device): each step's `scored`, and the totals of earlier ones.
@@ -42,6 +45,13 @@ class Stats:
         return {"reasons": dict(self.reasons), "_pending": {}} | {
             name: value for name, value in vars(self).items() if name not in ("reasons", "_pending")
         }
+
+    def __repr__(self) -> str:
+        if not self.steps:
+            return "Stats(no steps yet)"
+        hashed = f"{1 - self.full_head_steps / self.steps:.1%} hashed, {self.mean_candidates:,.0f} words scored in each"
+        others = "".join(f"; {steps:,} on the full head because {cause}" for cause, steps in self.reasons.items())
+        return f"Stats({self.steps:,} steps, {hashed}{others})"
 
     @property
     def mean_candidates(self) -> float:
@@ -68,25 +78,29 @@ class Stats:
                 self._candidates += candidates
                 self._count_full(full, EVERY_WORD)
 
-    def _count_full(self, steps: int, reason: str) -> None:
+    def _count_full(self, steps: int, reason: Reason) -> None:
         with _LOCK:
             # Through `vars`, which reads nothing from a device.
             counters = vars(self)
             counters["steps"] += steps
             counters["full_head_steps"] += steps
             if steps:
-                counters["reasons"][reason] = counters["reasons"].get(reason, 0) + steps
+                counters["reasons"][reason.cause] = counters["reasons"].get(reason.cause, 0) + steps
+        if steps:
+            self._explain("using the full head", reason)
 
     def _count_settled(self, steps: int) -> None:
         with _LOCK:
             self.widened_steps += steps
 
-    def _say_once(self, message: str) -> None:
+    def _explain(self, effect: str, reason: Reason) -> None:
+        """Warn once, if there is anything to advise."""
         with _LOCK:
-            new = message not in self._said
-            self._said.add(message)
-        if new:
-            warnings.warn(f"triton-lsh: {message}", stacklevel=2)
+            is_new = reason.cause not in self._said
+            self._said.add(reason.cause)
+            self._advice[reason.cause] = reason.advice
+        if is_new and reason.advice:
+            warnings.warn(f"triton-lsh: {effect}, because {reason.cause}. {reason.advice}.", stacklevel=2)
 
 
 def _totals(steps: list[Tensor], limit: int) -> Tensor:

@@ -1,5 +1,7 @@
 import importlib.util
 import os
+import shutil
+import tempfile
 
 import hypothesis
 import pytest
@@ -80,3 +82,23 @@ def backend(request, use_backend):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="give the property tests thirty times as many examples")
+
+
+def pytest_configure(config):
+    os.environ["TRITON_LSH_TEST_EXAMPLES"] = "30" if config.getoption("long") else "1"
+    # Workers and subprocesses inherit this, so that each trained model is calibrated once in a run.
+    if "TRITON_LSH_TEST_CACHE" not in os.environ:
+        os.environ["TRITON_LSH_TEST_CACHE"] = folder = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def pytest_collection_modifyitems(items):
+    """Whatever needs a trained model or Triton's interpreter is slow."""
+    for item in items:
+        chosen = map(str, getattr(getattr(item, "callspec", None), "params", {}).values())
+        if "attached" in item.fixturenames or any(value.startswith("triton") for value in chosen):
+            item.add_marker(pytest.mark.slow)

@@ -4,6 +4,7 @@ from . import ops
 from ._head import LSHHead
 from ._linear import LSHLinear
 from ._output_layer import OutputLayer
+from ._precision import full_precision
 from ._query import Answer, Candidates, Edits, Query, TopK
 from .indexes._index import Index
 from .indexes._storage import InvalidIndexError
@@ -35,6 +36,7 @@ __all__ = [
     "WTAIndex",
     "WTASettings",
     "exponential_noise",
+    "full_precision",
     "ops",
     "sample_logits",
 ]

@@ -146,7 +146,9 @@ class LSHHead:
         shapes.check("weight", self.layer.weight, FLOATS, "vocabulary", "dim")
         shapes.check("hidden", hidden, FLOATS, *axes, "dim")
         if not torch.compiler.is_compiling() and self.layer._was_modified():
-            raise RuntimeError("the head's weights were changed after it was indexed; make a new LSHHead from `index.refreshed`")
+            raise RuntimeError(
+                "the head's weights were changed after it was indexed; make a new LSHHead from `index.refreshed`"
+            )
         return shapes
 
     def _check_certified(self, certified: bool) -> None:

@@ -26,7 +26,7 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
 
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Torch has one precision for all threads, so theirs rises too meanwhile. A decoding step does not use this."""
+    """Products on `device` ignore autocast and TF32. Torch has one TF32 setting, so other threads lose it meanwhile."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(without_autocast(device))
         if narrows_fp32(device):

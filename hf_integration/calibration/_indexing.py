@@ -2,30 +2,25 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import inspect
-import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import platformdirs
-import torch
 from transformers import PreTrainedModel
 
-from triton_lsh import Index, InvalidIndexError, LSHHead, OutputLayer, ops
+from triton_lsh import Index, InvalidIndexError, LSHHead, OutputLayer
 
-from . import _prompts
+from ..model._head import shard_of
+from ..model._probe import Form
+from . import _cache, _prompts
 from ._states import collect_states
 
-# Part of every cache entry's name. Raise it to make users' caches build again.
-_CACHE_VERSION = 1
 _COMMON_ARGUMENTS = {"weight", "states", "bias", "settings"}
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to build an index, kept so that it can be built again when the head changes.
+    """How to build an index.
 
     extras: arguments of the kind's `build` beyond the common ones.
     """
@@ -65,36 +60,23 @@ class Recipe:
             ]
         return cls(kind, tokenizer, settings, batches, extras, progress)
 
-    def build(self, model: PreTrainedModel, layer: OutputLayer) -> Index:
+    def build(self, model: PreTrainedModel, form: Form, layer: OutputLayer) -> Index:
         seed = getattr(self.settings, "seed", 0)
-        states = collect_states(model, self.tokenizer, layer, self.batches, seed, self.progress)
+        states = collect_states(model, self.tokenizer, form, layer, self.batches, seed, self.progress)
         return self.kind.build(layer.weight, states, layer.total_bias, self.settings, **self.extras)
 
-    def head(self, model: PreTrainedModel, layer: OutputLayer, cache: bool) -> LSHHead:
+    def head(self, model: PreTrainedModel, form: Form, layer: OutputLayer, cache: bool) -> LSHHead:
         """A cache entry that is missing, bad or unwritable costs a build and nothing else."""
-        path = self._cache_file(layer) if cache else None
+        if shard_of(model.get_output_embeddings().weight) is not None:
+            # From the weights alone. One rank must not calibrate while another reads its cache.
+            return LSHHead.of_layer(layer, self.kind.build(layer.weight, None, layer.total_bias, self.settings))  # type: ignore[arg-type]
+        key = (layer.fingerprint, self.settings, self.tokenizer is None)
+        path = _cache.file_for(key) if cache and self.batches is None and not self.extras else None
         if path is not None:
             with contextlib.suppress(OSError, InvalidIndexError):
-                return LSHHead.of_layer(layer, Index.from_pretrained(path))
-        index = self.build(model, layer)
+                return LSHHead.of_layer(layer, _cache.read(path))
+        index = self.build(model, form, layer)
         if path is not None:
             with contextlib.suppress(OSError):
-                path.unlink(missing_ok=True)
-                index.save_pretrained(path)
+                _cache.write(path, index)
         return LSHHead.of_layer(layer, index)
-
-    def _cache_file(self, layer: OutputLayer) -> Path | None:
-        folder = os.environ.get("TRITON_LSH_CACHE") or platformdirs.user_cache_dir("triton-lsh")
-        if folder == "off" or self.batches is not None or self.extras:
-            return None
-        key = repr((_CACHE_VERSION, layer.fingerprint, self.settings, self.tokenizer is None))
-        return Path(folder).expanduser() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.safetensors"
-
-
-def warm_up(head: LSHHead) -> None:
-    """Compile or load the CPU kernels now, so that the first `generate` does not. An accelerator's are tried then."""
-    weight = head.layer.weight
-    if weight.is_cpu:
-        head.top_k(weight[None, :1], 1)
-        # For settling near ties.
-        ops.rescore(weight[None, :1], weight, torch.zeros((1, 1), dtype=torch.long, device="cpu"))

@@ -49,7 +49,8 @@ _SEEDS = (
 def position_limit(model: PreTrainedModel) -> int | None:
     config = model.config.get_text_config(decoder=True)
     names = ("max_position_embeddings", "n_positions", "max_target_positions")
-    return next((limit for name in names if isinstance(limit := getattr(config, name, None), int) and limit > 0), None)
+    limits = [limit for name in names if isinstance(limit := getattr(config, name, None), int) and limit > 0]
+    return min(limits, default=None)
 
 
 def padded(model: PreTrainedModel, rows: Sequence[Sequence[int]], pad: int = 0) -> dict[str, torch.Tensor]:

@@ -11,8 +11,11 @@ from transformers import GenerationConfig, PreTrainedModel
 
 from triton_lsh import OutputLayer
 
-from ..generation._decoder import Decoder
+from ..loops._decoder import Decoder
+from ..model._probe import Form
+from ..model._tap import Output
 from ..model._trial import with_prepared_inputs
+from ..model._watch import Watch
 from . import _prompts
 from ._widening import WideProducts
 
@@ -24,6 +27,7 @@ _MAX_ROUNDS = 16
 def collect_states(
     model: PreTrainedModel,
     tokenizer: Any,
+    form: Form,
     layer: OutputLayer,
     batches: list[dict[str, Any]] | None,
     seed: int,
@@ -38,7 +42,7 @@ def collect_states(
     states: list[Tensor] = []
 
     def sample(may_end: bool, tokens: Tensor, config: GenerationConfig, kwargs: dict[str, Any]) -> Tensor:
-        with Decoder(model, config, kwargs) as decoder:
+        with Decoder(model, config, kwargs, Watch(model, form).tap(Output.EMPTY)) as decoder:
             return write(may_end, tokens, decoder)
 
     def write(may_end: bool, tokens: Tensor, decoder: Decoder) -> Tensor:

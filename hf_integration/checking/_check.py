@@ -1,7 +1,6 @@
 """Run a model with and without hashing on the user's inputs, and say whether it helps."""
 
 import contextlib
-import dataclasses
 import functools
 import itertools
 import operator
@@ -11,12 +10,13 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from .. import _entry
 from .._attach import Handle, attach, handle_of
 from .._stats import Stats
 from ..calibration._prompts import own_texts
-from ..generation._routing import generate
 from ..model._head import generating_model
-from ._report import Departure, Difference, Report, advice, verdict
+from ..model._heads import Heads
+from ._report import Departure, Difference, Report, verdict
 from ._tasks import Task, is_speech, task_for
 from ._timing import MIN_TIMINGS, SideBySide, head_share, ratio_with_interval
 
@@ -71,15 +71,24 @@ def check(
 
 
 def _sides(task: Task, handle: Handle) -> list[Any]:
-    """Stock, our loop on the full head, and attached."""
-    model, head = task.model, handle._binding.current_head()
-    stock, unheard = functools.partial(type(model).generate, model), Stats()
-    unheard._say_once = lambda message: None  # type: ignore[method-assign]
+    """Stock, our sampler and loops on the full head, and attached."""
+    model, attachment = task.model, handle._attachment
+    unhashed, uncounted = Heads(None, False, False), Stats()
 
-    def loop_alone(**inputs: Any) -> Any:
-        return generate(model, stock, head and dataclasses.replace(head, hashed=None), "", unheard, (), inputs)
+    def without_hashing(**inputs: Any) -> Any:
+        heads, stats = attachment.heads, attachment.stats
+        uncounted._said, attachment.heads, attachment.stats = stats._said, unhashed, uncounted
+        try:
+            return model.generate(**inputs)
+        finally:
+            attachment.heads, attachment.stats = heads, stats
 
-    return [stock, loop_alone, model.generate]
+    return [functools.partial(stock_generate, model), without_hashing, model.generate]
+
+
+def stock_generate(model: Any, **inputs: Any) -> Any:
+    with _entry.suspended(model):
+        return model.generate(**inputs)
 
 
 def _compare(
@@ -116,8 +125,9 @@ def _compare(
             if high / low < _PRECISION or turn >= _MAX_TIMINGS or time.monotonic() > deadline:
                 break
 
-    departures = [Departure(reason, steps, advice(reason)) for reason, steps in stats.reasons.items()]
-    departures += [Departure(said, 0, advice(said)) for said in sorted(stats._said) if "no shortcuts" in said]
+    # Those with no steps cost only the loop's shortcuts.
+    causes = {*stats.reasons} | {cause for cause, advice in stats._advice.items() if advice}
+    departures = [Departure(cause, stats.reasons.get(cause, 0), stats._advice[cause]) for cause in sorted(causes)]
     return Report(
         inputs=sum(len(given) for given, _ in batches),
         head_share=share,

@@ -4,27 +4,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 _WORTHWHILE = 1.05
-# What to do about a reason for leaving the fast path, by a phrase in it. Other reasons say it themselves.
-_ADVICE = {
-    "vocabulary this small": "nothing to fix: there is little here to save",
-    "faster on this device": "nothing to fix; a smaller batch may gain",
-    "no kernels": "run on a CPU or a CUDA device",
-    "cannot run here": "Triton needs a C compiler and a GPU from sm_80 on",
-    "so flat": "a lower temperature or a top_k leaves fewer words in play",
-    "too close to call": "nothing to fix: these few steps keep the text equal to stock's",
-    "may read or edit the logits": "remove it while you generate, or move the edit into sequence_bias or MaskOnly",
-    "no shortcuts": "remove it while you generate to get the loop's gain; hashing still works",
-    "autocast": "load the model in that dtype, and leave autocast off",
-    "stopping criterion": "leave output_scores off",
-    "is set": "leave it unset, or attach the draft model",
-    "of its own": "call transformers' own generate",
-    "in this order": "set sampling through generate's arguments",
-    "the model changed": "undo that change, or detach",
-}
-
-
-def advice(reason: str) -> str:
-    return next((remedy for phrase, remedy in _ADVICE.items() if phrase in reason), "")
 
 
 class Difference(NamedTuple):

@@ -9,7 +9,7 @@ import torch
 import transformers
 from torch import Tensor
 
-from ..generation._speed import now
+from ..model._speed import now
 
 Generate = Callable[..., Any]
 # Student's t for 95% with 8 timings, which are the fewest that get an interval.

@@ -111,7 +111,7 @@ def generate(args: argparse.Namespace, lines: Lines) -> None:
     new_tokens = args.max_new_tokens or (_NEW_SPEECH_TOKENS if is_speech(model) else _NEW_TOKENS)
     task, options = task_for(model, tokenizer, new_tokens, args.chat, args.system), _options(args, model)
     handle = _attached(args, model, tokenizer)
-    sides = SideBySide([functools.partial(type(model).generate, model), model.generate], model.device)
+    sides = SideBySide([functools.partial(_check.stock_generate, model), model.generate], model.device)
     single = args.text is not None or args.audio or (args.input == "-" and sys.stdin.isatty())
     one_beam = (args.num_beams or model.generation_config.num_beams or 1) == 1
     streams = single and one_beam and sys.stdout.isatty() and not (args.json or args.compare or is_speech(model))

@@ -1,13 +1,11 @@
 """Find the model that generates, and its head."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from torch import nn
+import transformers
+from torch import Tensor, nn
 from transformers import GenerationMixin, PreTrainedModel
-
-from triton_lsh import LSHHead, OutputLayer
 
 _LEAVE_IT_OUT = (
     "Leave the head out of quantisation: pass llm_int8_skip_modules=[{name!r}] to BitsAndBytesConfig, "
@@ -20,19 +18,20 @@ class UnsupportedModelError(ValueError):
     """This model's scores cannot be reproduced from its head's weights."""
 
 
-@dataclass(frozen=True)
-class Head:
-    """insisted: the user chose the method or the budget, so hash even where the full head would be faster.
+def _is_sharded(tensor: Tensor) -> bool:
+    return type(tensor).__name__ == "DTensor"
 
-    verdicts: on an accelerator, why each kind of step that was timed uses the full head, or "" if it does not.
-    """
 
-    module: nn.Module
-    layer: OutputLayer
-    hashed: LSHHead | None
-    insisted: bool = False
-    certified: bool = False
-    verdicts: dict[Any, str] = field(default_factory=dict)
+def local_part(tensor: Any) -> Tensor:
+    return tensor._local_tensor if _is_sharded(tensor) else tensor
+
+
+def shard_of(weight: Any) -> tuple[int, int, Any] | None:
+    """Under tensor parallelism: this rank's first word, the whole vocabulary, and the process group."""
+    if not _is_sharded(weight) or weight.placements[0].is_replicate():
+        return None
+    mesh, vocabulary = weight.device_mesh, weight.shape[0]
+    return mesh.get_local_rank() * -(-vocabulary // mesh.size()), vocabulary, mesh.get_group()
 
 
 def unwrapped(model: Any) -> PreTrainedModel:
@@ -76,10 +75,21 @@ def head_module(model: PreTrainedModel) -> nn.Linear:
         raise UnsupportedModelError(f"the head is a {kind}, a Linear with a forward of its own")
     weight = head.weight
     described = f"the head's weight is a {type(weight).__name__} of {weight.dtype}"
-    if weight.dtype == torch.float64 or type(weight) is torch.Tensor or type(weight).__name__ == "DTensor":
-        raise UnsupportedModelError(f"{described}: sharded, parametrised and fp64 heads are not supported")
-    if type(weight) is not nn.Parameter or weight.dtype not in (torch.float32, torch.float16, torch.bfloat16):
+    if _is_sharded(weight):
+        [placement, *others], ranks = weight.placements, weight.device_mesh.size()  # type: ignore[attr-defined]
+        every_rank_has_words = (ranks - 1) * -(-len(weight) // ranks) < len(weight)
+        if others or not (placement.is_replicate() or (placement.is_shard(0) and every_rank_has_words)):
+            raise UnsupportedModelError(f"{described}, which is not split by words over one mesh")
+        if transformers.integrations.is_fsdp_managed_module(model):
+            raise UnsupportedModelError(f"{described}, which FSDP gathers only inside forward")
+    elif type(weight) is Tensor:
+        raise UnsupportedModelError(f"{described}, not a Parameter: pruned and parametrised heads are not supported")
+    elif type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.element_size() == 1:
         raise UnsupportedModelError(f"{described}, which is quantised. {recipe}")
+    if weight.dtype == torch.float64:
+        raise UnsupportedModelError(f"{described}: fp64 heads are not supported")
+    if weight.ndim != 2 or not weight.numel():
+        raise UnsupportedModelError("the head's weight is empty outside forward, as under DeepSpeed's ZeRO-3")
     if weight.is_meta:
         raise UnsupportedModelError("the head is offloaded: keep it in memory through device_map")
     return head

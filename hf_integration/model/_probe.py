@@ -1,25 +1,54 @@
 """Find out what function a model applies between its last states and its logits, by running it."""
 
-import inspect
-from typing import Any
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from transformers import GenerationConfig, PreTrainedModel
-from transformers.generation.utils import ALL_CACHE_NAMES
 
-from triton_lsh import OutputLayer
+from triton_lsh import OutputLayer, ShardedHead
 
+from .. import _private
 from ..calibration import _prompts
-from ._head import UnsupportedModelError, head_module
-from ._tap import Tap, active
+from ._head import UnsupportedModelError, head_module, local_part, shard_of
+from ._tap import Output, Tap, active
 from ._trial import with_prepared_inputs
 
+# A function, by its file and first line, which survive pickling and torch.compile.
+Place = tuple[str, int]
 
-def read_layer(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> OutputLayer:
+
+def place_of(frame: FrameType) -> Place:
+    return frame.f_code.co_filename, frame.f_code.co_firstlineno
+
+
+class Form(NamedTuple):
+    """What a model does to its head's output, and `path`, the functions through which it calls the head."""
+
+    late_bias: Tensor | None
+    scale: float
+    cap: float | None
+    path: frozenset[Place] = frozenset()
+    # The dtype of the head's product, if the model's forward turns autocast on by itself.
+    autocast: torch.dtype | None = None
+
+    def layer(self, head: Any, dtype: torch.dtype) -> OutputLayer:
+        """With the head's present weights. In another dtype they are a copy, as autocast would make."""
+        weight, bias = (part if part is None else local_part(part).detach() for part in (head.weight, head.bias))
+        assert weight is not None
+        late_bias, (first, *_) = self.late_bias, shard_of(head.weight) or (0,)
+        late_bias = None if late_bias is None else late_bias[first : first + len(weight)].to(weight.device)
+        return OutputLayer(weight.to(dtype), None if bias is None else bias.to(dtype), late_bias, self.scale, self.cap)
+
+    def caller_of_model(self, frames: Iterator[FrameType]) -> FrameType | None:
+        """Of the head's callers, the first that is not the model's own."""
+        return next((frame for frame in frames if place_of(frame) not in self.path), None)
+
+
+def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> Form:
     """`batches` are needed only where no input can be made up."""
-    if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(type(model).generate).parameters.values()):
-        raise UnsupportedModelError(f"{type(model).__name__}.generate does not take custom_generate")
     head = head_module(model)
     batch = _prompts.own_batch(model, None, torch.Generator().manual_seed(0), rows=1) or next(iter(batches or ()), None)
     if batch is None:
@@ -27,20 +56,34 @@ def read_layer(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> 
     vocabulary, device = len(head.weight), head.weight.device
     ramp = torch.linspace(-60, 60, vocabulary, dtype=torch.float32, device=device)
     signals = torch.stack([torch.zeros_like(ramp), torch.ones_like(ramp), torch.full_like(ramp, 1e9), ramp])
+    path: list[Place] = []
+
+    def record_path(frames: Iterator[FrameType]) -> bool:
+        """The last call of the head is the model's own. A hook's would come earlier."""
+        path.clear()
+        for frame in frames:
+            if frame.f_globals.get("__name__") == __name__:
+                break
+            path.append(place_of(frame))
+        return True
+
+    def is_on_path(frames: Iterator[FrameType]) -> bool:
+        return next(frame for frame in frames if place_of(frame) not in path).f_globals.get("__name__") == __name__
 
     def observe(
         input_ids: Tensor, config: GenerationConfig, kwargs: dict[str, Any]
     ) -> tuple[Tensor | None, Tensor, Tensor]:
         def logits(tap: Tap) -> Tensor:
-            uncached = {name: None if name in ALL_CACHE_NAMES else value for name, value in kwargs.items()}
+            uncached = {name: None if name in _private.cache_names() else value for name, value in kwargs.items()}
             uncached["use_cache"] = False
             with active(tap):
                 inputs = model.prepare_inputs_for_generation(input_ids, is_first_iteration=True, **uncached)
                 return model(**inputs, return_dict=True).logits.to(device)
 
-        real = logits(watching := Tap(head, positions=None))
-        logits(Tap(head))
-        return watching.take(), real[:, -1].float(), logits(Tap(head, replacement=signals[None].clone()))[0]
+        real = logits(watching := Tap(head, Output.REAL, record_path))
+        logits(Tap(head, Output.EMPTY, is_on_path))
+        responses = logits(Tap(head, Output.REAL, is_on_path, replacement=signals[None].clone()))
+        return watching.take(), real[:, -1].float(), responses[0]
 
     try:
         hidden, real, responses = with_prepared_inputs(model, batch, observe)
@@ -49,17 +92,19 @@ def read_layer(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> 
     if hidden is None or responses.shape != signals.shape:
         raise UnsupportedModelError("the model's logits are not its head's output, column for column")
 
-    layer = _fit(head, responses.cpu().double())
-    late = 0 if layer.late_bias is None else layer.late_bias
+    form = _fit(head, responses.cpu().double())._replace(path=frozenset(path))
+    form = form._replace(autocast=None if hidden.dtype == head.weight.dtype else hidden.dtype)
+    layer, shard = form.layer(head, hidden.dtype), shard_of(head.weight)
+    late = 0 if form.late_bias is None else form.late_bias
     if not torch.allclose(layer.squash(ramp + late), responses[3].float(), rtol=1e-4, atol=1e-3):
         raise UnsupportedModelError("the model edits its head's output by more than a bias, a scale and a soft cap")
-    ours = layer.full(hidden.to(device))
-    if not (ours - real).abs().max() <= max(8 * torch.finfo(head.weight.dtype).eps, 1e-4) * real.abs().max():
+    ours = (layer if shard is None else ShardedHead(layer, *shard)).full(hidden[:, 0].to(device))
+    if not (ours - real).abs().max() <= max(8 * torch.finfo(hidden.dtype).eps, 1e-4) * real.abs().max():
         raise UnsupportedModelError("the model's logits are not finite, or differ from those of its head's weights")
-    return layer
+    return form
 
 
-def _fit(head: nn.Linear, responses: Tensor) -> OutputLayer:
+def _fit(head: nn.Linear, responses: Tensor) -> Form:
     zero, one, huge, _ = responses
     cap = float(huge.max()) if 0 < huge.max() < 1e4 else None
     if cap is not None:
@@ -71,4 +116,4 @@ def _fit(head: nn.Linear, responses: Tensor) -> OutputLayer:
     late_bias = (zero / scale).float().to(head.weight.device) if zero.any() else None
     if late_bias is not None and torch.equal(late_bias.to(head.weight.dtype).float(), late_bias):
         late_bias = late_bias.to(head.weight.dtype)
-    return OutputLayer(head.weight, head.bias, late_bias, scale, cap)
+    return Form(late_bias, scale, cap)

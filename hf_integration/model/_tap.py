@@ -1,4 +1,4 @@
-"""Read the states that reach a model's head, and spare the head its work, for the calling thread only.
+"""Read the states that reach a model's head, and spare the head its work, for the loop's own calls on one thread.
 
 The head's `forward` is replaced only while some call needs it. torch.compile traces it, and guards on the thread's tap,
 so a compiled model keeps one graph for `generate` and one for other calls.
@@ -6,9 +6,11 @@ so a compiled model keeps one graph for `generate` and one for other calls.
 
 import collections
 import contextlib
+import enum
+import sys
 import threading
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -17,26 +19,55 @@ from torch import Tensor, nn
 _LOCK = threading.Lock()
 _USERS: collections.Counter[nn.Module] = collections.Counter()
 _THREAD = threading.local()
+# Frames of these modules only pass a call on.
+_WRAPPERS = ("torch.", "accelerate.", "trl.trainer.utils", "transformers.utils.", "transformers.distributed.", __name__)
+
+
+class Output(enum.Enum):
+    """What a tapped head returns. But for REAL, that is zeros for no position, for the last, or for each."""
+
+    REAL = enum.auto()
+    EMPTY = enum.auto()
+    LAST = enum.auto()
+    EACH = enum.auto()
+
+
+def callers(frame: types.FrameType | None) -> Iterator[types.FrameType]:
+    """From `frame` outwards, without the wrappers."""
+    while frame is not None:
+        if not frame.f_globals.get("__name__", "").startswith(_WRAPPERS):
+            yield frame
+        frame = frame.f_back
 
 
 class Tap:
-    """positions: how many of them get logits, all zero, in place of the head's; with None the head does its work.
+    """`accepts` is handed the head's callers, and says whether this is the loop's own call. A hook's is left alone.
 
-    With 0, whatever follows the head runs on empty tensors of a valid shape. `replacement` stands in for its output.
+    There are no frames to look at in compiled code, where `when_compiled` decides. `replacement` stands in for the
+    head's output.
     """
 
-    def __init__(self, module: nn.Module, positions: int | None = 0, replacement: Tensor | None = None) -> None:
-        self.module, self.positions, self.replacement = module, positions, replacement
+    def __init__(
+        self,
+        module: nn.Module,
+        output: Output,
+        accepts: Callable[[Iterator[types.FrameType]], bool],
+        when_compiled: bool = False,
+        replacement: Tensor | None = None,
+    ) -> None:
+        self.module, self.output, self.replacement = module, output, replacement
+        self.accepts, self.when_compiled = accepts, when_compiled
         self.hidden: Tensor | None = None
-        self.rows_seen = 0
+        # If it is set, a product in another dtype is left to the head.
+        self.dtype: torch.dtype | None = None
 
-    def take(self) -> Tensor | None:
-        """[rows, dim], the last position's states, or None if the head has not been tapped since the last call."""
+    def take(self, positions: int = 1) -> Tensor | None:
+        """[rows, positions, dim], the last states, in the dtype of the head's product. None if it was not tapped."""
         hidden, self.hidden = self.hidden, None
-        if hidden is None:
-            return None
+        if hidden is None or hidden.shape[1] == positions:
+            return hidden
         # A view would keep all of a prompt's states alive.
-        return hidden[:, -1] if hidden.shape[1] == 1 else hidden[:, -1].clone()
+        return hidden[:, -positions:].clone()
 
 
 @contextlib.contextmanager
@@ -48,30 +79,35 @@ def active(tap: Tap | None) -> Iterator[None]:
         _THREAD.tap = before
 
 
-def _forward(module: nn.Module, *args: Any, **kwargs: Any) -> Tensor:
+# Its name is the attribute's, so that a head can be pickled while it is tapped.
+def forward(module: nn.Module, *args: Any, **kwargs: Any) -> Tensor:
     tap = getattr(_THREAD, "tap", None)
-    if tap is not None and tap.module is module and len(args) == 1:
-        hidden = args[0]
-        if tap.positions is None and not torch.compiler.is_compiling():
-            tap.rows_seen += len(hidden)
-        if hidden.ndim == 3 and hidden.dtype == module.weight.dtype and not _is_autocast(hidden):
-            tap.hidden = hidden
+    if tap is not None and tap.module is module and len(args) == 1 and args[0].ndim == 3:
+        hidden, dtype = args[0], _product_dtype(module, args[0])
+        is_own = tap.when_compiled if torch.compiler.is_compiling() else tap.accepts(callers(sys._getframe()))
+        if is_own and dtype is not None and tap.dtype in (None, dtype):
+            tap.hidden = hidden.to(dtype)
             if tap.replacement is not None:
                 return tap.replacement
-            if tap.positions is not None:
-                return module.weight.new_zeros((hidden.shape[0], tap.positions, module.weight.shape[0]))
+            if tap.output is not Output.REAL:
+                positions = hidden.shape[1] if tap.output is Output.EACH else int(tap.output is Output.LAST)
+                return hidden.new_zeros((hidden.shape[0], positions, module.weight.shape[0]), dtype=dtype)
     previous = getattr(module, "_untapped_forward", None)
     return type(module).forward(module, *args, **kwargs) if previous is None else previous(*args, **kwargs)
 
 
-def _is_autocast(hidden: Tensor) -> bool:
-    return hidden.device.type != "meta" and torch.is_autocast_enabled(hidden.device.type)
+def _product_dtype(module: Any, hidden: Tensor) -> torch.dtype | None:
+    """None where the head would refuse these states."""
+    kind = hidden.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.get_autocast_dtype(kind)
+    return hidden.dtype if hidden.dtype == module.weight.dtype else None
 
 
 def own_forward(module: nn.Module) -> Any:
     """What someone else has set as the instance's `forward`, if anything."""
-    forward = vars(module).get("forward")
-    return vars(module).get("_untapped_forward") if getattr(forward, "__func__", None) is _forward else forward
+    found = vars(module).get("forward")
+    return vars(module).get("_untapped_forward") if getattr(found, "__func__", None) is forward else found
 
 
 @contextlib.contextmanager
@@ -79,7 +115,7 @@ def installed(module: nn.Module) -> Iterator[None]:
     with _LOCK:
         if not _USERS[module]:
             # A method, because torch.compile would tell one closure from the next, and compile again.
-            vars(module).update(_untapped_forward=own_forward(module), forward=types.MethodType(_forward, module))
+            vars(module).update(_untapped_forward=own_forward(module), forward=types.MethodType(forward, module))
         _USERS[module] += 1
     try:
         yield

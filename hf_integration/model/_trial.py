@@ -9,8 +9,10 @@ import transformers
 from torch import Tensor
 from transformers import PreTrainedModel
 
+from triton_lsh import full_precision
+
 from . import _tap
-from ._observers import hooks_suspended
+from ._trust import hooks_suspended
 
 Result = TypeVar("Result")
 
@@ -33,7 +35,7 @@ def _undisturbed(model: PreTrainedModel, device: torch.device) -> Iterator[None]
         for module in training:
             module.training = False
         transformers.logging.set_verbosity_error()
-        with torch.autocast(device.type, enabled=False), torch.compiler.set_stance("force_eager"):
+        with full_precision(device), torch.compiler.set_stance("force_eager"):
             yield
     finally:
         transformers.logging.set_verbosity(verbosity)

@@ -1,11 +1,17 @@
 """Tiny random models, for logic, and trained ones, for anything that depends on real scores."""
 
 import functools
+import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 import transformers
+
+from hf_integration import attach
+from hf_integration._entry import suspended
+from hf_integration.cli._loading import load
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data folder ../shared/data is absent")
@@ -71,7 +77,8 @@ def batch(model, size=2, vocabulary=40, seed=0):
 
 def stock(model, **kwargs):
     """Stock `generate`, whether or not the model is attached."""
-    return type(model).generate(model, **kwargs)
+    with suspended(model):
+        return model.generate(**kwargs)
 
 
 def both(model, seed=0, **kwargs):
@@ -90,8 +97,6 @@ def hashed(handle, share=0.75):
 
 @functools.cache
 def trained(name):
-    from hf_integration.cli._loading import load
-
     model, tokenizer = load(name, "float32", "cpu")
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     tokenizer.padding_side = "right" if model.config.is_encoder_decoder else "left"
@@ -100,9 +105,10 @@ def trained(name):
 
 @functools.cache
 def trained_index(name, method="sign"):
-    from hf_integration import attach
-
-    with attach(*trained(name), method=method, progress=False) as handle:
+    """Calibrated once for all of a run's processes, through the cache."""
+    with mock.patch.dict(os.environ, TRITON_LSH_CACHE=os.environ["TRITON_LSH_TEST_CACHE"]):
+        handle = attach(*trained(name), method=method, progress=False)
+    with handle:
         return handle.index
 
 

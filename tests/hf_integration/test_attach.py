@@ -15,6 +15,7 @@ import safetensors.torch
 import torch
 
 from hf_integration import attach
+from hf_integration._attach import handle_of
 from hf_integration.calibration import _indexing
 
 from .models import DISTILGPT2, T5, batch, both, hashed, sentences, stock, tiny, trained
@@ -22,13 +23,19 @@ from .models import DISTILGPT2, T5, batch, both, hashed, sentences, stock, tiny,
 
 def footprint(model):
     return [
-        (sorted(vars(module)), list(module._forward_hooks), list(module._forward_pre_hooks), module.training)
+        (
+            type(module),
+            sorted(vars(module)),
+            list(module._forward_hooks),
+            list(module._forward_pre_hooks),
+            module.training,
+        )
         for module in model.modules()
     ]
 
 
 def gives_stocks_output(model, on_hashed_head=True):
-    stats = model.generate.handle.stats
+    stats = handle_of(model).stats
     before = stats.full_head_steps, stats.steps
     equal = torch.equal(*both(model, **batch(model), max_new_tokens=8))
     full, steps = stats.full_head_steps - before[0], stats.steps - before[1]
@@ -113,8 +120,7 @@ def test_a_changed_head_gets_a_new_index(change):
     handle = attach(model := tiny("mbart"), budget=400)
     index = handle.index
     CHANGES[change](model)
-    with pytest.warns(UserWarning, match="built again"):
-        assert gives_stocks_output(model)
+    assert gives_stocks_output(model)
     assert handle.index.fingerprint != index.fingerprint
     handle.detach()
     assert "forward" not in vars(model.get_output_embeddings())
@@ -138,7 +144,7 @@ def test_a_copy_is_attached_to_its_own_weights(duplicate, monkeypatch):
     twin.lm_head.weight.data.neg_()
     assert gives_stocks_output(twin) and handle.stats.steps == 0
     handle.detach()
-    assert gives_stocks_output(twin) and twin.generate.handle.stats.steps > 0
+    assert gives_stocks_output(twin) and handle_of(twin).stats.steps > 0
 
 
 def test_a_second_attach_replaces_the_first():

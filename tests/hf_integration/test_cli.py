@@ -34,7 +34,7 @@ def cli(monkeypatch, capsys, tmp_path):
             return _main.run([command, name, *map(str, [*args, *index])]), *capsys.readouterr()
         finally:
             if "generate" in vars(model):
-                model.generate.handle.detach()
+                handle_of(model).detach()
 
     return run
 

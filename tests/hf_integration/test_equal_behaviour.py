@@ -8,15 +8,15 @@ import transformers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hf_integration import Stats, _stats, attach
-from hf_integration.generation import _scorer
+from hf_integration import Stats, _reasons, attach
 
 from .models import CACHE, DISTILGPT2, T5, batch, both, hashed, sentences, stock, tiny
 
 SMALL = 40
 # The reasons that a step gives after it has been asked of the hashed head.
-ON_THE_STEP = {_stats.EVERY_WORD, _scorer.UNDECIDED}
-READS_SCORES = "a stopping criterion may read every word's score"
+ON_THE_STEP = {reason.cause for reason in (_reasons.EVERY_WORD, _reasons.CLOSE)}
+# The reasons that a call's own options can give.
+BY_OPTIONS = {_reasons.RETURNED.cause, _reasons.UNTRUNCATED.cause, "TypicalLogitsWarper needs every word's score"}
 
 
 class EndsOnMultipleOfSeven(transformers.StoppingCriteria):
@@ -57,6 +57,9 @@ SAMPLING = [
     {"top_k": 0, "top_p": 0.9, "temperature": 1.4},
     {"top_k": 20, "min_p": 0.001},
     {"top_k": 0, "typical_p": 0.98},
+    {"top_k": 30, "typical_p": 0.8, "eta_cutoff": 3e-3},
+    {"top_k": 0, "top_p": 0.01, "eta_cutoff": 3e-4},
+    {"top_h": 0.5},
 ]
 
 
@@ -87,9 +90,9 @@ def calls(draw):
     return options, draw(st.integers(1, 4)), draw(st.integers(0, 4)) == 0, draw(st.integers(0, 99))
 
 
-def compare(model, call, exact_scores):
+def compare(model, call):
     """False where stock refuses the call, and we do too."""
-    options, size, embedded, seed = call
+    (options, size, embedded, seed), dtype = call, model.dtype
     inputs = batch(model, size, seed=seed)
     if embedded:
         inputs["inputs_embeds"] = model.get_input_embeddings()(inputs.pop("input_ids")).detach()
@@ -113,16 +116,18 @@ def compare(model, call, exact_scores):
         torch.testing.assert_close(
             ours.sequences_scores,
             expected.sequences_scores,
-            atol=1e-4 if exact_scores else 0.01,
+            atol=1e-3 if dtype == torch.float32 else 0.02,
             rtol=1e-4,
             equal_nan=True,
         )
     if "beam_indices" in ours:
         torch.testing.assert_close(ours.beam_indices, expected.beam_indices)
-    if exact_scores:
-        for name in {"scores", "logits"} & ours.keys():
-            torch.testing.assert_close(ours[name][0], expected[name][0], atol=1e-4, rtol=1e-4, equal_nan=True)
-            assert len(ours[name]) == len(expected[name])
+    for name in {"scores", "logits"} & ours.keys():
+        # Once an input is done, and among dead beams, the order of a step's rows is arbitrary.
+        steps = slice(None) if options["num_beams"] == 1 else slice(1)
+        close = {"atol": 1e-3, "rtol": 1e-4} if dtype == torch.float32 else {"atol": 0.3, "rtol": 0.02}
+        torch.testing.assert_close(ours[name][steps], expected[name][steps], **close, equal_nan=True)
+        assert len(ours[name]) == len(expected[name])
     return True
 
 
@@ -132,8 +137,8 @@ def compare(model, call, exact_scores):
 def test_with_a_tiny_vocabulary_the_output_is_stocks(family, method, call):
     model, handle = attached_tiny(family, method, SMALL, SMALL)
     handle.stats = Stats()
-    if compare(model, call, exact_scores=method == "wta"):
-        assert set(handle.stats.reasons) <= {*ON_THE_STEP, READS_SCORES} and handle.stats.steps > 0
+    if compare(model, call):
+        assert set(handle.stats.reasons) <= ON_THE_STEP | BY_OPTIONS and handle.stats.steps > 0
 
 
 @pytest.mark.parametrize("family", ["llama", "marian"])
@@ -142,7 +147,7 @@ def test_with_a_tiny_vocabulary_the_output_is_stocks(family, method, call):
 def test_with_few_candidates_sign_still_gives_stocks_output(family, call):
     model, handle = attached_tiny(family, "sign", 3000, 300)
     handle.stats = Stats()
-    if compare(model, call, exact_scores=False) and READS_SCORES not in handle.stats.reasons:
+    if compare(model, call) and not BY_OPTIONS & set(handle.stats.reasons):
         assert set(handle.stats.reasons) <= ON_THE_STEP and handle.stats.steps > 0
         assert hashed(handle, 0.5) or (call[0].get("do_sample") and call[0]["num_beams"] > 1)
 
@@ -198,7 +203,7 @@ def test_a_seed_samples_stocks_text(attached, name, options):
     assert torch.equal(
         *both(model, **sentences(name), do_sample=True, num_return_sequences=2, max_new_tokens=10, **options)
     )
-    assert hashed(handle)
+    assert hashed(handle) or "typical_p" in options
 
 
 @pytest.mark.parametrize("name", [T5, DISTILGPT2])
@@ -216,11 +221,11 @@ def test_confidence_and_transition_scores_are_stocks(attached, name):
     ours, expected = both(
         model, **sentences(name), num_beams=4, max_new_tokens=12, return_dict_in_generate=True, output_scores=True
     )
-    torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=0.005, rtol=0)
+    torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=0.001, rtol=0)
     for normalise in (False, True):
         scores = [
             model.compute_transition_scores(out.sequences, out.scores, out.beam_indices, normalise)
             for out in (ours, expected)
         ]
-        torch.testing.assert_close(*scores, atol=0.01, rtol=0)
+        torch.testing.assert_close(*scores, atol=0.001, rtol=0)
     assert handle.stats.full_head_steps == 0

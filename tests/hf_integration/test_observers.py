@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hf_integration import attach
-from hf_integration.model._observers import Observers, observers_of
+from hf_integration._attach import handle_of
+from hf_integration.model._trust import Body, body_of, reader_of_logits
 
 from .models import CACHE, batch, both, hashed, stock, tiny
 from .test_equal_behaviour import calls, compare
@@ -89,7 +90,7 @@ def test_an_observer_in_the_body_costs_the_shortcuts_and_not_the_hashed_head(obs
         step()
     with pytest.warns(UserWarning, match="no shortcuts") as caught:
         assert gives_stocks_text(model)
-    assert hashed(model.generate.handle, 1) and len(caught) == 1
+    assert hashed(handle_of(model), 1) and len(caught) == 1
 
 
 @pytest.mark.parametrize("observer", ON_THE_LOGITS)
@@ -133,12 +134,12 @@ def test_accelerates_and_transformers_own_hooks_cost_nothing():
         accelerate.hooks.add_hook_to_module(
             module, accelerate.hooks.AlignDevicesHook("cpu", io_same_device=module is model)
         )
-    assert observers_of(model, model.lm_head) == Observers()
+    assert body_of(model) == Body() and reader_of_logits(model, model.lm_head) is None
     assert gives_stocks_text(model) and hashed(handle, 1)
     accelerate.hooks.add_hook_to_module(
         mlp(model), accelerate.hooks.SequentialHook(type("Own", (accelerate.hooks.ModelHook,), {})())
     )
-    assert "LlamaMLP" in observers_of(model, model.lm_head).of_rows
+    assert "layers.0.mlp has the hook" in body_of(model).observer.cause
 
 
 def test_rope_that_follows_the_longest_row():
@@ -181,12 +182,13 @@ def test_a_subclass_with_its_own_loop_or_forward_keeps_it():
             out.logits[..., 77] += 9 * (out.logits.shape[0] == 3)
             return out
 
-    for kind, cause in ((OwnLoop, "_sample of its own"), (OwnForward, "forward of its own")):
-        model = tiny()
-        model.__class__ = kind
-        attach(model, budget=100)
-        with pytest.warns(UserWarning, match=cause):
-            assert gives_stocks_text(model)
+    model = tiny()
+    model.__class__ = OwnLoop
+    handle = attach(model, budget=100)
+    assert gives_stocks_text(model) and hashed(handle, 1)
+    model.__class__ = OwnForward
+    with pytest.warns(UserWarning, match="forward of its own, .*OwnForward.forward"):
+        assert gives_stocks_text(model)
 
 
 @functools.cache
@@ -216,6 +218,6 @@ def test_options_drawn_together_with_hooks_adapters_dtypes_caches_and_compilatio
     model, handle = furnished(observer, dtype, adapter, compiled)
     options, size, embedded, seed = call
     handle.stats = type(handle.stats)()
-    if compare(model, (options | cache, size, embedded and not cache, seed), exact_scores=False):
+    if compare(model, (options | cache, size, embedded and not cache, seed)):
         assert handle.stats.steps > 0 and not any("faster" in reason for reason in handle.stats.reasons)
         assert (observer == "model hook") == any("hook" in reason for reason in handle.stats.reasons)

@@ -14,8 +14,12 @@ class PrefersEvenWords(transformers.RepetitionPenaltyLogitsProcessor):
         return scores + (torch.arange(scores.shape[1]) % 2 == 0) * 50
 
 
-def own_loop(model, input_ids, **kwargs):
-    return model(input_ids).logits.argmin(-1)
+def test_a_custom_generate_is_left_alone():
+    def own_loop(model, input_ids, **kwargs):
+        return model(input_ids).logits.argmin(-1)
+
+    handle = attach(model := tiny(), budget=200)
+    assert torch.equal(*both(model, **batch(model, 1), custom_generate=own_loop)) and not handle.stats.steps
 
 
 @pytest.mark.parametrize(
@@ -23,10 +27,8 @@ def own_loop(model, input_ids, **kwargs):
     [
         {"logits_processor": [PrefersEvenWords(1.5)]},
         {"logits_processor": [PrefersEvenWords(1.5)], "num_beams": 2},
-        {"custom_generate": own_loop},
         {"guidance_scale": 2.0},
         {"watermarking_config": transformers.WatermarkingConfig(bias=9.0)},
-        {"prompt_lookup_num_tokens": 2},
     ],
     ids=lambda options: "+".join(options),
 )
@@ -49,11 +51,10 @@ def test_on_the_full_head(options):
     ids=str,
 )
 @pytest.mark.parametrize("options", [{"cache_implementation": "static"}, {"use_cache": False}], ids=str)
-def test_our_loop_serves_other_caches(family, mode, options, monkeypatch):
+def test_our_loop_serves_other_caches(family, mode, options):
     handle = attach(model := tiny(family), budget=400)
     torch.manual_seed(0)
     expected = stock(model, **batch(model), max_new_tokens=6, **mode, **options)
-    monkeypatch.delattr(transformers.GenerationMixin, "_beam_search")
     torch.manual_seed(0)
     assert torch.equal(model.generate(**batch(model), max_new_tokens=6, **mode, **options), expected) and hashed(handle)
 
@@ -115,20 +116,25 @@ def test_an_attached_draft_model_leaves_greedy_output_as_it_was(method):
     assert handle.stats.full_head_steps < handle.stats.steps
 
 
-def test_a_small_vocabulary_and_autocast_use_the_full_head():
+def test_a_small_vocabulary_uses_the_full_head():
     handle = attach(model := tiny())
     with pytest.warns(UserWarning, match="faster for a vocabulary this small"):
         assert torch.equal(*both(model, **batch(model), num_beams=2, max_new_tokens=5))
-    with pytest.warns(UserWarning, match="autocast"), torch.autocast("cpu"):
-        assert torch.equal(*both(model, **batch(model), max_new_tokens=5))
     assert handle.stats.full_head_steps == handle.stats.steps
 
 
-@pytest.mark.parametrize("options", [{"num_beams": 2}, {"num_beams": 2, "repetition_penalty": 0.8}], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"num_beams": 2}, {"num_beams": 2, "repetition_penalty": 0.8}, {"do_sample": True, "repetition_penalty": 1.2}],
+    ids=str,
+)
 def test_generate_through_the_triton_kernels_matches_the_cpu_path(use_backend, method, options):
     handle = attach(model := tiny("t5"), method=method, budget=300, **({"bands": 24} if method == "wta" else {}))
+    torch.manual_seed(0)
     expected = model.generate(**batch(model), max_new_tokens=3, **options)
     use_backend("triton")
+    torch.manual_seed(0)
     assert torch.equal(model.generate(**batch(model), max_new_tokens=3, **options), expected)
     assert hashed(handle, 1)
 

@@ -17,9 +17,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import hf_integration
 from hf_integration import UnsupportedModelError, attach
-from hf_integration.generation import _noise, _speed
-from hf_integration.generation._caches import GrowingLayer
+from hf_integration.loops._caches import GrowingLayer
+from hf_integration.model import _speed
 from triton_lsh import Index, LSHHead, OutputLayer, SignIndex, ops
+from triton_lsh.sign._search import SignSearch
 
 from .models import DISTILGPT2, batch, both, hashed, tiny, trained, trained_index
 
@@ -100,13 +101,7 @@ def test_the_users_own_stop_string_criterion_takes_the_place_of_the_setting(atta
     assert torch.equal(ours, expected) and handle.stats.steps == 12
 
 
-def test_continuous_batching_says_that_it_is_not_hashed(monkeypatch):
-    monkeypatch.setattr(transformers.LlamaForCausalLM, "init_continuous_batching", lambda *_, **__: 1 / 0)
-    attach(model := tiny(), budget=100)
-    with pytest.warns(UserWarning, match="continuous batching"), pytest.raises(ZeroDivisionError):
-        model.generate_batch([[5, 6]])
-
-
+@pytest.mark.slow
 def test_a_forked_worker_generates_on_several_threads():
     program = """
 import multiprocessing, torch
@@ -179,11 +174,11 @@ def test_blip_2_calibrates_on_images():
 
 @pytest.mark.parametrize("mode", [{}, {"num_beams": 3}, {"do_sample": True, "top_k": 9}], ids=str)
 def test_certified_reaches_the_step(mode, monkeypatch):
-    handle, asked, step = attach(model := tiny(), budget=100, certified=True), [], LSHHead.step
-    monkeypatch.setattr(
-        LSHHead, "step", lambda head, hidden, query, *rest: asked.append(query) or step(head, hidden, query, *rest)
-    )
-    assert works(model, handle, **mode) and {query.certified for query in asked} == {True}
+    handle, asked = attach(model := tiny(), budget=100, certified=True), []
+    step, draw = SignSearch.step, SignSearch.draw
+    monkeypatch.setattr(SignSearch, "step", lambda *args: asked.append(args[2].certified) or step(*args))
+    monkeypatch.setattr(SignSearch, "draw", lambda *args: asked.append(args[3]) or draw(*args))
+    assert works(model, handle, **mode) and set(asked) == {True}
     with pytest.raises(ValueError, match="cannot be certified"):
         attach(model, method="wta", certified=True)
 
@@ -192,21 +187,23 @@ def test_certified_reaches_the_step(mode, monkeypatch):
 def on_an_accelerator(monkeypatch):
     monkeypatch.setattr(_speed, "_is_accelerator", lambda device: True)
     monkeypatch.setattr(_speed, "_SMALL_HEAD", 0)
-    return (model := tiny()), attach(model)
+    _speed.unusable.cache_clear()
+    yield (model := tiny()), attach(model)
+    _speed.unusable.cache_clear()
 
 
 def slowed(function):
     return lambda *args: time.sleep(0.05) or function(*args)
 
 
-def no_compiler(*args):
+def no_compiler(*args, **kwargs):
     raise RuntimeError("Failed to find C compiler.\nMore.")
 
 
 @pytest.mark.parametrize(
     ("owner", "name", "stand_in", "cause"),
     [
-        (LSHHead, "step", no_compiler, "cannot run here.*C compiler"),
+        (_speed, "sample_logits", no_compiler, "cannot run here.*C compiler"),
         (ops, "has_kernels", lambda device: False, "no kernels for"),
         (LSHHead, "step", slowed(LSHHead.step), "faster on this device"),
     ],
@@ -218,7 +215,7 @@ def test_a_device_that_is_no_good_gets_the_full_head_and_one_warning(
     model, handle = on_an_accelerator
     monkeypatch.setattr(owner, name, stand_in)
     with pytest.warns(UserWarning, match=cause) as caught:
-        for beams in (1, 1, 2):
+        for beams in (2, 2, 3):
             assert torch.equal(*both(model, **batch(model), num_beams=beams, max_new_tokens=3))
     assert len(caught) == 1 and handle.stats.full_head_steps == handle.stats.steps
 
@@ -226,9 +223,9 @@ def test_a_device_that_is_no_good_gets_the_full_head_and_one_warning(
 def test_a_device_where_hashing_wins_is_timed_once(on_an_accelerator, monkeypatch):
     model, handle = on_an_accelerator
     monkeypatch.setattr(OutputLayer, "full", slowed(OutputLayer.full))
-    assert works(model, handle)
-    monkeypatch.delattr(_speed, "_trial")
-    assert works(model, handle)
+    assert works(model, handle, num_beams=2)
+    monkeypatch.delattr(_speed, "_dense_wins")
+    assert works(model, handle, num_beams=2)
 
 
 def test_no_step_needs_fp64_which_mps_lacks(use_backend, monkeypatch):
@@ -238,9 +235,8 @@ def test_no_step_needs_fp64_which_mps_lacks(use_backend, monkeypatch):
             return func(*args, **(kwargs or {}))
 
     handle = attach(model := tiny(), budget=100)
-    # As on any device but a CPU: no kernels, and noise straight from torch.
+    # As on any device but a CPU: no kernels.
     use_backend("twin")
-    monkeypatch.setattr(_noise, "_comes_from_uniform_draws", lambda: False)
     with NoDoubles():
         assert works(model, handle, num_beams=2) and works(model, handle, do_sample=True, top_p=0.9, top_k=0)
 

@@ -11,7 +11,7 @@ _SHRINKAGE = 0.05
 _SLICE_ELEMENTS = 2**22
 # The words' covariance is taken from about this many of them for each coordinate. Any such map keeps the products.
 _WORDS_PER_COORDINATE = 24
-# Without states, a head's logits are taken to spread this many nats, as a trained model's do. It guides the speed alone.
+# Without states, a head's logits are taken to spread this many nats, as a trained model's do. Only speed needs it.
 _USUAL_SPREAD = 3.0
 
 

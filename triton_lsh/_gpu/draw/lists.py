@@ -40,7 +40,7 @@ def key_from(score: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def split(lists: Any, lowest: tl.tensor, edge: tl.tensor, best: tl.tensor, BY_MASS: tl.constexpr) -> Any:
-    """The number or mass of the keys from `edge` up; the lowest of them; and the highest from `lowest` that is below."""
+    """The number or mass of the keys from `edge` up; the lowest of them; and the next below, down to `lowest`."""
     weight, above = tl.zeros([LANES], tl.float32), tl.full([LANES], HIGHEST, tl.int64)
     below = tl.full([LANES], NOTHING, tl.int64)
     for first in range(0, lists[3], LANES):

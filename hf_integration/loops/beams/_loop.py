@@ -9,26 +9,22 @@ import transformers as hf
 from torch import Tensor
 from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateBeamEncoderDecoderOutput
 
-from . import _sampling
-from ._beam_scorer import BeamScorer
-from ._decoder import Decoder
+from ... import _private
+from .._call import Call
+from .._decoder import Decoder
+from .._logits import refuse_invalid
+from .._stopping import Stopping, is_foreign
 from ._hypotheses import Hypotheses
 from ._near_ties import Normaliser, settle
-from ._stopping import Stopping
+from ._step import BeamStep
 
 
-def beam_search(
-    decoder: Decoder,
-    scorer: BeamScorer,
-    input_ids: Tensor,
-    criteria: hf.StoppingCriteriaList,
-    config: hf.GenerationConfig,
-    shrink: bool,
-    in_order: bool,
-) -> Any:
-    beams, stopping, longest = config.num_beams, Stopping(criteria), config.max_length - input_ids.shape[1]
-    tokens = input_ids.unflatten(0, (-1, beams))
-    every_item = items = [Hypotheses(item, config, longest, in_order) for item in range(len(tokens))]
+def beam_search(call: Call, decoder: Decoder, scorer: BeamStep, shrink: bool) -> Any:
+    """`shrink`: finished inputs may leave the batch."""
+    input_ids, config = call.input_ids, call.config
+    beams, stopping, longest = config.num_beams, Stopping(call.criteria), config.max_length - input_ids.shape[1]
+    tokens, may_edit = input_ids.unflatten(0, (-1, beams)), is_foreign(call.criteria)
+    every_item = items = [Hypotheses(item, config, longest, scorer.in_order) for item in range(len(tokens))]
     while True:
         offsets = tokens.new_tensor([[beam.score for beam in item.running] for item in items], dtype=torch.float32)
         step = decoder.step(tokens)
@@ -36,14 +32,15 @@ def beam_search(
         states = None if step.hidden is None else step.hidden.clone()
         for place, (item, found) in enumerate(zip(items, scorer.continuations(step, offsets), strict=True)):
             if config.do_sample and found.scores[0] != found.scores[0]:
-                _sampling.refuse_invalid()
+                refuse_invalid()
             item.extend(found, states, place)
 
         candidates = [beam for item in items for beam in item.candidates]
         grown = _grown(tokens, [item.candidates for item in items]) if stopping.needs_tokens else tokens
-        ended = stopping.ended([b.word for b in candidates], tokens.shape[2] + 1, grown.flatten(0, 1), scorer.scores)
-        for beam, ends in zip(candidates, ended, strict=True):
-            beam.ended = ends
+        texts, words = grown.flatten(0, 1), [beam.word for beam in candidates]
+        ended = stopping.ended(words, tokens.shape[2] + 1, texts, scorer.returned.scores_so_far)
+        for row, (beam, ends) in enumerate(zip(candidates, ended, strict=True)):
+            beam.ended, beam.text = ends, texts[row] if may_edit else None
 
         searching = [item for item in items if item.searching]
         _settle(searching, Hypotheses.doubts_on_ranks, scorer)
@@ -54,13 +51,16 @@ def beam_search(
         kept = [place for place, item in enumerate(items) if item.searching]
         if all(ended) or not kept:
             break
-        tokens = _grown(tokens, [item.running for item in items])
+        running = [item.running for item in items]
+        tokens = _as_edited(running) if may_edit else _grown(tokens, running)
         if shrink and len(kept) < len(items):
             places = tokens.new_tensor(kept)
             scorer.keep_items(places, decoder.keep(kept, tokens.device))
             items, tokens = [items[place] for place in kept], tokens[places]
 
     _settle(every_item, Hypotheses.doubts_on_results, scorer)
+    if config.return_dict_in_generate and config.output_scores:
+        _settle(every_item, Hypotheses.estimates_in_results, scorer)
     return _output(every_item, input_ids, config, decoder, scorer)
 
 
@@ -72,7 +72,12 @@ def _grown(tokens: Tensor, beams: list[list[Any]]) -> Tensor:
     return torch.cat([tokens.flatten(0, 1)[parents], words[:, None]], 1).unflatten(0, (len(beams), -1))
 
 
-def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Normaliser]], scorer: BeamScorer) -> None:
+def _as_edited(beams: list[list[Any]]) -> Tensor:
+    """The texts of these beams, as the user's stopping criteria have left them."""
+    return torch.stack([beam.text for listed in beams for beam in listed]).unflatten(0, (len(beams), -1))
+
+
+def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Normaliser]], scorer: BeamStep) -> None:
     """Correcting some scores can bring others close, so it goes on until nothing is in doubt."""
     first = True
     while found := {item: listed for item in items if (listed := list(doubts(item)))}:
@@ -85,16 +90,16 @@ def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Nor
 
 
 def _padding(config: hf.GenerationConfig) -> int:
-    pad, ends = config._pad_token_tensor, config._eos_token_tensor
-    if ends is None:
+    pad, ends = _private.pad_id(config), _private.end_ids(config)
+    if not ends:
         return -1
     # Stock mistakes a pad id of 0 for none, and pads with the first EOS id. With one EOS id we match it, so that the
     # tensors are equal. With several, that would be an ending which the beam did not choose, so padding stays 0.
-    return int(ends[0]) if pad is None or (pad == 0 and len(ends) == 1) else int(pad)
+    return ends[0] if pad is None or (pad == 0 and len(ends) == 1) else pad
 
 
 def _output(
-    items: list[Hypotheses], input_ids: Tensor, config: hf.GenerationConfig, decoder: Decoder, scorer: BeamScorer
+    items: list[Hypotheses], input_ids: Tensor, config: hf.GenerationConfig, decoder: Decoder, scorer: BeamStep
 ) -> Any:
     wanted, pad = config.num_return_sequences, _padding(config)
     results = [place for item in items for place in item.finished[:wanted]]
@@ -103,6 +108,9 @@ def _output(
     words = input_ids.new_tensor([[beam.word for beam in path] + [pad] * (length - len(path)) for path in paths])
     prompts = input_ids.unflatten(0, (len(items), -1))[:, :wanted].flatten(0, 1)
     sequences = torch.cat([prompts, words.long()], 1)
+    for row, place in zip(sequences, results, strict=True):
+        if place.beam.text is not None:
+            row[: len(place.beam.text)] = place.beam.text
     if not config.return_dict_in_generate:
         return sequences
     origins = [[beam.origin for beam in path] + [-1] * (length - len(path)) for path in paths]
@@ -111,8 +119,7 @@ def _output(
     return (GenerateBeamEncoderDecoderOutput if is_encoder_decoder else GenerateBeamDecoderOnlyOutput)(
         sequences=sequences,
         sequences_scores=scores if config.output_scores else None,
-        scores=scorer.scores,
-        logits=scorer.logits,
+        **scorer.returned.finish(),
         beam_indices=input_ids.new_tensor(origins, dtype=torch.int32),
         **decoder.returned(),
     )

@@ -7,23 +7,23 @@ from typing import Any
 import torch
 import transformers as hf
 from torch import Tensor
-from transformers.generation.utils import ALL_CACHE_NAMES
 
+from .. import _private
 from ..model import _tap
-from ._scorer import Step
+from ._logits import Step
 
-# `cache` in later releases, and `past_key_values` in earlier ones.
-CACHE = ALL_CACHE_NAMES[0]
+CACHE = _private.cache_names()[0]
 _RETURNED = {field.name for field in dataclasses.fields(hf.generation.GenerateDecoderOnlyOutput)}
 
 
 class Decoder:
     """A context manager. It takes no shortcuts, and so serves every model and cache."""
 
-    def __init__(self, model: hf.PreTrainedModel, config: hf.GenerationConfig, kwargs: dict[str, Any]) -> None:
-        self.model = model
+    def __init__(
+        self, model: hf.PreTrainedModel, config: hf.GenerationConfig, kwargs: dict[str, Any], tap: _tap.Tap
+    ) -> None:
+        self.model, self._tap = model, tap
         self._config, self._kwargs, self._beams = config, kwargs, config.num_beams
-        self._tap = _tap.Tap(model.get_output_embeddings())
         self._started, self._exits = False, contextlib.ExitStack()
         wanted = [name for name in ("attentions", "hidden_states") if getattr(config, f"output_{name}")]
         self._wanted = wanted if config.return_dict_in_generate else []
@@ -50,24 +50,23 @@ class Decoder:
                 outputs = model(**inputs, return_dict=True)
             else:
                 outputs = self._read_prompt(tokens)
-        self._kwargs = model._update_model_kwargs_for_generation(outputs, self._kwargs, model.config.is_encoder_decoder)
+        self._kwargs = _private.next_kwargs(model, outputs, self._kwargs)
         if not self._started:
             self._started = True
             self._after_prompt()
         for name in self._internals:
             self._internals[name] += (getattr(outputs, name),)
         hidden = self._tap.take()
-        found = self._in_beam_order(
-            (outputs.logits[:, -1] if hidden is None else hidden).unflatten(0, (len(tokens), -1))
-        )
+        last = outputs.logits[:, -1] if hidden is None else hidden[:, 0]
+        found = self._in_beam_order(last.unflatten(0, (len(tokens), -1)))
         return Step(tokens, None, found) if hidden is None else Step(tokens, found)
 
     def _read_prompt(self, tokens: Tensor) -> Any:
-        return self.model._prefill(tokens.flatten(0, 1), self._config, self._kwargs)
+        return _private.prefill(self.model, tokens.flatten(0, 1), self._config, self._kwargs)
 
     def _after_prompt(self) -> None:
-        if self._beams == 1 and hasattr(self.model, "_optimize_model_for_decode"):
-            self._exits.enter_context(self.model._optimize_model_for_decode())
+        if self._beams == 1 and (context := _private.decoding_context(self.model)) is not None:
+            self._exits.enter_context(context)
 
     def _in_cache_order(self, tokens: Tensor) -> Tensor:
         return tokens
@@ -76,7 +75,7 @@ class Decoder:
         return rows
 
     def _cache_name(self) -> str | None:
-        return next((name for name in ALL_CACHE_NAMES if name in self._kwargs), None)
+        return next((name for name in _private.cache_names() if name in self._kwargs), None)
 
     def follow(self, parents: list[list[int]], device: torch.device) -> None:
         """parents: for each item, the beam that each of its beams continues."""
@@ -84,8 +83,8 @@ class Decoder:
             return
         rows = [item * self._beams + beam for item, beams in enumerate(parents) for beam in beams]
         order, cache = torch.tensor(rows, dtype=torch.int32, device=device), self._kwargs[name]
-        if hasattr(self.model, "_reorder_cache"):
-            self._kwargs[name] = self.model._reorder_cache(cache, order)
+        if (reorder := getattr(self.model, _private.REORDER_CACHE, None)) is not None:
+            self._kwargs[name] = reorder(cache, order)
         elif hasattr(cache, "reorder_cache"):
             cache.reorder_cache(order)
         else:

@@ -8,8 +8,8 @@ import torch
 import transformers as hf
 from torch import Tensor
 
-from ._beam_scorer import DEAD, Continuations
 from ._near_ties import Beam, Normaliser, across, doubts
+from ._step import DEAD, Continuations
 
 
 class Finished(NamedTuple):
@@ -92,7 +92,9 @@ class Hypotheses:
         leading = [*scores[:beams], max(scores[beams:], default=DEAD / 2)]
         if len(scores) < beams or not all(a > b >= DEAD / 2 for a, b in itertools.pairwise(leading)):
             going_on = [candidates[rank] for rank in _best([b.score + b.ended * DEAD for b in candidates], beams)]
-            going_on = [Beam(b.parent, b.word, b.origin, b.score + DEAD) if b.ended else b for b in going_on]
+            going_on = [
+                Beam(b.parent, b.word, b.origin, b.score + DEAD, text=b.text) if b.ended else b for b in going_on
+            ]
         self.running = going_on[:beams]
         return [beam.origin % beams for beam in self.running]
 
@@ -122,3 +124,8 @@ class Hypotheses:
         for rank, first in enumerate(filled[: self._config.num_return_sequences]):
             for second in filled[rank + 1 :]:
                 yield from doubts(first.beam, second.beam, first.divisor, second.divisor)
+
+    def estimates_in_results(self) -> Iterator[Normaliser]:
+        """All that the returned beams' scores still depend on."""
+        for place in self.finished[: self._config.num_return_sequences]:
+            yield from (link.normaliser for link in place.beam.path() if link.normaliser and link.normaliser.variance)

@@ -44,7 +44,10 @@ BANNING = frozenset(_BANS)
 def restated(kind: type) -> Callable[[Any, Tensor], Tensor | None] | None:
     """None unless it agrees with the installed class on the example."""
     rule, arguments = _BANS[kind]
-    text, scores = torch.tensor([[0, 1, 0, 2, 0, 0]]), torch.zeros((1, 4), dtype=torch.float32)
+    text, scores = (
+        torch.tensor([[0, 1, 0, 2, 0, 0]], device="cpu"),
+        torch.zeros((1, 4), dtype=torch.float32, device="cpu"),
+    )
     try:
         processor = kind(*arguments)
         for length in range(1, text.shape[1] + 1):

@@ -3,18 +3,26 @@
 import transformers as hf
 from torch import Tensor
 
+from ..model._trust import is_transformers_own
+
 _ROW_BY_ROW = (hf.MaxLengthCriteria, hf.MaxTimeCriteria, hf.EosTokenCriteria, hf.StopStringCriteria)
 
 
+def _is_known(criterion: object) -> bool:
+    return type(criterion) in _ROW_BY_ROW and is_transformers_own(type(criterion).__call__)
+
+
 def is_foreign(criteria: hf.StoppingCriteriaList) -> bool:
-    """May one of them look at the scores, or at a row's place in the batch?"""
-    return any(type(criterion) not in _ROW_BY_ROW for criterion in criteria)
+    """May one of them look at the scores or at a row's place in the batch, or edit the tokens?"""
+    return not all(map(_is_known, criteria))
 
 
 class Stopping:
     def __init__(self, criteria: hf.StoppingCriteriaList) -> None:
-        self._lengths = [criterion for criterion in criteria if type(criterion) is hf.MaxLengthCriteria]
-        ends = [criterion for criterion in criteria if type(criterion) is hf.EosTokenCriteria]
+        # A foreign one may edit the word that the others read.
+        known = [] if is_foreign(criteria) else criteria
+        self._lengths = [criterion for criterion in known if type(criterion) is hf.MaxLengthCriteria]
+        ends = [criterion for criterion in known if type(criterion) is hf.EosTokenCriteria]
         self._ends = {word for criterion in ends for word in criterion.eos_token_id.flatten().tolist()}
         self._others = hf.StoppingCriteriaList(c for c in criteria if c not in (*self._lengths, *ends))
         self._limit = min((criterion.max_length for criterion in self._lengths), default=float("inf"))

@@ -9,6 +9,7 @@ from torch import Tensor
 from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
 from transformers.utils import ModelOutput
 
+from .. import _private
 from ._caches import GrowingLayer, share_across_beams, unshared
 from ._decoder import CACHE, Decoder
 
@@ -34,13 +35,9 @@ def can_take_shortcuts(
     cache = kwargs.get(CACHE)
     if config.return_dict_in_generate and (config.output_attentions or config.output_hidden_states):
         return False
-    if not kwargs.get("use_cache") or config.prefill_chunk_size or hasattr(model, "_reorder_cache"):
+    if not kwargs.get("use_cache") or config.prefill_chunk_size or hasattr(model, _private.REORDER_CACHE):
         return False
-    if (
-        cache is None
-        or getattr(cache, "_is_user_defined", False)
-        or config.cache_implementation not in (None, "dynamic")
-    ):
+    if cache is None or _private.is_users_cache(cache) or config.cache_implementation not in (None, "dynamic"):
         return False
     for part in _self_and_cross(cache):
         if part is not None and (
@@ -79,7 +76,7 @@ class ShortcutDecoder(Decoder):
 
     def _read_prompt(self, tokens: Tensor) -> Any:
         once = _with_rows(self._kwargs, lambda rows: rows[:: self._beams]) if self._beams > 1 else self._kwargs
-        return self.model._prefill(tokens[:, 0], self._config, once)
+        return _private.prefill(self.model, tokens[:, 0], self._config, once)
 
     def _after_prompt(self) -> None:
         super()._after_prompt()
@@ -90,7 +87,7 @@ class ShortcutDecoder(Decoder):
             elif self._beams > 1:
                 layer.batch_repeat_interleave(self._beams)
         if cross is not None and self._beams > 1:
-            if self.model.config._attn_implementation == "sdpa":
+            if _private.attention_name(self.model) == "sdpa":
                 self._map_cross(lambda tensor: share_across_beams(tensor, self._beams))
             else:
                 cross.batch_repeat_interleave(self._beams)

@@ -1,0 +1,140 @@
+"""What is known of one model's head, kept up to date as the model changes. It holds no reference to the model."""
+
+import os
+import threading
+from typing import Any, NamedTuple
+
+import torch
+import transformers
+from transformers import PreTrainedModel
+
+from triton_lsh import Index, LSHHead
+
+from . import _private
+from ._reasons import Reason
+from ._stats import Stats
+from .calibration._indexing import Recipe
+from .model._head import UnsupportedModelError, generating_model, head_module, shard_of, unwrapped
+from .model._heads import Head, Heads
+from .model._probe import Form, read_form
+from .model._speed import unusable
+from .model._stamp import Stamp, form_stamp
+from .model._trust import reader_of_logits
+
+DEFAULT_METHOD = "sign"
+
+
+class Options(NamedTuple):
+    """The arguments of `attach`."""
+
+    tokenizer: Any
+    method: str | None
+    calibration: Any
+    saved: Index | str | os.PathLike[str] | None
+    cache: bool
+    progress: bool
+    certified: bool
+    settings: dict[str, Any]
+
+
+class Attachment:
+    """Making one leaves the model as it was. `is_open` turns False when it is detached."""
+
+    def __init__(self, given: Any, options: Options) -> None:
+        # Whatever the default device is, we make our own tensors on the host and move them.
+        with torch.device("cpu"):
+            self._build(given, options)
+
+    def _build(self, given: Any, options: Options) -> None:
+        model, method, index, settings = generating_model(given), options.method, options.saved, options.settings
+        if index is not None:
+            index = index if isinstance(index, Index) else Index.from_pretrained(index)
+            if method not in (None, index.method):
+                raise ValueError(f"method is {method!r}, but the index is a {index.method!r} index")
+        if settings and (index is not None or method == "full"):
+            raise TypeError(f"{', '.join(settings)} cannot be set here: settings apply only where an index is built")
+        name = index.method if index is not None else DEFAULT_METHOD if method in (None, "full") else str(method)
+        tokenizer = _tokenizer(given, options.tokenizer)
+        recipe = Recipe.parse(unwrapped(given), model, tokenizer, name, options.calibration, options.progress, settings)
+        if options.certified and not recipe.kind.bounded:
+            raise ValueError(f"method {name!r} has no bound on the words that it leaves out, so it cannot be certified")
+        module = head_module(model)
+        if shard_of(module.weight) is not None and not recipe.kind.bounded:
+            raise UnsupportedModelError(f"method {name!r} cannot index a sharded head")
+
+        self.stats, self.is_open, self.method = Stats(), True, "full" if method == "full" else name
+        self.heads = Heads(None, not recipe.kind.bounded or settings.get("budget") is not None, bool(options.certified))
+        self._batches, self._lock = recipe.batches and recipe.batches[:1], threading.Lock()
+        self._stamp: Stamp | None = None
+        self._form: Form | Reason | None = None
+        # Without these names nothing can be read from the model, now or later.
+        self._unusable = _private.changed()
+        if self._unusable is None:
+            self._form = form = read_form(model, self._batches)
+            self._stamp = form_stamp(model, module)
+            if method != "full":
+                layer = form.layer(module, module.weight.dtype)
+                built = LSHHead.of_layer(layer, index) if index else recipe.head(model, form, layer, options.cache)
+                self.heads.index = built.index
+                self.heads.adopt(module, form, built)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy reads its own model again on first use, and keeps the index if its weights are still the same.
+        return {**vars(self), "_lock": None, "_stamp": None, "_form": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def read(self, model: PreTrainedModel) -> Form | Reason:
+        """At the start of a call: the model's form, or why the call has to run stock."""
+        module = model.get_output_embeddings()
+        if reason := self._unusable or _private.changed() or (module is not None and reader_of_logits(model, module)):
+            return reason
+        form = self._current_form(model)
+        return form if isinstance(form, Reason) else unusable(module.weight.device) or form
+
+    def _current_form(self, model: PreTrainedModel) -> Form | Reason:
+        with self._lock:
+            try:
+                module = head_module(model)
+            except UnsupportedModelError as error:
+                self.heads.forget()
+                return _refusal(error)
+            if not (stamp := form_stamp(model, module)).matches(self._stamp) or self._form is None:
+                self.heads.forget()
+                try:
+                    with torch.device("cpu"):
+                        self._form = read_form(model, self._batches)
+                except ValueError as error:
+                    self._form = _refusal(error)
+                self._stamp = stamp
+            if not isinstance(self._form, Reason):
+                self.heads.check(module)
+            return self._form
+
+    def hashed_head(self, model: PreTrainedModel) -> LSHHead | None:
+        """For the model's present weights, whatever refreshing the index costs."""
+        if self._unusable or isinstance(form := self._current_form(model), Reason):
+            return None
+        module = model.get_output_embeddings()
+        head: Head = self.heads.get(module, form, module.weight.dtype, 0, 0)
+        return self.heads.refresh(head)
+
+
+def _refusal(error: ValueError) -> Reason:
+    return Reason(f"the model changed, and now {error}", "Undo that change, or detach")
+
+
+def _tokenizer(given: Any, tokenizer: Any) -> Any:
+    """From a name, a processor or a pipeline too."""
+    if tokenizer is None and hasattr(given, "task"):
+        tokenizer = getattr(given, "tokenizer", None)
+    if isinstance(tokenizer, str | os.PathLike):
+        return transformers.AutoTokenizer.from_pretrained(tokenizer)
+    if isinstance(tokenizer, transformers.ProcessorMixin):
+        return getattr(tokenizer, "tokenizer", None)
+    if tokenizer is not None and not callable(tokenizer):
+        raise TypeError(
+            f"tokenizer must be a tokenizer, a processor or the name of one, not {type(tokenizer).__name__}"
+        )
+    return tokenizer

@@ -1,0 +1,34 @@
+"""Why a step used the full head, and what its user can do about it."""
+
+from typing import NamedTuple
+
+
+class Reason(NamedTuple):
+    """`cause` follows the word "because", and is the key in `Stats.reasons`. With no advice, nobody is warned."""
+
+    cause: str
+    advice: str = ""
+
+
+FULL_METHOD = Reason("method is 'full'")
+SMALL_HEAD = Reason("it is faster for a vocabulary this small, or for this many beams", "There is nothing to fix")
+SLOWER_HERE = Reason("it is faster on this device for this kind of call", "A smaller batch may gain")
+EVERY_WORD = Reason("the dense product was faster for so many rows, or for so flat a distribution")
+CLOSE = Reason("the step was too close to call, or its scores were not finite")
+NEW_WEIGHTS = Reason("the weights changed, and too few tokens have followed to repay refreshing the index")
+RETURNED = Reason("every word's score was asked for, and this way of getting them was the fastest")
+UNTAPPED = Reason(
+    "the model's head was not called in the way that it was at attach",
+    "Attach again after changing the model, and do not combine torch.compile with hooks",
+)
+GATHERED = Reason("the head is sharded, and only greedy search and sampling avoid gathering its logits")
+UNTRUNCATED = Reason(
+    "this kind of sampling can draw any word, and needs every word's score for it", "Setting top_k lets it hash"
+)
+NO_SPEECH = Reason("Whisper's test for silence reads every word's score at the first step")
+
+
+def name_of(thing: object) -> str:
+    """A function, a class or an object, as its user would find it."""
+    named = thing if hasattr(thing, "__qualname__") else type(thing)
+    return f"{getattr(named, '__module__', '')}.{named.__qualname__}"  # type: ignore[attr-defined]

@@ -1,0 +1,62 @@
+"""The user's cache of built indexes. It has a size limit, and drops the least recently used first."""
+
+import contextlib
+import hashlib
+import os
+import re
+from pathlib import Path
+
+import platformdirs
+
+from triton_lsh import Index
+
+DEFAULT_LIMIT_MB = 2048
+# Part of every entry's name. Raise it to make users' caches build again.
+_VERSION = 1
+# Only files that we named are ever removed. One that a user saves into the folder has another name.
+_ENTRY = re.compile(r"[0-9a-f]{32}\.safetensors")
+
+
+def file_for(key: tuple[object, ...]) -> Path | None:
+    """None if the cache is off."""
+    folder = os.environ.get("TRITON_LSH_CACHE") or platformdirs.user_cache_dir("triton-lsh")
+    if folder == "off":
+        return None
+    _limit_in_bytes()
+    return Path(folder).expanduser() / f"{hashlib.sha256(repr((_VERSION, *key)).encode()).hexdigest()[:32]}.safetensors"
+
+
+def _limit_in_bytes() -> float:
+    text = os.environ.get("TRITON_LSH_CACHE_MB") or str(DEFAULT_LIMIT_MB)
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return float(text) * 2**20
+    raise ValueError(f"TRITON_LSH_CACHE_MB must be a number of MiB from 0, not {text!r}")
+
+
+def read(path: Path) -> Index:
+    index = Index.from_pretrained(path)
+    with contextlib.suppress(OSError):
+        path.touch()
+    return index
+
+
+def write(path: Path, index: Index) -> None:
+    path.unlink(missing_ok=True)
+    index.save_pretrained(path)
+    entries = []
+    for entry in path.parent.iterdir():
+        # Another process may be removing it.
+        with contextlib.suppress(OSError):
+            if _ENTRY.fullmatch(entry.name) and _is_ours(entry):
+                entries.append((entry.stat().st_mtime_ns, entry.stat().st_size, entry))
+    room = _limit_in_bytes()
+    for _, size, entry in sorted(entries, reverse=True):
+        room -= size
+        if room < 0:
+            entry.unlink(missing_ok=True)
+
+
+def _is_ours(entry: Path) -> bool:
+    with entry.open("rb") as file:
+        return b'"triton_lsh":' in file.read(4096)

@@ -1,1 +1,0 @@
-"""Choosing a path for each `generate` call, and the loops, caches and processors on it."""

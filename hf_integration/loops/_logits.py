@@ -1,0 +1,172 @@
+"""A step's logits, computed only as far as they are asked for, and counted."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import torch
+import transformers as hf
+from torch import Tensor, nn
+
+from triton_lsh import Answer, Draw, Edits, Query, exponential_noise, sample_logits
+
+from .._reasons import CLOSE, GATHERED, NO_SPEECH, UNTAPPED, UNTRUNCATED, Reason
+from .._stats import Stats
+from ..model._heads import Head, Heads
+from ..model._probe import Form
+from ..processors._effects import Effects
+from ..processors._plan import Plan
+
+
+class Step(NamedTuple):
+    """tokens: [items, beams, length]. hidden: [items, beams or 1, dim], or None where the model gave its `logits`."""
+
+    tokens: Tensor
+    hidden: Tensor | None
+    logits: Tensor | None = None
+
+
+def refuse_invalid() -> None:
+    raise RuntimeError("probability tensor contains either `inf`, `nan` or element < 0")
+
+
+class Logits:
+    """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32."""
+
+    def __init__(self, step: Step, head: Head | None, stats: Stats, is_last: bool) -> None:
+        self.head, self.is_last, self._step, self._stats = head, is_last, step, stats
+        self.device = step.tokens.device if head is None else head.layer.weight.device
+        self.hidden = None if step.hidden is None else step.hidden.to(self.device)
+        self.tokens_device = step.tokens.device
+        self.dtype = None if step.hidden is None else step.hidden.dtype
+        self.known: Tensor | None = None
+        self._reason = UNTAPPED if head is None else head.reason
+        self._scored: Tensor | None = None
+        self._redone: Tensor | None = None
+
+    @property
+    def is_bounded(self) -> bool:
+        """Is the full head's result promised? `wta` promises its shortlist's."""
+        return self.head is None or self.head.hashed is None or self.head.hashed.index.bounded
+
+    def exact(self, reason: Reason) -> Tensor:
+        """[items, beams or 1, vocabulary], which the caller may write to."""
+        self._reason = self._reason or reason
+        if self.known is None:
+            self.known = self._full(slice(None))
+        return self.known.clone()
+
+    def redo(self, items: Tensor) -> Tensor:
+        """The same for the items whose hashed step was too close to call."""
+        self._redone = items
+        return self._full(items) if self.known is None else self.known[items]
+
+    def _full(self, items: Tensor | slice) -> Tensor:
+        if self.head is None or self.hidden is None:
+            assert self._step.logits is not None
+            return self._step.logits[items].to(self.tokens_device, torch.float32)
+        items = items.to(self.device) if isinstance(items, Tensor) else items
+        return self.head.full(self.hidden[items]).to(self.tokens_device)
+
+    def normalisers(self, hidden: Tensor) -> Tensor:
+        assert self.head is not None
+        return self.head.layer.normaliser(hidden.to(self.device))
+
+    def search(self, query: Query, offsets: Tensor | None, edits: Edits) -> Answer | None:
+        """`LSHHead.step`, or None where this step is not to be hashed."""
+        head, hidden = self.head, self.hidden
+        if self._reason or head is None or head.hashed is None or hidden is None:
+            return None
+        query, beams = dataclasses.replace(query, certified=head.certified), self._step.tokens.shape[1]
+        if head.shard is not None:
+            self._reason = GATHERED
+        elif head.trials is not None:
+            self._reason = head.trials.reason_not_to_hash(head.hashed, query, hidden.expand(-1, beams, -1))
+        if self._reason:
+            return None
+        if hidden.shape[1] < beams:
+            # The beams are still alike, and only the first is alive.
+            offsets, edits = None, Edits(*([p[:, :1] if p.ndim == 3 else p for p in parts] for parts in edits))
+        offsets = None if offsets is None or query.per_row else offsets.to(self.device)
+        answer = head.hashed.step(hidden, query, offsets, edits)
+        self._scored = answer.scored
+        return answer
+
+    def rows(
+        self, query: Query, offsets: Tensor | None, edits: Edits, effects: Effects
+    ) -> tuple[Answer | None, Tensor]:
+        """Whole rows that are exact where `query` needs it, and the head's answer if it hashed."""
+        answer = None if effects.read_every_word else self.search(query, offsets, edits)
+        if answer is None or answer.logits is None:
+            return None, self.exact(NO_SPEECH)
+        return answer, answer.logits.to(self.tokens_device)
+
+    def draw(self, effects: Effects, needed: int | None, noise: Any, **settings: Any) -> Draw:
+        """The sampler, after `effects`, for one beam. `needed`: how many best words decide it, if only some do."""
+        data = None if self.known is not None else effects.as_data(self.device)
+        gathers = self.head is not None and self.head.shard is not None and "logprobs_of" in settings
+        if data is not None and self.head is not None and self.hidden is not None and not gathers:
+            noise = noise.to(self.device) if isinstance(noise, Tensor) else noise
+            drawn = self.head.sample(self.hidden[:, 0], noise=noise, **settings, **data)
+            self._scored = drawn.scored[:, None]
+            return drawn
+        # The sampler cannot be told these effects, so transformers' own processors run on whole rows.
+        if needed is None or self.known is not None:
+            rows = self.exact(UNTRUNCATED)
+        else:
+            query = Query(min(needed, self.vocabulary), whole_row=True)
+            rows = self.rows(query, None, effects.edits(self.device), effects)[1]
+        return sample_logits(effects.run(rows[:, 0]), noise=noise, **settings)
+
+    @property
+    def vocabulary(self) -> int:
+        return self.head.vocabulary if self.head else self._step.logits.shape[-1]  # type: ignore[union-attr]
+
+    def count(self) -> None:
+        if self._reason or self._scored is None:
+            self._stats._count_full(len(self._step.tokens), self._reason or UNTAPPED)
+            return
+        scored = self._scored
+        if self._redone is not None:
+            self._stats._count_full(len(self._redone), CLOSE)
+            others = torch.ones(len(scored), dtype=torch.bool, device="cpu").index_fill_(0, self._redone.cpu(), False)
+            scored = scored[others]
+        self._stats._count_hashed(scored, self.vocabulary + (not self.is_bounded))
+
+
+class Source:
+    """Gives each step of one call its logits, its processors' effects and its noise."""
+
+    def __init__(
+        self, heads: Heads, stats: Stats, module: nn.Module, form: Form, plan: Plan, config: Any, batch: int
+    ) -> None:
+        self.stats, self.plan, self.vocabulary = stats, plan, len(module.weight)  # type: ignore[arg-type]
+        self.config: hf.GenerationConfig = config
+        self._heads, self._module, self._form, self._batch = heads, module, form, batch
+        # The items' places in the batch, once some have left it.
+        self._items: Tensor | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Are the logits just the head's output?"""
+        return self._form.late_bias is None and self._form.scale == 1 and self._form.cap is None
+
+    def keep_items(self, items: Tensor, rows: Tensor) -> None:
+        self._items = items if self._items is None else self._items[items]
+        self.plan.keep_rows(rows)
+
+    def logits(self, step: Step) -> Logits:
+        (items, beams, length), head = step.tokens.shape, None
+        steps_left = (self.config.max_length or length + 2) - length - 1
+        if step.hidden is not None:
+            head = self._heads.get(self._module, self._form, step.hidden.dtype, items * beams, steps_left)
+        return Logits(step, head, self.stats, steps_left <= 0)
+
+    def effects(self, step: Step) -> Effects:
+        return self.plan.effects(step.tokens, self.vocabulary)
+
+    def noise(self, step: Step) -> Tensor | None:
+        """[items, beams * vocabulary]. It is drawn for the whole batch, so that a seed gives stock's text."""
+        if not self.plan.sampling:
+            return None
+        noise = exponential_noise(self._batch, step.tokens.shape[1] * self.vocabulary, step.tokens.device)
+        return noise if self._items is None else noise[self._items]

@@ -1,0 +1,73 @@
+"""A draft model's steps. Only transformers reads its scores: for the draft's confidence, and to verify a sample."""
+
+import math
+from typing import Any
+
+import transformers as hf
+from torch import Tensor
+
+from triton_lsh import Query, sample_logits
+
+from ..._reasons import CLOSE
+from ...model._tap import Tap
+from .._call import Call
+from .._distribution import distribution, exact_scores
+from .._logits import Source, Step, refuse_invalid
+from .._returned import Returned
+from .._stopping import is_foreign
+from ..single._step import SingleStep
+from ..single._stock import in_stock_loop
+
+# A greedy draft's confidence changes only how far it runs ahead, so a rough normaliser will do.
+_ROUGH_CUT = 2e-3
+# In nats: twice what the sampler promises of a log-probability.
+_MARGIN = 2e-3
+
+
+class _Drafting:
+    def __init__(self, source: Source, returned: Returned, threshold: float | None) -> None:
+        self._source, self._returned, self._threshold = source, returned, threshold
+        self.latest: tuple[Tensor, ...] = ()
+
+    def words(self, step: Step) -> Tensor:
+        source, plan = self._source, self._source.plan
+        logits, effects, noise = source.logits(step), source.effects(step), source.noise(step)
+        if noise is None:
+            query = Query(1, _ROUGH_CUT if self._threshold else 0.0, whole_row=True)
+            scores = plan.warp(effects.run(logits.rows(query, None, effects.edits(logits.device), effects)[1][:, 0]))
+        elif plan.first_truncation is not None:
+            scores = distribution(logits, effects, plan)
+        else:
+            drawn = logits.draw(effects, None, noise, **plan.settings, logprobs=True, logprobs_of="draw")
+            assert drawn.logprobs is not None
+            if (drawn.logprobs - math.log(self._threshold or 2.0)).abs().min() > _MARGIN:
+                # The verifier needs every score, but only once the draft is done.
+                self._returned.add(logits, lambda exact: plan.warp(effects.run(exact[:, 0])))
+                self.latest = (_with_probability(drawn.tokens, drawn.logprobs, source.vocabulary),)
+                logits.count()
+                return drawn.tokens.to(step.tokens.device)
+            scores = exact_scores(logits, effects, plan, CLOSE)
+        self._returned.add_scores(scores)
+        self.latest = (scores,)
+        logits.count()
+        drawn = sample_logits(scores, temperature=float(plan.sampling), noise=noise)
+        if noise is not None and drawn.close.any():
+            refuse_invalid()
+        return drawn.tokens
+
+
+def _with_probability(words: Tensor, logprobs: Tensor, vocabulary: int) -> Tensor:
+    """Rows whose softmax gives `words` their probabilities, which is all that the confidence criterion reads."""
+    others = (-logprobs.exp().clamp(max=1)).log1p() - math.log(max(1, vocabulary - 1))
+    return others[:, None].repeat(1, vocabulary).scatter_(1, words[:, None], logprobs[:, None])
+
+
+def draft(call: Call, tap: Tap, source: Source) -> Any:
+    config, confidence = call.config, hf.generation.stopping_criteria.ConfidenceCriteria
+    others = hf.StoppingCriteriaList(criterion for criterion in call.criteria if type(criterion) is not confidence)
+    if is_foreign(others) or config.output_logits or getattr(config, "assistant_ensemble_weight", None) is not None:
+        returned = Returned(config, call.input_ids, True)
+        return in_stock_loop(call, tap, SingleStep(source, returned).words, returned, lambda: returned.scores_so_far)
+    returned = Returned(config, call.input_ids, False)
+    drafting = _Drafting(source, returned, config.assistant_confidence_threshold)
+    return in_stock_loop(call, tap, drafting.words, returned, lambda: drafting.latest)

@@ -1,0 +1,201 @@
+"""Continuous batching: our sampler in the place of the model runner's head, processors and draw.
+
+The runner may compile its step or capture it in a graph, so `_Batching.step` reads nothing on the host. All that can
+change between steps is decided before it, in `compute_batch`.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+import transformers as hf
+from torch import Tensor
+
+from triton_lsh import exponential_noise, sample_logits
+
+from .. import _private
+from .._attachment import Attachment
+from .._reasons import CLOSE, GATHERED, UNTAPPED, Reason, name_of
+from .._stats import Stats
+from ..model import _tap, _trust
+from ..model._heads import Head
+from ..model._probe import Form
+from ..model._watch import Watch
+from ._logits import refuse_invalid
+
+FindAttachment = Callable[[Any], Attachment | None]
+_ORDER = "temperature", "top_k", "top_p", "min_p"
+# A session has no known end.
+_STEPS_LEFT = 2**30
+
+
+def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
+    """For each of the sampler's settings, a number, or None where it comes with each request."""
+    own = _private.batch_processors().CLASSIC_TO_CB_PROCESSORS_MAP
+    kinds = hf.TemperatureLogitsWarper, hf.TopKLogitsWarper, hf.TopPLogitsWarper, hf.MinPLogitsWarper
+    settings, left = {}, list(processors)
+    for name, kind in zip(_ORDER, kinds, strict=True):
+        if not left or type(left[0]) not in (kind, own.get(kind)):
+            continue
+        is_usual = (
+            getattr(left[0], "min_tokens_to_keep", 1) == 1
+            and getattr(left[0], "filter_value", -torch.inf) == -torch.inf
+        )
+        if is_usual and _trust.is_transformers_own(type(left[0]).__call__):
+            processor = left.pop(0)
+            settings[name] = getattr(processor, name) if type(processor) is kind else None
+    if left:
+        advice = "Continuous batching hashes with temperature, top_k, top_p and min_p"
+        return Reason(f"the logits processor {name_of(left[0])} needs every word's score", advice)
+    return settings
+
+
+class _Latest(NamedTuple):
+    """found: a step's states, or its logits where the head was not tapped."""
+
+    found: Tensor
+    is_states: bool
+    noise: Tensor | None
+    close: Tensor
+
+
+class _Batching:
+    """One for each model runner. It is used on the engine's thread alone."""
+
+    def __init__(self, runner: Any, find_attachment: FindAttachment) -> None:
+        self._runner, self._find_attachment = runner, find_attachment
+        self._stock_compute, self._stock_choice = runner.compute_batch, getattr(runner, _private.FORWARD_CHOICE)
+        configs = runner.cb_config.decode_compile_config, runner.cb_config.varlen_compile_config
+        self._steps = [self.step if own is None else torch.compile(self.step, **own.to_dict()) for own in configs]
+        self._form: Form | Reason | None = None
+        self._attachment: Attachment | None = None
+        self._head: Head | None = None
+        self._captured: tuple[Any, Head | None] = (id(None), None), None
+        self._latest: _Latest | None = None
+        # The words scored in each row. It stays in one place, so that a graph's replay writes it too.
+        rows = runner.cache.max_batch_tokens
+        self._scored = torch.zeros(rows, dtype=torch.int32, device=runner.cache.device)
+        runner.compute_batch = self.compute_batch
+        setattr(runner, _private.FORWARD_CHOICE, self._choose)
+
+    def _read(self, model: Any, attachment: Attachment) -> Form | Reason:
+        runner = self._runner
+        if found := next(filter(None, map(_trust.stranger_in, _private.runner_methods(runner))), ""):
+            return Reason(f"continuous batching is patched by {found}", "Remove the patch")
+        if not _trust.draws_as_torch_does():
+            return Reason("torch.multinomial, argmax or softmax is patched", "Remove the patch")
+        settings = _read_settings(runner.logit_processor.logits_processor)
+        if isinstance(settings, Reason):
+            return settings
+        if settings and not runner.do_sample:
+            return Reason("logits warpers are listed while do_sample is off", "Leave them out")
+        self._settings = settings if runner.do_sample else {"temperature": 0}
+        if isinstance(form := attachment.read(model), Form):
+            self._tap = Watch(model, form).tap(_tap.Output.EMPTY, not _trust.body_of(model).has_strangers)
+            self._dtype = self._tap.dtype = form.autocast or model.get_output_embeddings().weight.dtype
+        return form
+
+    def _choose(self, is_varlen_batch: bool) -> Any:
+        stock, captures = self._stock_choice(is_varlen_batch=is_varlen_batch)
+        return stock if self._head is None else self._steps[bool(is_varlen_batch)], captures
+
+    def compute_batch(self, model: Any, batch_data: dict[str, Any]) -> None:
+        attachment, rows = self._find_attachment(model), _private.new_tokens_in_batch(self._runner)
+        # The model is looked at closely when a request joins. In between, only changes that torch counts are seen.
+        if attachment is not self._attachment or (attachment is not None and batch_data["max_length_q"] > 1):
+            self._attachment, self._form = attachment, attachment and self._read(model, attachment)
+        self._head, reason = None, self._form if isinstance(self._form, Reason) else GATHERED
+        if attachment is not None and isinstance(self._form, Form):
+            module = self._tap.module
+            head = attachment.heads.get(module, self._form, self._dtype, rows, _STEPS_LEFT)
+            self._head = head if head.shard is None else None
+        # A captured graph holds the addresses of the weights and the index that it was captured with.
+        if (state := (id(self._head), self._head and self._head.reason)) != self._captured[0]:
+            self._runner.inputs_and_outputs.clear_graphs()
+        self._captured = state, self._head
+
+        if self._head is None or attachment is None:
+            self._stock_compute(model, batch_data)
+            if attachment is not None:
+                attachment.stats._count_full(rows, reason)
+            return
+        with _tap.installed(self._tap.module), _tap.active(self._tap):
+            self._stock_compute(model, batch_data)
+        stream = self._runner.inputs_and_outputs.compute_stream
+        with contextlib.nullcontext() if stream is None else stream:
+            self._count(attachment.stats, self._head, rows, self._redo_close_rows(batch_data, rows))
+
+    def step(
+        self, model: Any, batch: dict[str, Any], carry_over_ids: Tensor, previous_ids: Tensor, output_ids: Tensor
+    ) -> None:
+        runner, head, places = self._runner, self._head, batch["logits_indices"]
+        assert head is not None
+        runner.inputs_and_outputs.carry_over_tokens(batch["input_ids"], carry_over_ids, previous_ids)
+        logits = model(**batch).logits
+        hidden, self._tap.hidden = self._tap.hidden, None
+        found = logits if hidden is None else hidden
+        found = found[0] if "logits_to_keep" in batch else found[0, places]
+        rows, arguments = found.shape[0], iter(batch["logits_processor_args"])
+        settings = {
+            name: value if value is not None else _per_request(name, next(arguments)[:rows])
+            for name, value in self._settings.items()
+        }
+        settings |= {"logprobs": bool(runner.return_logprobs), "logprobs_of": "draw"}
+        noise = exponential_noise(rows, head.vocabulary, found.device) if runner.do_sample else None
+        if hidden is None:
+            drawn = sample_logits(found, noise=noise, **settings)
+        else:
+            drawn = head.sample(found, noise=noise, **settings)
+        self._scored[:rows] = drawn.scored
+        output_ids[0, :rows].copy_(drawn.tokens)
+        if drawn.logprobs is not None:
+            output_ids[1, :rows].copy_(drawn.logprobs.view(dtype=torch.int32))
+        self._latest = _Latest(found, hidden is not None, noise, drawn.close)
+
+    def _redo_close_rows(self, batch: dict[str, Any], rows: int) -> Tensor | None:
+        """A CPU's sort is not stable, so where it decides a token, transformers' own processors are run."""
+        latest, runner = self._latest, self._runner
+        if latest is None or self._head is None or not latest.close.is_cpu or not latest.close[:rows].any():
+            return None
+        close = latest.close[:rows].nonzero()[:, 0]
+        scores = self._head.full(latest.found[close]) if latest.is_states else latest.found[close].float()
+        scores = runner.logit_processor(None, scores, batch["logits_processor_args"][:, close].contiguous())
+        probabilities = scores.softmax(-1)
+        if latest.noise is not None and probabilities.isnan().any():
+            refuse_invalid()
+        tokens = (scores if latest.noise is None else probabilities / latest.noise[close]).argmax(-1, True)
+        output_ids = runner.inputs_and_outputs.get_cb_kwargs()[2]
+        output_ids[0, close] = tokens[:, 0].to(output_ids.dtype)
+        if runner.return_logprobs:
+            output_ids[1, close] = probabilities.gather(1, tokens)[:, 0].log().view(dtype=torch.int32)
+        return close
+
+    def _count(self, stats: Stats, head: Head, rows: int, redone: Tensor | None) -> None:
+        if reason := head.reason or (None if self._latest is None or self._latest.is_states else UNTAPPED):
+            stats._count_full(rows, reason)
+            return
+        scored = self._scored[:rows, None].clone()
+        if redone is not None:
+            stats._count_full(len(redone), CLOSE)
+            scored = scored[torch.ones(rows, dtype=torch.bool, device="cpu").index_fill_(0, redone, False)]
+        stats._count_hashed(scored, head.vocabulary + (head.hashed is not None and not head.hashed.index.bounded))
+
+
+def _per_request(name: str, values: Tensor) -> Tensor:
+    """The engine keeps every setting in int32, and the fractions as their bits."""
+    return values if name == "top_k" else values.view(dtype=torch.float32)
+
+
+def serve(manager: Any, stats: Stats, find_attachment: FindAttachment) -> None:
+    """Make a batching manager's sessions hash for as long as its model is attached."""
+    if reason := _private.changed(_private.BATCHING_CONTRACTS):
+        stats._explain("continuous batching uses the full head, and is not counted", reason)
+    elif not getattr(manager, "_is_hashed", False):
+        manager._is_hashed = True
+
+        def prepare(runner: Any) -> None:
+            if "compute_batch" not in vars(runner):
+                _Batching(runner, find_attachment)
+
+        _private.on_each_runner(manager, prepare)

@@ -1,0 +1,1 @@
+"""Beam search and beam sampling. `_loop.py` shows the order of a step."""

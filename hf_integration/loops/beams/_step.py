@@ -1,0 +1,183 @@
+"""From a step's states to each input's best continuations."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import torch
+import transformers as hf
+from torch import Tensor
+
+from triton_lsh import Answer, Edits, Query
+
+from ... import _private
+from ..._reasons import RETURNED, UNTRUNCATED
+from ...processors._effects import Effects
+from .._logits import Logits, Source, Step
+from .._returned import Returned
+
+# Words with a larger share than this are exact,
+_CUT = 1e-4
+# or than this, where a near tie between beams could not be settled afterwards.
+_FINE_CUT = 2e-6
+# The score of a beam that must never be chosen. Stock's value, because it can show in `sequences_scores`.
+DEAD = -1e9
+_LOWEST_LIVING = DEAD / 10
+
+
+class Continuations(NamedTuple):
+    """One item's, best first, on the host. A score moves by -slope times the error of its row's normaliser."""
+
+    scores: list[float]
+    beams: list[float]
+    words: list[float]
+    slopes: list[float]
+    normalisers: list[float]
+    errors: list[float]
+
+
+class BeamStep:
+    """`in_order`: something can see which row a beam is in. `settles`: the loop can correct scores afterwards."""
+
+    def __init__(self, source: Source, returned: Returned, in_order: bool, settles: bool = True) -> None:
+        self._source, self.returned, self.in_order = source, returned, in_order
+        self._plan, self._config, self._beams = source.plan, source.config, source.config.num_beams
+        self._ends = set(_private.end_ids(self._config))
+        self.keep = max(2, 1 + len(_private.end_ids(self._config))) * self._beams
+        self._settles = settles and not self._plan.sampling and self._plan.follows_normaliser
+        # An item's beams can share one threshold only while their scores stay comparable.
+        together = (
+            self._settles and not self._plan.renormalise and hf.WhisperTimeStampLogitsProcessor not in self._plan.kinds
+        )
+        k = min((self._plan.top_k or 1) if self._plan.sampling else self.keep, source.vocabulary)
+        self._row_query = Query(k, _CUT if self._settles else _FINE_CUT, whole_row=True, per_row=not together)
+        self._pick_query = dataclasses.replace(self._row_query, whole_row=False, per_row=False)
+        self._may_pick = together and self.keep <= source.vocabulary
+
+    def keep_items(self, items: Tensor, rows: Tensor) -> None:
+        self._source.keep_items(items, rows)
+
+    def continuations(self, step: Step, offsets: Tensor) -> list[Continuations]:
+        """offsets: [items, beams], the beams' scores. The result is the step's one read."""
+        logits, effects, noise = self._source.logits(step), self._source.effects(step), self._source.noise(step)
+        self._latest = logits
+
+        # Where processors only ban words, the head picks. Otherwise they run on rows that are exact where it matters.
+        rows, answer = None, None
+        if self._may_pick and effects.only_bans and self.returned.may_wait:
+            answer = logits.search(self._pick_query, offsets, effects.edits(logits.device))
+        if answer is not None:
+            found = self._read([answer.scores, answer.rows, answer.words], answer.normaliser, answer.normaliser_error)
+        else:
+            answer, rows = self._rows(logits, effects, offsets)
+            found = self._continue(effects, noise, offsets, rows, answer)
+
+        unsure = [
+            place for place, item in enumerate(found) if answer and self._is_arbitrary(item, logits, rows is None)
+        ]
+        if unsure:
+            items = torch.tensor(unsure, device=offsets.device)
+            if rows is None:
+                some = effects.of_items(items, offsets.shape)
+                again = self._continue(some, None, offsets[items], logits.redo(items), None)
+            else:
+                rows[items] = logits.redo(items)
+                every = self._continue(effects, noise, offsets, rows, answer)
+                again = [every[place] for place in unsure]
+            for place, item in zip(unsure, again, strict=True):
+                found[place] = item._replace(errors=[0.0] * len(item.errors))
+        self.returned.add(logits, lambda exact: self.processed(effects, exact.log_softmax(-1)), self._beams)
+        logits.count()
+        return found
+
+    def for_stock_loop(self, step: Step) -> Tensor:
+        """[items * beams, vocabulary]: the processed log-probabilities, for transformers' own loop to pick from."""
+        logits, effects = self._source.logits(step), self._source.effects(step)
+        scores = self.processed(effects, self._rows(logits, effects, None)[1].log_softmax(-1))
+        logits.count()
+        return scores
+
+    def exact_normalisers(self, hidden: Tensor, steps: int) -> list[float]:
+        """For states [count, dim], to settle near ties in this many steps."""
+        self._source.stats._count_settled(steps)
+        return self._latest.normalisers(hidden).tolist()
+
+    def _rows(self, logits: Logits, effects: Effects, offsets: Tensor | None) -> tuple[Answer | None, Tensor]:
+        """The head's answer if it hashed, and logits [items, beams or 1, vocabulary]."""
+        if not self.returned.may_wait:
+            return None, logits.exact(RETURNED)
+        if self._plan.top_k is None:
+            return None, logits.exact(UNTRUNCATED)
+        edits = effects.edits(logits.device)
+        if self._settles and self._plan.renormalise and logits.is_bounded:
+            # With these exact, all of the normaliser's error lies in words that stay.
+            edits = Edits(raised=[part for parts in edits for part in parts])
+        return logits.rows(self._row_query, offsets, edits, effects)
+
+    def _edited(self, effects: Effects, log_probs: Tensor) -> Tensor:
+        return effects.run(log_probs.expand(-1, self._beams, -1).flatten(0, 1))
+
+    def processed(self, effects: Effects, log_probs: Tensor) -> Tensor:
+        """[items, beams or 1, vocabulary] -> [items * beams, vocabulary]."""
+        return self._plan.warp(self._edited(effects, log_probs))
+
+    def _continue(
+        self, effects: Effects, noise: Tensor | None, offsets: Tensor, logits: Tensor, answer: Answer | None
+    ) -> list[Continuations]:
+        log_probs, vocabulary = logits.log_softmax(-1), logits.shape[-1]
+        edited = self._edited(effects, log_probs)
+        scores = self._plan.warp(edited)
+        totals = (scores.view(*offsets.shape, -1) + offsets[..., None]).flatten(1)
+        if noise is None:
+            best, places = totals.topk(self.keep)
+        else:
+            keys = totals.softmax(-1).div_(noise)
+            places = keys.topk(self.keep).indices
+            best = totals.gather(1, places).where(~keys[:, :1].isnan(), torch.nan)
+            if _private.stock_sorts_beam_samples():
+                best, order = best.sort(descending=True)
+                places = places.gather(1, order)
+
+        parts = [best, places // vocabulary, places % vocabulary]
+        if answer is None or not self._settles:
+            return self._read(parts, *[offsets.new_zeros((len(offsets), 1))] * 2)
+        before, after, final = (
+            part.reshape(len(places), -1).gather(1, places)
+            for part in (log_probs.expand(-1, self._beams, -1), edited, scores)
+        )
+        # Renormalising divides by the mass that is left, and so enlarges the error.
+        slopes = ((after / before).nan_to_num(1.0, 0.0, 0.0) * (final - after).exp()).nan_to_num(0.0, 0.0)
+        normalisers = logits.amax(-1) - log_probs.amax(-1)
+        return self._read([*parts, slopes], normalisers, answer.normaliser_error.to(best.device))
+
+    def _read(self, parts: list[Any], normalisers: Tensor, errors: Tensor) -> list[Continuations]:
+        """parts: scores, beams, words and perhaps slopes, each [items, keep]. Ids are exact in fp32."""
+        keep, rows = self.keep, normalisers.shape[1]
+        return [
+            Continuations(
+                item[:keep],
+                item[keep : 2 * keep],
+                item[2 * keep : 3 * keep],
+                item[3 * keep : -2 * rows] or [1.0] * keep,
+                item[-2 * rows : -rows],
+                item[-rows:],
+            )
+            for item in torch.cat([*parts, normalisers, errors], 1).tolist()
+        ]
+
+    def _is_arbitrary(self, item: Continuations, logits: Logits, picked: bool) -> bool:
+        """Does stock's choice depend on more than the best scores? Then only the full head can tell it."""
+        scores = item.scores
+        if not scores[0] < torch.inf or (picked and not scores[-1] > _LOWEST_LIVING):
+            return True
+        if self._plan.sampling or not logits.is_bounded:
+            return False
+        # The order of two equal scores depends on every other score that torch.topk met. In half precision ties are
+        # common, and most change nothing: both beams run on, and part at the next step.
+        always_shows = self.in_order or logits.dtype == torch.float32 or logits.is_last
+        ends = [word in self._ends for word in item.words]
+        last_rank = self._beams + sum(ends)
+        return any(
+            first == second > _LOWEST_LIVING and (always_shows or rank >= self._beams - 1 or any(ends))
+            for rank, (first, second) in enumerate(itertools.pairwise(scores[: last_rank + 1]))
+        )

@@ -1,0 +1,1 @@
+"""Greedy search and sampling. `_step.py` shows the order of a step."""

@@ -1,0 +1,70 @@
+"""From a step's states to its next words, for greedy search and sampling."""
+
+import torch
+from torch import Tensor
+
+from triton_lsh import Draw, sample_logits
+
+from ..._reasons import NO_SPEECH, RETURNED
+from ...processors._effects import Effects
+from .._distribution import distribution
+from .._logits import Logits, Source, Step, refuse_invalid
+from .._returned import Returned
+
+
+class SingleStep:
+    def __init__(self, source: Source, returned: Returned) -> None:
+        self.source, self.returned, self._plan = source, returned, source.plan
+
+    def read_words(self, step: Step) -> tuple[Tensor, list[int]]:
+        """[items], on the tokens' device and on the host. That is the step's one read."""
+        logits, effects, noise = self.source.logits(step), self.source.effects(step), self.source.noise(step)
+        drawn = self._draw(logits, effects, noise)
+        words = drawn.tokens.masked_fill(drawn.close, -1).to(step.tokens.device)
+        if -1 in (listed := words.tolist()):
+            close = (words < 0).nonzero()[:, 0]
+            words[close] = self._as_stock(logits, effects, noise, close)
+            listed = words.tolist()
+        logits.count()
+        return words, listed
+
+    def words(self, step: Step) -> Tensor:
+        """The same, without waiting for an accelerator. Its sort is stable, so ties fall there as in the sampler."""
+        if step.tokens.is_cpu:
+            return self.read_words(step)[0]
+        logits, effects, noise = self.source.logits(step), self.source.effects(step), self.source.noise(step)
+        if noise is not None and step.hidden is not None:
+            torch._assert_async(step.hidden.isfinite().all(), "probability tensor contains either `inf` or `nan`")
+        words = self._draw(logits, effects, noise).tokens.to(step.tokens.device)
+        logits.count()
+        return words
+
+    def _draw(self, logits: Logits, effects: Effects, noise: Tensor | None) -> Draw:
+        plan, temperature = self._plan, float(self._plan.sampling)
+        if not self.returned.may_wait or effects.read_every_word:
+            # Every score is needed now, so transformers' processors make them, and the sampler only draws.
+            exact = logits.exact(NO_SPEECH if effects.read_every_word else RETURNED)[:, 0]
+            scores = plan.warp(effects.run(exact))
+            self.returned.add_scores(scores, exact)
+            return sample_logits(scores, temperature=temperature, noise=noise)
+        if plan.other_warpers:
+            drawn = sample_logits(distribution(logits, effects, plan), noise=noise)
+        else:
+            drawn = logits.draw(effects, plan.top_k, noise, **plan.settings)
+        self.returned.add(logits, lambda exact: plan.warp(effects.run(exact[:, 0])))
+        return drawn
+
+    def _as_stock(self, logits: Logits, effects: Effects, noise: Tensor | None, rows: Tensor) -> Tensor:
+        """These rows' words from the full head and transformers' own processors, which know rows by their places."""
+        exact = logits.redo(rows)[:, 0]
+        if logits.known is None:
+            every_row = exact.new_zeros((len(effects.text), exact.shape[1])).index_copy_(0, rows, exact)
+        else:
+            every_row = logits.known[:, 0].clone()
+        scores = self._plan.warp(effects.run(every_row)[rows])
+        if noise is None:
+            return scores.argmax(-1)
+        keys, words = scores.softmax(-1).div_(noise[rows]).max(-1)
+        if keys.isnan().any():
+            refuse_invalid()
+        return words

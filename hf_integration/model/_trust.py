@@ -1,0 +1,213 @@
+"""A shortcut is taken only over code that is known: every function that it skips or imitates is on the lists here."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+import transformers as hf
+from torch import nn
+from torch.nn.modules import module as torch_modules
+from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
+
+from .. import _private
+from .._reasons import Reason, name_of
+from ._subclass import own_class
+from ._tap import own_forward
+
+# Code from these modules treats each row by itself, and leaves the logits alone. The last ones only wrap.
+_KNOWN = (
+    *("transformers.", "torch.", "peft.", "torchao.", "kernels.", "hf_integration."),
+    *("accelerate.hooks.", "accelerate.utils.operations.", "trl.trainer.utils._fused_forward"),
+    *("huggingface_hub.", "contextlib.", "functools.", "typing.", "typing_extensions.", "warnings.", "builtins."),
+)
+# Except that these take a scale from the whole batch.
+_ACROSS_ROWS = ("torch.ao.nn.quantized.dynamic",)
+# Only these set hooks that move or record tensors, whatever their shapes.
+_KNOWN_HOOKS = ("transformers.", "accelerate.", "hf_integration.")
+# These run before a loop starts, or never in one.
+_OUTSIDE_THE_LOOP = {"generate", "generate_batch", "init_continuous_batching", "__init__", "_original_forward"}
+_CACHES = hf.DynamicCache, hf.EncoderDecoderCache, hf.cache_utils.DynamicLayer, hf.cache_utils.DynamicSlidingWindowLayer
+_REMOVE_IT = "Remove it while you generate"
+
+
+def _layers(function: Any) -> Iterator[str]:
+    """Where the function is defined, and all that it wraps. A wrapper's own name and module are only borrowed."""
+    while function is not None:
+        inner = function.func if isinstance(function, functools.partial) else function
+        inner = getattr(inner, "__func__", inner)
+        if not inspect.isfunction(inner):
+            yield name_of(type(inner))
+            function = getattr(function, "__dict__", {}).get("__wrapped__")
+            continue
+        yield f"{inner.__globals__.get('__name__')}.{inner.__code__.co_qualname.rpartition('<locals>.')[2]}"
+        # TRL's and transformers' wrappers of a forward do not name what they wrap.
+        cells = dict(zip(inner.__code__.co_freevars, inner.__closure__ or (), strict=True))
+        wrapped = cells.get("original_forward")
+        function = wrapped.cell_contents if wrapped else getattr(function, "__wrapped__", None)
+
+
+def stranger_in(function: Any, known: tuple[str, ...] = _KNOWN) -> str:
+    """The name of the first layer of a function that is not known, or ""."""
+    return next((name for name in _layers(function) if not name.startswith(known)), "")
+
+
+_stranger_in_function = functools.lru_cache(8192)(stranger_in)
+
+
+def is_transformers_own(*functions: Any) -> bool:
+    return not any(stranger_in(function, ("transformers.", "torch.")) for function in functions)
+
+
+def draws_as_torch_does() -> bool:
+    picks = torch.multinomial, torch.argmax, torch.topk
+    return all(map(inspect.isbuiltin, picks)) and is_transformers_own(nn.functional.softmax, nn.functional.log_softmax)
+
+
+def _patched_method(kinds: Iterable[type]) -> str:
+    """The first method of these classes, or of their bases, that is not known."""
+    for base in {base for kind in kinds for base in kind.__mro__[:-1]}:
+        for name, value in vars(base).items():
+            value = value.__func__ if isinstance(value, staticmethod | classmethod) else value
+            if not callable(value) or name in _OUTSIDE_THE_LOOP or isinstance(value, type):
+                continue
+            if found := (_stranger_in_function if inspect.isfunction(value) else stranger_in)(value):
+                return f"{base.__name__}.{name} is {found}"
+    return ""
+
+
+def _hook_in(hooks: dict[int, Any]) -> str:
+    return next(filter(None, (stranger_in(hook, _KNOWN_HOOKS) for hook in hooks.values())), "")
+
+
+def _on_output(module: nn.Module) -> str:
+    """What on this one module can see its output."""
+    if module._forward_hooks and (found := _hook_in(module._forward_hooks)):
+        return f"has the forward hook {found}"
+    if "forward" not in vars(module):
+        return ""
+    if found := stranger_in(own_forward(module)):
+        return f"has its forward patched by {found}"
+    placing = getattr(module, "_hf_hook", None)
+    hooks = [] if placing is None else getattr(placing, "hooks", [placing])
+    return next((f"has the hook {name_of(hook)}" for hook in hooks if type(hook).__module__ != "accelerate.hooks"), "")
+
+
+def _on_rows(module: nn.Module) -> str:
+    if found := _on_output(module):
+        return found
+    if module._forward_pre_hooks and (found := _hook_in(module._forward_pre_hooks)):
+        return f"has the forward pre-hook {found}"
+    attributes = vars(module)
+    for name in attributes.keys() & _method_names(type(module)):  # type: ignore[arg-type]
+        if callable(attributes[name]) and (found := stranger_in(attributes[name])):
+            return f"has its {name} patched by {found}"
+    if type(module).__module__.startswith(_ACROSS_ROWS):
+        return "is dynamically quantised, with one scale for all rows"
+    if "rope_type" in attributes and any(word in str(attributes["rope_type"]) for word in ("dynamic", "longrope")):
+        return "scales its positions by the longest row"
+    if "expert_capacity" in attributes or "moe_eval_capacity_token_fraction" in attributes:
+        return "has experts whose capacity the rows share"
+    return ""
+
+
+@functools.lru_cache(4096)
+def _method_names(kind: type) -> frozenset[str]:
+    names = {name for base in kind.__mro__ for name, value in vars(base).items() if inspect.isfunction(value)}
+    return frozenset(names - _OUTSIDE_THE_LOOP - {"forward"})
+
+
+def around_head(model: nn.Module, head: nn.Module) -> dict[str, nn.Module]:
+    """The head and the modules that contain it, whose outputs hold the logits, by name."""
+    children = model._modules.items()
+    path = next((name for name, part in children if part is head), None)
+    path = path or next((name for name, part in model.named_modules() if part is head), "")
+    names = [".".join(path.split(".")[: depth + 1]) for depth in range(path.count(".") + 1)]
+    return {"": model} | {name: model.get_submodule(name) for name in names}
+
+
+def _described(name: str, module: nn.Module) -> str:
+    return f"model.{name}" if name else f"the model, a {type(module).__name__},"
+
+
+def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | None:
+    """What could read or edit the logits, and so needs the real ones."""
+    advice = f"{_REMOVE_IT}, or make its edit with sequence_bias or MaskOnly"
+    if found := _hook_in(torch_modules._global_forward_hooks):
+        return Reason(f"the global forward hook {found} may read or edit the logits", advice)
+    for name, module in around_head(model, head).items():
+        kind, found = own_class(module), _on_output(module)
+        # A model of the user's own was checked at attach. A change to one of transformers' is there for a reason.
+        is_derived = module is head or any(base.__module__.startswith("transformers.models.") for base in kind.__mro__)
+        for method in ("forward", "__call__") if is_derived else ("__call__",):
+            if not found and (stranger := _stranger_in_function(getattr(type(module), method))):
+                found = f"has a {method} of its own, {stranger}"
+        if found:
+            return Reason(f"{_described(name, module)} {found}, which may read or edit the logits", advice)
+    if found := stranger_in(getattr(model, _private.READS_OUTPUTS)):
+        return Reason(f"{found} is handed the model's outputs at each step, and may read the logits", _REMOVE_IT)
+    return None
+
+
+class Body(NamedTuple):
+    """observer: what could notice that rows are shared, dropped or reordered. has_strangers: that is foreign code."""
+
+    observer: Reason | None = None
+    has_strangers: bool = False
+    compiled: bool = False
+
+
+def body_of(model: hf.PreTrainedModel) -> Body:
+    """Cheap enough for every call."""
+    advice = f"{_REMOVE_IT} to get that gain back. Hashing works either way"
+    modules = dict(model.named_modules())
+    for name, module in modules.items():
+        if found := _on_rows(module):
+            is_foreign = found.startswith("has the") or "patched" in found
+            return Body(Reason(f"{_described(name, module)} {found}", advice if is_foreign else ""), is_foreign)
+    if found := _patched_method({*map(type, modules.values()), *_CACHES}):
+        return Body(Reason(found, advice), True)
+    if found := _hook_in(torch_modules._global_forward_pre_hooks):
+        return Body(Reason(f"the global forward pre-hook {found} is set", advice), True)
+    name = _private.attention_name(model)
+    if name in ALL_ATTENTION_FUNCTIONS and (found := stranger_in(ALL_ATTENTION_FUNCTIONS[name])):
+        return Body(Reason(f"the attention function {name!r} is {found}", advice), True)
+    if any(module.training for module in modules.values()):
+        return Body(Reason("the model is in training mode", "Call model.eval() before you generate"))
+    return Body(compiled=any(map(_is_compiled, modules.values())))
+
+
+def _is_compiled(module: nn.Module) -> bool:
+    return "_compiled_call_impl" in vars(module) or hasattr(vars(module).get("forward"), "get_compiler_config")
+
+
+def runs_stock_loop(model: hf.PreTrainedModel, name: str) -> bool:
+    """Is this decoding method transformers' own, unwrapped, with all of the parts that we would imitate?"""
+    parts = [getattr(model, part, None) for part in _private.IMITATED.get(name, ())]
+    lists = hf.LogitsProcessorList.__call__, hf.StoppingCriteriaList.__call__
+    stop_check = getattr(hf.generation.utils, "StopCheck", hf.LogitsProcessorList).__call__
+    is_own = all(map(_private.is_mixins_own, (getattr(own_class(model), name), *parts)))
+    return is_own and is_transformers_own(*lists, stop_check)
+
+
+@contextlib.contextmanager
+def hooks_suspended(model: hf.PreTrainedModel, head: nn.Module, everywhere: bool) -> Iterator[None]:
+    """Without the user's hooks on the logits, or without all of the user's hooks."""
+    modules = model.modules() if everywhere else around_head(model, head).values()
+    tables = [module._forward_hooks for module in modules] + [torch_modules._global_forward_hooks]
+    tables += [module._forward_pre_hooks for module in model.modules() if everywhere]
+    kept = [(table, key, hook) for table in tables for key, hook in table.items() if stranger_in(hook, _KNOWN_HOOKS)]
+    try:
+        for table, key, _ in kept:
+            table[key] = _no_hook
+        yield
+    finally:
+        for table, key, hook in kept:
+            if key in table:
+                table[key] = hook
+
+
+def _no_hook(*args: Any) -> None:
+    return None

@@ -1,0 +1,120 @@
+"""A call's logits processors, in the order that transformers builds them: edits of single words, then warpers."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import transformers as hf
+from torch import Tensor
+from transformers.generation.logits_process import TopHLogitsWarper
+
+from .._reasons import Reason, name_of
+from ..model._trust import stranger_in
+from ._effects import KEEPING, SHIFTING, TIED_TO_ROWS, Effects, Position, effect_rule, is_mask
+
+# The warpers that the sampler applies by itself, in its order. Each keeps its value under the setting's name.
+_SETTINGS = {
+    hf.TemperatureLogitsWarper: "temperature",
+    hf.TopKLogitsWarper: "top_k",
+    hf.TopPLogitsWarper: "top_p",
+    hf.MinPLogitsWarper: "min_p",
+}
+# Warpers look at scores and never at ids.
+_WARPERS = {
+    *_SETTINGS,
+    *(TopHLogitsWarper, hf.TypicalLogitsWarper, hf.EpsilonLogitsWarper, hf.EtaLogitsWarper, hf.LogitNormalization),
+}
+_KEEP_EVERY_WORD = hf.TemperatureLogitsWarper, hf.LogitNormalization
+
+
+def _leading_settings(warpers: list[Any]) -> tuple[dict[str, Any], list[Any]]:
+    """What the sampler can do of these warpers, and the rest of them."""
+    settings, left = {}, list(warpers)
+    for kind, name in _SETTINGS.items():
+        if left and type(left[0]) is kind and getattr(left[0], "min_tokens_to_keep", 1) == 1:
+            settings[name] = getattr(left.pop(0), name)
+    if all(type(warper) in _KEEP_EVERY_WORD for warper in left) and settings.keys() <= {"temperature"}:
+        temperatures = (getattr(warper, "temperature", 1.0) for warper in warpers)
+        return {"temperature": math.prod(temperatures)}, []
+    return settings, [] if all(type(warper) is hf.LogitNormalization for warper in left) else left
+
+
+class Plan:
+    """obstacle: why the processors need every word's real score, or None.
+
+    settings: the sampler's arguments for the first warpers. Unless `other_warpers` is empty, those follow.
+    """
+
+    def __init__(self, processors: Sequence[Any], sampling: bool) -> None:
+        listed = list(processors)
+        count = max((place + 1 for place, p in enumerate(listed) if type(p) not in _WARPERS), default=0)
+        self.edits, self.warpers, self.sampling = listed[:count], listed[count:], sampling
+        self.kinds = set(map(type, self.edits))
+        self.obstacle = _obstacle(self.edits, self.warpers, sampling)
+        self.settings, self.other_warpers = _leading_settings(self.warpers) if sampling else ({"temperature": 0}, [])
+        self.renormalise = any(type(warper) is hf.LogitNormalization for warper in self.warpers)
+
+    @property
+    def first_truncation(self) -> Any:
+        return next((warper for warper in self.warpers if type(warper) not in _KEEP_EVERY_WORD), None)
+
+    @property
+    def top_k(self) -> int | None:
+        """How many of a row's best words decide its token, if there is such a limit."""
+        first = self.first_truncation
+        return {hf.TopKLogitsWarper: getattr(first, "top_k", 0)}.get(type(first)) if self.sampling else 1
+
+    @property
+    def has_masks(self) -> bool:
+        return any(map(is_mask, self.edits))
+
+    @property
+    def rows_may_leave(self) -> bool:
+        return not (self.kinds & TIED_TO_ROWS or self.has_masks)
+
+    @property
+    def follows_normaliser(self) -> bool:
+        """Does a beam's score move with its normaliser at a slope that can be read off the score?"""
+        if any(type(warper) is not hf.LogitNormalization for warper in self.warpers):
+            return False
+        return self.kinds <= KEEPING if self.renormalise else not self.kinds & SHIFTING
+
+    def keep_rows(self, rows: Tensor) -> None:
+        for place, processor in enumerate(self.edits):
+            if isinstance(skipped := getattr(processor, "prompt_ignore_length", None), Tensor):
+                self.edits[place] = copy.copy(processor)
+                self.edits[place].prompt_ignore_length = skipped[rows.to(skipped.device)]
+
+    def effects(self, tokens: Tensor, vocabulary: int) -> Effects:
+        """tokens: [items, beams, length], the text so far."""
+        at = Position(tokens, vocabulary)
+        found = (effect_rule(processor)(processor, at) for processor in self.edits)  # type: ignore[misc]
+        return Effects(tokens.flatten(0, 1), [effect for effect in found if effect is not None])
+
+    def warp(self, scores: Tensor, warpers: list[Any] | None = None) -> Tensor:
+        for warper in self.warpers if warpers is None else warpers:
+            scores = warper(None, scores)
+        return scores
+
+
+def _obstacle(edits: list[Any], warpers: list[Any], sampling: bool) -> Reason | None:
+    for processor in (*edits, *warpers):
+        name = name_of(processor)
+        if type(processor) not in _WARPERS and effect_rule(processor) is None:
+            advice = "If it only bans words, whatever their scores, wrap it in hf_integration.MaskOnly"
+            return Reason(f"the logits processor {name} needs every word's score", advice)
+        if not is_mask(processor) and (found := stranger_in(type(processor).__call__)):
+            return Reason(f"the logits processor {name} is patched by {found}", "Remove the patch while you generate")
+    for processor in (*edits, *warpers):
+        if type(processor) not in _WARPERS or type(processor) is hf.TemperatureLogitsWarper:
+            continue
+        name, advice = type(processor).__name__, "Set it through generate's own arguments"
+        if processor in edits:
+            return Reason(f"{name} comes before {name_of(edits[-1])}, and so sees every word's score", advice)
+        if type(processor) is not hf.LogitNormalization and not sampling:
+            return Reason(f"{name} is listed while do_sample is off", "Leave it out, or turn do_sample on")
+        if getattr(processor, "filter_value", -torch.inf) != -torch.inf:
+            return Reason(f"{name} has a filter_value that leaves every word in play", "Leave it at its default")
+    return None
