@@ -69,6 +69,7 @@ BATCHING_CONTRACTS: dict[str, tuple[str, ...]] = {
 SERVING_CONTRACTS: dict[str, tuple[str, ...]] = {
     "transformers.cli.serve:Serve.__init__": ("ModelLoader", "force_model", "host"),
     "transformers.cli.serving.model_manager:ModelLoader.load_model_and_processor": (),
+    "transformers.cli.transformers:app": (),
 }
 
 
@@ -220,3 +221,14 @@ def new_tokens_in_batch(runner: Any) -> int:
     inputs = runner.inputs_and_outputs
     inputs = inputs.io_pairs[inputs.current_pair].host_io if hasattr(inputs, "io_pairs") else inputs
     return sum(request.has_new_token for request in inputs.requests_in_batch)
+
+
+def model_loader() -> Any:
+    """The class that loads a model in the server's own process for it."""
+    return _find("transformers.cli.serving.model_manager:ModelLoader")
+
+
+def run_server(arguments: list[str], loader: Any) -> Any:
+    """`transformers serve`, with `loader` in the place of that class. Its command's check for updates is left out."""
+    vars(importlib.import_module("transformers.cli.serving.model_manager"))["ModelLoader"] = loader
+    return _find("transformers.cli.transformers:app")(["serve", *arguments], prog_name="triton-lsh")

@@ -40,12 +40,17 @@ def _quieten() -> None:
         transformers.logging.disable_progress_bar()
 
 
+def _stage(message: str) -> None:
+    print(f"triton-lsh: {message}", file=sys.stderr, flush=True)
+
+
 def _loaded(args: argparse.Namespace) -> tuple[transformers.PreTrainedModel, Any]:
     _quieten()
     present = getattr(torch.accelerator.current_accelerator(check_available=True), "type", "cpu")
     device = present if args.device == "auto" else args.device
     if torch.device(device).type not in ("cpu", present):
         raise ValueError(f"--device {device}: torch finds no such device here")
+    _stage(f"loading {args.model}")
     model, tokenizer = load(args.model, args.dtype, device)
     if args.audio and not is_speech(model):
         raise ValueError(f"{args.input} is audio, and this model reads text")
@@ -53,6 +58,7 @@ def _loaded(args: argparse.Namespace) -> tuple[transformers.PreTrainedModel, Any
 
 
 def _attached(args: argparse.Namespace, model: Any, tokenizer: Any, calibration: Any = None) -> Handle:
+    _stage("preparing the index; a model's first start builds it")
     options = {"method": args.method, "index": args.index, "cache": not args.no_cache, "progress": sys.stderr.isatty()}
     return attach(model, tokenizer, calibration=calibration, certified=args.certified, **options)
 
@@ -111,6 +117,7 @@ def generate(args: argparse.Namespace, lines: Lines) -> None:
     new_tokens = args.max_new_tokens or (_NEW_SPEECH_TOKENS if is_speech(model) else _NEW_TOKENS)
     task, options = task_for(model, tokenizer, new_tokens, args.chat, args.system), _options(args, model)
     handle = _attached(args, model, tokenizer)
+    _stage("generating; the first run after an install compiles the kernels")
     sides = SideBySide([functools.partial(_check.stock_generate, model), model.generate], model.device)
     single = args.text is not None or args.audio or (args.input == "-" and sys.stdin.isatty())
     one_beam = (args.num_beams or model.generation_config.num_beams or 1) == 1
@@ -180,6 +187,7 @@ def check(args: argparse.Namespace, lines: Lines | None) -> None:
     list(_encoded(args, task, iter(chosen)))
     texts = [_prefixed(args, task, given) for _, given in chosen]
     _attached(args, model, tokenizer)
+    _stage("comparing with stock")
     options |= {name: getattr(args, name) for name in ("batch_size", "max_new_tokens", "chat", "system", "seconds")}
     report = _check.check(model, tokenizer, texts, progress=sys.stderr.isatty(), seed=args.seed or 0, **options)
     _write(report, args.json, "limit")

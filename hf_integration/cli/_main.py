@@ -103,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     build = commands.add_parser("build", parents=[model], help="save an index; --input gives calibration texts")
     build.add_argument("--out", metavar="PATH", help="a folder or a .index file (default: MODEL, if it is a folder)")
     build.set_defaults(text=None, index=None, certified=False)
+    commands.add_parser("serve", add_help=False, help="start transformers' server with the model attached")
     return parser
 
 
@@ -146,7 +147,42 @@ def _interrupt(*_: object) -> None:
     os._exit(_INTERRUPTED)
 
 
+def _serve_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="triton-lsh serve",
+        description="Start `transformers serve` with the model attached. It listens on loopback unless given --host.",
+        epilog="Every other flag, such as --continuous-batching or --port, goes to `transformers serve`.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("model", metavar="MODEL", help="a name on the Hugging Face Hub, or a folder")
+    parser.add_argument("--method", choices=["sign", "wta", "full"], help="default: sign; full is the sampler alone")
+    parser.add_argument("--index", metavar="PATH", help="a saved index, or its folder or Hub repository")
+    parser.add_argument("--no-cache", action="store_true", help="neither read nor write the index cache")
+    parser.add_argument("--certified", action="store_true", help="rule words out by a proof, not a statistical bound")
+    return parser
+
+
+def _serve(argv: list[str]) -> int:
+    if argv and argv[0].startswith("-") and argv[0] not in ("-h", "--help"):
+        _serve_parser().error("give MODEL first")
+    args, flags = _serve_parser().parse_known_args(argv)
+    options = {"method": args.method, "index": args.index, "cache": not args.no_cache, "certified": args.certified}
+    try:
+        from ._serve import serve
+
+        # The server stops its own processes at Ctrl-C.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        serve(args.model, flags, options)
+    except (OSError, ValueError, RuntimeError, ImportError) as error:
+        _say(error)
+        return 1
+    return 0
+
+
 def run(argv: list[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    if argv[:1] == ["serve"]:
+        return _serve(argv[1:])
     parser = _parser()
     args = parser.parse_args(argv)
     if args.text is not None and args.input is not None:

@@ -115,7 +115,11 @@ class Logits:
         else:
             query = Query(min(needed, self.vocabulary), whole_row=True)
             rows = self.rows(query, None, effects.edits(self.device), effects)[1]
-        return sample_logits(effects.run(rows[:, 0]), noise=noise, **settings)
+        drawn = sample_logits(effects.run(rows[:, 0]), noise=noise, **settings)
+        if self.is_bounded or self.hidden is None:
+            return drawn
+        # A processor may have cleaned up the shortlist's NaN, and never seen the other words'.
+        return drawn._replace(close=drawn.close | ~self.hidden[:, 0].isfinite().all(1).to(drawn.close.device))
 
     @property
     def vocabulary(self) -> int:

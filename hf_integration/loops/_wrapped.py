@@ -75,6 +75,8 @@ def in_wrapped_loop(call: Call, watch: Watch, make_source: MakeSource, stats: St
     processors.start(call, watch, make_source, stats)
     with _tap.installed(watch.head), _tap.active(processors.tap):
         output = call._replace(processors=processors).run_stock()
+    # The list and its tap hold each other, and with that the model.
+    del processors.tap
     if not processors.steps:
         stats._count_full(call.steps_in(output), processors.reason)
     return output

@@ -99,9 +99,14 @@ def _penalty(processor: Any, words: Tensor) -> Effect:
 
 def _repetition(processor: Any, at: Position) -> Effect:
     effect, skipped = _penalty(processor, at.tokens), processor.prompt_ignore_length
-    if isinstance(skipped, Tensor):
-        return effect
-    return effect._replace(data=lambda: ("penalties", Penalties(at.tokens[:, 0, skipped:], processor.penalty)))
+
+    def data() -> tuple[str, Penalties]:
+        text = at.tokens[:, 0]
+        if isinstance(skipped, Tensor):
+            text = text.where(torch.arange(text.shape[1], device=text.device) >= skipped.to(text.device)[:, None], -1)
+        return "penalties", Penalties(text[:, skipped:] if isinstance(skipped, int) else text, processor.penalty)
+
+    return effect._replace(data=data)
 
 
 def _encoder_penalty(processor: Any, at: Position) -> Effect:

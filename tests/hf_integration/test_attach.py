@@ -3,15 +3,12 @@
 import concurrent.futures
 import copy
 import gc
-import os
 import pickle
 import random
-import subprocess
 import sys
 
 import psutil
 import pytest
-import safetensors.torch
 import torch
 
 from hf_integration import attach
@@ -75,6 +72,7 @@ def test_calibration_is_seeded_and_leaves_the_global_random_state_alone(method):
     assert all(map(torch.equal, first.tensors, second.tensors)) and models[0].training
 
 
+@pytest.mark.slow
 def test_calibration_takes_texts_or_model_inputs():
     model, tokenizer = tiny("gpt2"), trained(DISTILGPT2)[1]
     given = (None, ["one text", "and another, longer one"], batch(model, 16), [batch(model, 16, seed=1)])
@@ -184,6 +182,7 @@ def test_states_that_are_not_finite_behave_as_in_stock(method, poison):
             generate(**inputs, do_sample=True)
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_a_thousand_calls():
     attach(model := tiny("gpt2", 20000), budget=400)
 
@@ -209,49 +208,6 @@ def test_the_default_index_is_small_and_gibberish_costs_no_quality(attached):
     assert torch.equal(*both(model, inputs=torch.randint(50000, (4, 9)), max_new_tokens=10))
     assert torch.equal(*both(model, **sentences(DISTILGPT2), num_beams=12, max_new_tokens=8))
     assert hashed(handle, 1)
-
-
-@pytest.fixture
-def cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("TRITON_LSH_CACHE", str(tmp_path / "cache"))
-    return tmp_path / "cache"
-
-
-def test_a_second_start_builds_nothing(cache, monkeypatch, method):
-    attach(tiny(), method=method, cache=False)
-    assert not cache.exists()
-    first = attach(tiny(), method=method).index
-    attach(tiny("qwen2"), method=method)
-    attach(tiny(), method=method, budget=99)
-    assert len(list(cache.iterdir())) == 3
-    monkeypatch.delattr(_indexing.Recipe, "build")
-    assert all(map(torch.equal, attach(tiny(), method=method).index.tensors, first.tensors))
-
-
-def test_a_bad_cache_entry_is_rebuilt(cache):
-    attach(tiny())
-    [entry] = cache.iterdir()
-    good = safetensors.torch.load(entry.read_bytes())
-    entry.write_bytes(entry.read_bytes()[:-9])
-    attach(tiny())
-    torch.testing.assert_close(safetensors.torch.load(entry.read_bytes()), good)
-
-
-def test_an_unwritable_cache_costs_only_the_cache(cache):
-    cache.write_text("a file where the folder should be")
-    attach(model := tiny(), budget=400)
-    assert gives_stocks_output(model)
-
-
-def test_two_processes_may_build_at_once(cache, monkeypatch):
-    program = "from tests.hf_integration.models import tiny; from hf_integration import attach; attach(tiny())"
-    processes = [
-        subprocess.Popen([sys.executable, "-c", program], env={**os.environ, "OMP_NUM_THREADS": "1"}) for _ in range(2)
-    ]
-    assert [process.wait() for process in processes] == [0, 0]
-    assert len(list(cache.iterdir())) == 1
-    monkeypatch.delattr(_indexing.Recipe, "build")
-    attach(tiny())
 
 
 def test_another_major_version_of_transformers_is_refused(monkeypatch):

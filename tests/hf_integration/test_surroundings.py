@@ -238,7 +238,8 @@ def test_no_step_needs_fp64_which_mps_lacks(use_backend, monkeypatch):
     # As on any device but a CPU: no kernels.
     use_backend("twin")
     with NoDoubles():
-        assert works(model, handle, num_beams=2) and works(model, handle, do_sample=True, top_p=0.9, top_k=0)
+        assert works(model, handle, num_beams=2)
+        assert torch.equal(*both(model, **batch(model), max_new_tokens=5, do_sample=True, top_p=0.9, top_k=0))
 
 
 def test_a_third_kind_of_index_needs_no_change_here(monkeypatch):

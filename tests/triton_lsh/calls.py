@@ -14,7 +14,13 @@ def valid_calls():
     codes = torch.randint(9, (50, 4), dtype=torch.int32)
     word_ids, table, seeds = ops.build_spans(codes)
     ids, offsets = torch.randint(50, (2, 9)), -torch.rand(2, 3)
+    rows, per_row = hidden[:, 0].contiguous(), [torch.rand(2), torch.tensor([0, 5]), *[None] * 5]
+    wide = torch.randn(2, 1668), torch.rand(2, 1668).round(), torch.rand(2, 1668)
+    rules = per_row, [1.0, 0.0, 0.9, 0.01, 1.2, 0.1, 0.1], *wide, None, None, 0, 3, 1
     return {
+        "dense": (rows, weight, bias),
+        "draw": (rows @ weight.T, *rules),
+        "sign_draw": (rows, *rules, weight, bias, bias / 2, 0.5, 30.0, *sign_index().layout(), False, 4),
         "wta_hash": (hidden[0], torch.randint(72, (4, 2, 3), dtype=torch.int32)),
         "cuckoo_lookup": (codes[:3], table, seeds),
         "count_hits": (torch.randint(9, (3, 4, 2), dtype=torch.int32), word_ids),

@@ -68,6 +68,17 @@ def calls():
         for whole_row in (False, True):
             query = 2 * rows, 1e-4 * (extras or whole_row), 1.0, extras and whole_row, True, whole_row, 4
             yield "sign_step", (hidden, offsets, marks, *head, *layout, *query)
+        if rows == 1:
+            # One row in all, which Triton compiles apart.
+            yield "sign_step", (hidden[:1], None, None, *head, *layout, 1, 0.0, 1.0, False, True, False, 4)
+        states, wide = hidden[0], empty(rows, vocabulary)
+        seeds = (None, empty(rows, dtype=torch.int64), empty(rows, dtype=torch.int64))
+        edits = (wide, wide, *seeds, 0, 5, 1 + (rows > 12)) if extras else (None, None, wide, None, None, 0, 0, 0)
+        settings = [empty(rows), ints(rows), *[empty(rows)] * 5] if extras else [None] * 7
+        rules = settings, [0.7, 50.0, 0.9, 0.0, 1.0, 0.0, 0.0], *edits
+        yield "sign_draw", (states, *rules, *head, *layout, rows > 12, 4)
+        if rows != 48 and dim != 8192:
+            yield "draw", (wide, *rules)
 
 
 def recorded_launches():
@@ -124,7 +135,7 @@ def usage(compiled, target, kernel, kwargs):
         # Registers are given out eight a thread at a time, and each program also takes 1 KiB of shared memory.
         programs = min(65536 // (-(-registers // 8) * 8 * 32 * warps), SHARED_BYTES[target] // (shared + 1024), 32)
         resident = min(programs * warps, 64)
-        if "DEPTH" in kwargs:
+        if "PTX" in kwargs:
             # Every thread runs the loop's instructions, and one turn takes TILE words of DEPTH bytes.
             per_byte = len(matrix_loop(compiled)) * 32 * warps / (kernel.__globals__["TILE"].value * kwargs["DEPTH"])
     return registers, shared, stack + local, bool(re.search("[.:]tf32", compiled.asm["ptx"])), -resident, per_byte

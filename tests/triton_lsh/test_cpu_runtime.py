@@ -34,6 +34,7 @@ def test_results_do_not_depend_on_the_threads_or_on_other_callers():
     assert all(result == results[0] for result in results)
 
 
+@pytest.mark.slow
 def test_the_disk_cache_is_used_and_is_never_stale_or_fatal(tmp_path):
     shutil.copytree(
         Path(triton_lsh.__file__).parent, tmp_path / "triton_lsh", ignore=shutil.ignore_patterns("__pycache__")
@@ -83,3 +84,4 @@ def test_the_inner_loops_cross_compile_to_vector_code(triple, features, lookup, 
     build = functools.partial(assembly, triple=triple, features=features)
     assert len(re.findall(lookup, build(for_cpu(plane_sums.emit, plane_sums.ROWS), 4))) >= 16
     assert len(re.findall(product, build(for_cpu(code_products.emit), 5))) >= 8
+    assert len(re.findall(product, build(for_cpu(code_products.emit_block), 4))) >= 16

@@ -1,4 +1,3 @@
-import copy
 import os
 import re
 import subprocess
@@ -10,7 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import triton_lsh
-from triton_lsh import Edits, LSHHead, Query, WTAIndex, WTASettings
+from triton_lsh import Edits, LSHHead, OutputLayer, Penalties, Query, Seeds, WTAIndex, WTASettings
 from triton_lsh.ops._registry import OPERATIONS
 
 from .heads import queries, sign_index, synthetic
@@ -25,6 +24,7 @@ def make_head(method, device="cpu"):
     return LSHHead(weight.to(device), index, bias.to(device))
 
 
+@pytest.mark.slow
 def test_every_kernel_compiles_for_every_target_within_its_limits():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     result = subprocess.run(
@@ -64,9 +64,9 @@ class NoHostReads(TorchDispatchMode):
 @pytest.mark.parametrize("method", ["sign", "wta"])
 def test_a_step_reads_nothing_on_the_host_and_sign_takes_four_launches(method, monkeypatch):
     head, mode = make_head(method), NoHostReads()
-    layer = copy.copy(head.layer)
-    layer.weight, layer.bias = layer.weight.to("meta"), layer.bias.to("meta")
+    layer = OutputLayer(head.layer.weight.to("meta"), head.layer.bias.to("meta"))
     head.layer, head._search = layer, head.index.to("meta")._search(layer)
+    monkeypatch.setattr("triton_lsh.sampling._race.has_kernels", lambda device: True)
     hidden, offsets = queries(2, 3).to("meta"), torch.zeros(2, 3, device="meta")
     monkeypatch.setattr(
         triton.runtime.KernelInterface,
@@ -79,6 +79,10 @@ def test_a_step_reads_nothing_on_the_host_and_sign_takes_four_launches(method, m
         head.candidates(hidden, offsets)
         words = torch.zeros((2, 3, 5), dtype=torch.int64, device="meta")
         head.step(hidden, Query(6, 1e-4, whole_row=True), offsets, Edits(words, words, words))
+        mode.launches.clear()
+        head.sample(hidden[0], 0.7, offsets[0], 0.9, noise=Seeds(*words[:, :, 0]))
+        assert method == "wta" or len(mode.launches) == 5
+        head.sample(hidden[0], logprobs=3, banned=words[0], penalties=Penalties(words[0], 1.1))
         with pytest.raises(AssertionError, match="reads on the host"):
             hidden.sum().item()
     assert len(step) == {"sign": 4, "wta": 10}[method], step
@@ -106,6 +110,23 @@ def test_a_captured_step_replays_on_new_states(method):
         scored.append(captured.scored.min().item())
     # The same graph has to score every word for the second states, and few for the others.
     assert method == "wta" or scored[1] == 1668 > max(scored[0], scored[2])
+
+
+@needs_cuda
+def test_a_captured_draw_replays_on_new_states_and_settings():
+    head, hidden = make_head("sign", "cuda"), queries(6, 1)[:, 0].cuda()
+    temperature, seeds = torch.rand(6, device="cuda"), Seeds(*torch.randint(99, (2, 6), device="cuda"))
+
+    def draw():
+        return head.sample(hidden, temperature, 50, 0.9, noise=seeds, logprobs=2)
+
+    draw()
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        captured = draw()
+    for change in (hidden.neg_, temperature.zero_, seeds.positions.neg_):
+        change()
+        graph.replay()
+        torch.testing.assert_close(tuple(captured), tuple(draw()))
 
 
 @needs_cuda

@@ -110,3 +110,20 @@ def test_the_exact_normaliser_is_the_full_rows(dtype):
     weight, bias, late_bias, hidden = (torch.randn(shape).to(dtype) for shape in ((701, 20), 701, 701, (50, 20)))
     layer = OutputLayer(weight, bias, late_bias, 0.5, 30.0)
     torch.testing.assert_close(layer.normaliser(hidden), layer.full(hidden).logsumexp(-1), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [1, 16, 40])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_the_full_head_ignores_strides_autocast_and_narrow_products(rows, dtype):
+    weight, hidden = torch.randn(3000, 64).to(dtype), torch.randn(rows, 4, 64).to(dtype)[:, :1]
+    expected = (hidden.double() @ weight.double().T).to(dtype).float()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast("cpu", torch.float16), torch.profiler.profile() as profile:
+            found = OutputLayer(weight).full(hidden)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    torch.testing.assert_close(found, expected, atol=2e-5, rtol=torch.finfo(dtype).eps)
+    # A batched product would copy the weights for each row.
+    assert not any("bmm" in event.name for event in profile.events())

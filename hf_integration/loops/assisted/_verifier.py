@@ -1,5 +1,6 @@
 """The main model's check of drafted words. transformers' loop gets scores that decide as the full head's would."""
 
+import weakref
 from collections.abc import Callable
 from types import FrameType
 from typing import Any
@@ -46,16 +47,19 @@ class _Verifier(hf.LogitsProcessorList):
 
     def follow(self, generator: Any) -> None:
         """Learn each draft's length, and leave the drafting to its own head."""
-        drafts, tap = generator.get_candidates, None
+        tap = None
         if type(generator).__name__ == "MTPCandidateGenerator":
             tap = self._tap_for_mtp(generator)
         elif getattr(generator, "requires_model_outputs", False):
             self.reason = Reason(f"{name_of(generator)} is handed the main model's outputs, and may read its logits")
             self.tap.accepts, self.tap.when_compiled = lambda frames: False, False
 
+        # Held weakly, since the generator holds this function. A cycle would keep both models in memory.
+        drafts = weakref.WeakMethod(generator.get_candidates)
+
         def get_candidates(input_ids: Tensor, *args: Any, **kwargs: Any) -> Any:
             with _tap.active(tap):
-                candidates, scores = drafts(input_ids, *args, **kwargs)
+                candidates, scores = drafts()(input_ids, *args, **kwargs)  # type: ignore[misc]
             self._positions, self._states, self._ready = candidates.shape[1] - input_ids.shape[1] + 1, [], []
             return candidates, scores
 

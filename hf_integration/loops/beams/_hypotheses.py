@@ -77,7 +77,9 @@ class Hypotheses:
         """Let the candidates finish or run on. Returns the beam that each running one continues."""
         beams, candidates = self._beams, self.candidates
         # Only a continuation that ranks among the first `beams` may finish. NaN outranks every score, ended or not.
-        if self.searching and any(beam.ended or beam.score != beam.score for beam in candidates[:beams]):
+        may_finish = any(beam.ended or beam.score != beam.score for beam in candidates[:beams])
+        # Stock also lets running beams into the empty places, which shows if too few finish to fill those returned.
+        if self.searching and (may_finish or (self._config.num_return_sequences > 1 and not self._is_full())):
             divisor = self._generated**self._config.length_penalty
             offered = [Finished(beam, divisor, beam.ended and rank < beams) for rank, beam in enumerate(candidates)]
             merged = [*self.finished, *offered]

@@ -27,6 +27,17 @@ def pointing_at(words: Tensor, scores: Tensor) -> Tensor:
     return scores.zero_().scatter_(1, words[:, None], 1.0)
 
 
+class _Criteria(hf.StoppingCriteriaList):
+    """The user's criteria, which get the scores that we keep in the loop's place."""
+
+    given: Any
+    scores_so_far: Callable[[], Any]
+
+    def __call__(self, input_ids: Tensor, scores: Any, **kwargs: Any) -> Any:
+        with _tap.active(None):
+            return self.given(input_ids, self.scores_so_far(), **kwargs)
+
+
 def in_stock_loop(
     call: Call, tap: _tap.Tap, choose: Callable[[Step], Tensor], returned: Returned, scores_so_far: Callable[[], Any]
 ) -> Any:
@@ -41,13 +52,10 @@ def in_stock_loop(
             words = choose(step)
         return pointing_at(words, scores if step.logits is None else torch.empty_like(scores))
 
-    class Criteria(hf.StoppingCriteriaList):
-        def __call__(self, tokens: Tensor, scores: Any, **kwargs: Any) -> Any:
-            with _tap.active(None):
-                return call.criteria(tokens, scores_so_far(), **kwargs)
-
+    criteria = _Criteria(call.criteria)
+    criteria.given, criteria.scores_so_far = call.criteria, scores_so_far
     with _tap.installed(tap.module), _tap.active(tap):
-        output = call._replace(processors=chosen, criteria=Criteria(call.criteria), config=config).run_stock()
+        output = call._replace(processors=chosen, criteria=criteria, config=config).run_stock()
     if isinstance(output, Tensor):
         return output
     return type(output)(**output, **returned.finish(output.sequences.shape[1] - call.input_ids.shape[1]))

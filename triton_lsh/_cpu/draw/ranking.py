@@ -114,7 +114,7 @@ def _sharpen(frame: Any, walk: Any, words: int, count: int, edge: float, with_no
     if frame.weight and count:
         rescore(frame, walk.row, words, count, values)
         walk.scored += count
-        walk.failed |= walk.scored > _BATCH + _MOST_RESCORED * frame.vocabulary
+        walk.failed |= walk.scored > 2 * _BATCH + _MOST_RESCORED * frame.vocabulary
     for place in range(count):
         word = ids[place]
         score = edited_word(walk, floats(values)[place], word) if frame.weight else upper[word]

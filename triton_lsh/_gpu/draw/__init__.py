@@ -13,7 +13,7 @@ from torch import Tensor
 from ...ops._draw import SETTINGS, Drawn, Report, Rules
 from ..runtime import REGISTERS
 from .decide import decide_kernel
-from .gather import GROUPS, SPAN, SUMS, Work, gather_kernel, seed_kernel
+from .gather import SPAN, SUMS, Work, gather_kernel, seed_kernel
 from .rows import Edits, Row
 
 _UNEDITED = (None,) * len(SETTINGS), tuple(float(setting.off) for setting in SETTINGS.values())
@@ -24,7 +24,10 @@ def draw_rows(source: Row, head: Any, rules: Rules, drawn: Drawn) -> None:
     rows, spans, empty = drawn.tokens.shape[0], triton.cdiv(source.vocabulary, SPAN.value), drawn.scores.new_empty
     words = empty((rows, spans, SPAN.value if head else 0), dtype=torch.int32)
     keys = empty((rows, SPAN.value, spans), dtype=torch.int64)
-    work = Work(empty((2, rows, spans * GROUPS.value)), words, keys, empty((SUMS.value, rows, spans)), rows, spans)
+    # A floor for top_k needs several times k groups.
+    groups = 32 if spans >= 12 else 256
+    seeds, sums = empty((2, rows, spans * groups)), empty((SUMS.value, rows, spans))
+    work = Work(seeds, words, keys, sums, rows, spans, tl.constexpr(groups))
 
     def run(per_row: tuple[Any, ...], numbers: tuple[float, ...], edits: Edits, raw: bool) -> None:
         given = source, head, per_row, numbers, edits, work

@@ -1,7 +1,5 @@
 """Truncate and draw from a row's listed words. One program takes a row, and lists more where they do not decide it."""
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -31,14 +29,14 @@ def _over_spans(work: Work, row: tl.tensor, FIELD: tl.constexpr) -> tuple[tl.ten
 
 
 @triton.jit
-def _lists(work: Work, row: tl.tensor) -> Any:
+def _lists(work: Work, row: tl.tensor) -> tl.tuple:
     _, longest = _over_spans(work, row, COUNT)
     counts = work.sums + (COUNT * work.rows + row) * work.spans
     return work.keys + row * SPAN * work.spans, counts, work.spans, longest.to(tl.int32) * work.spans
 
 
 @triton.jit
-def _unlisted(source: Row, work: Work, row: tl.tensor, floors: Any, best: tl.tensor) -> Any:
+def _unlisted(source: Row, work: Work, row: tl.tensor, floors: tl.tuple, best: tl.tensor) -> tl.tuple:
     """The unlisted words' mass relative to the best word's: its estimate, and the least and most that it can be."""
     factor = tl.exp(floors[0] - best)
     mass, common = _over_spans(work, row, MASS)[0] * factor, _over_spans(work, row, COMMON_ERROR)[0] * factor
@@ -55,7 +53,7 @@ def _unlisted(source: Row, work: Work, row: tl.tensor, floors: Any, best: tl.ten
 
 
 @triton.jit
-def _surely_kept(lists: Any, key: tl.tensor, best: tl.tensor, limit: tl.tensor) -> tl.tensor:
+def _surely_kept(lists: tl.tuple, key: tl.tensor, best: tl.tensor, limit: tl.tensor) -> tl.tensor:
     """By top_p, even if it is the last of its equals."""
     mass, last, _ = split(lists, key, with_ties(key), best, True)
     above = mass - tl.exp(score_of(last) - best)
@@ -63,7 +61,9 @@ def _surely_kept(lists: Any, key: tl.tensor, best: tl.tensor, limit: tl.tensor) 
 
 
 @triton.jit
-def _attempt(source: Row, edits: Edits, work: Work, row: tl.tensor, own: Any, floors: Any, top: tl.tensor) -> Any:
+def _attempt(
+    source: Row, edits: Edits, work: Work, row: tl.tensor, own: tl.tuple, floors: tl.tuple, top: tl.tensor
+) -> tl.tuple:
     """Whether the list decides the row; the winner's key; the lowest key kept; the log of their mass; and closeness."""
     lists, best, top_p = _lists(work, row), score_of(top), own[TOP_P]
     nothing = tl.full([], LOWEST, tl.int64)
@@ -108,7 +108,14 @@ def _attempt(source: Row, edits: Edits, work: Work, row: tl.tensor, own: Any, fl
 
 @triton.jit
 def decide_kernel(
-    source: Row, head: Any, per_row: Any, numbers: Any, edits: Edits, work: Work, drawn: Any, RAW: tl.constexpr
+    source: Row,
+    head: tl.tuple,
+    per_row: tl.tuple,
+    numbers: tl.tuple,
+    edits: Edits,
+    work: Work,
+    drawn: tl.tuple,
+    RAW: tl.constexpr,
 ) -> None:
     """RAW: the tokens are drawn already, and this reports on the logits."""
     row = tl.program_id(0).to(tl.int64)

@@ -14,8 +14,6 @@ from ..sign.words import WORDS, exact, listed
 from .rows import MIN_P, TEMPERATURE, TOP_K, TOP_P, Edits, Row, edited, gumbel, settings_of
 
 SPAN = tl.constexpr(2048)
-# A span's words are split into this many groups, each of which names a score that some word of it surely has.
-GROUPS = tl.constexpr(32)
 # At first, words are listed down to these shares of the best one's: for top_p alone, and for a normaliser.
 _TOP_P_DEPTH, _NORMALISER_DEPTH = tl.constexpr(-7.0), tl.constexpr(-10.0)
 # The first axis of `sums`, fp32 [SUMS, rows, spans]. The last three are of the unlisted words, relative to the best.
@@ -26,6 +24,7 @@ class Work(NamedTuple):
     """Scratch memory. seeds: fp32 [2, rows, spans * GROUPS], of scores and of score - log(noise).
 
     words: int32 [rows, spans, SPAN]. keys: int64 [rows, SPAN, spans], a score in the high half and its word in the low.
+    GROUPS: a span's words are split into this many, each of which names a score that some word of it surely has.
     """
 
     seeds: Tensor
@@ -34,10 +33,11 @@ class Work(NamedTuple):
     sums: Tensor
     rows: int
     spans: int
+    GROUPS: Any
 
 
 @triton.jit
-def _estimates(source: Row, head: Any, row: tl.tensor, word: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+def _estimates(source: Row, head: tl.tuple, row: tl.tensor, word: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """Each word's logit or estimate, its standard deviation, and how far off it can be."""
     real = word < source.vocabulary
     values = tl.load(source.logits + row * source.columns + word, mask=real, other=0.0).to(tl.float32)
@@ -58,7 +58,7 @@ def _estimates(source: Row, head: Any, row: tl.tensor, word: tl.tensor) -> tuple
 
 
 @triton.jit
-def _exact_best(guesses: tl.tensor, word: tl.tensor, head: Any, row: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def _exact_best(guesses: tl.tensor, word: tl.tensor, head: tl.tuple, row: tl.tensor, GROUPS: tl.constexpr) -> tl.tuple:
     """Each group's best word by `guesses`, or -1, and its exact logit."""
     guesses, word = tl.reshape(guesses, [GROUPS, SPAN // GROUPS]), tl.reshape(word, [GROUPS, SPAN // GROUPS])
     best = tl.max(tl.where((guesses == tl.max(guesses, 1)[:, None]) & (guesses > -INF), word, -1), 1)
@@ -66,7 +66,8 @@ def _exact_best(guesses: tl.tensor, word: tl.tensor, head: Any, row: tl.tensor) 
 
 
 @triton.jit
-def seed_kernel(source: Row, head: Any, per_row: Any, numbers: Any, edits: Edits, work: Work) -> None:
+def seed_kernel(source: Row, head: tl.tuple, per_row: tl.tuple, numbers: tl.tuple, edits: Edits, work: Work) -> None:
+    GROUPS: tl.constexpr = work.GROUPS
     row, span = split_program(work.spans)
     own, vocabulary = settings_of(per_row, numbers, edits, row), source.vocabulary
     word = dealt(span.to(tl.int32), work.spans, SPAN)
@@ -74,9 +75,9 @@ def seed_kernel(source: Row, head: Any, per_row: Any, numbers: Any, edits: Edits
     if source.CERTIFIED:
         # A certain bound is too wide to be paid on both sides, so the seeds are exact.
         guesses = edited(values, word, row, vocabulary, edits, own)
-        best, logits = _exact_best(guesses, word, head, row)
+        best, logits = _exact_best(guesses, word, head, row, GROUPS)
         scores = edited(logits, best, row, vocabulary, edits, own)
-        best, logits = _exact_best(guesses + gumbel(word, row, vocabulary, edits), word, head, row)
+        best, logits = _exact_best(guesses + gumbel(word, row, vocabulary, edits), word, head, row, GROUPS)
         keys = edited(logits, best, row, vocabulary, edits, own) + gumbel(best, row, vocabulary, edits)
     else:
         lower = edited(values - margin, word, row, vocabulary, edits, own)
@@ -88,9 +89,9 @@ def seed_kernel(source: Row, head: Any, per_row: Any, numbers: Any, edits: Edits
 
 
 @triton.jit
-def first_floors(row: tl.tensor, own: Any, edits: Edits, work: Work) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+def first_floors(row: tl.tensor, own: tl.tuple, edits: Edits, work: Work) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """A score at or under the best, the floor of the scores to list, and the floor of score - log(noise)."""
-    groups = work.spans * GROUPS
+    groups = work.spans * work.GROUPS
     seeds, _ = fold(work.seeds + row * groups, groups)
     best, top_k = kth_best(seeds, 1), own[TOP_K]
     floor = kth_best(seeds, tl.maximum(tl.maximum(top_k, edits.best), 1))
@@ -106,7 +107,14 @@ def first_floors(row: tl.tensor, own: Any, edits: Edits, work: Work) -> tuple[tl
 
 @triton.jit
 def gather_span(
-    source: Row, head: Any, edits: Edits, work: Work, row: tl.tensor, span: tl.tensor, own: Any, floors: Any
+    source: Row,
+    head: tl.tuple,
+    edits: Edits,
+    work: Work,
+    row: tl.tensor,
+    span: tl.tensor,
+    own: tl.tuple,
+    floors: tl.tuple,
 ) -> None:
     """No race: it writes its own span's lists and sums alone."""
     best, floor, key_floor = floors
@@ -152,7 +160,7 @@ def _key(score: tl.tensor, word: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def gather_kernel(source: Row, head: Any, per_row: Any, numbers: Any, edits: Edits, work: Work) -> None:
+def gather_kernel(source: Row, head: tl.tuple, per_row: tl.tuple, numbers: tl.tuple, edits: Edits, work: Work) -> None:
     row, span = split_program(work.spans)
     own = settings_of(per_row, numbers, edits, row)
     gather_span(source, head, edits, work, row, span, own, first_floors(row, own, edits, work))

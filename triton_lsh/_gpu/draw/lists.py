@@ -1,7 +1,5 @@
 """Passes over one row's listed words. `lists` is (their keys, each span's count, the spans, the places to read)."""
 
-from typing import Any
-
 import triton
 import triton.language as tl
 
@@ -15,7 +13,7 @@ LOWEST, HIGHEST = tl.constexpr(-(2**63) + 1), tl.constexpr(2**63 - 1)
 
 
 @triton.jit
-def _keys(lists: Any, first: int) -> tl.tensor:
+def _keys(lists: tl.tuple, first: int) -> tl.tensor:
     keys, counts, spans, size = lists
     place = first + tl.arange(0, LANES)
     count = tl.load(counts + place % spans, mask=place < size, other=0.0, volatile=True)
@@ -39,7 +37,7 @@ def key_from(score: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def split(lists: Any, lowest: tl.tensor, edge: tl.tensor, best: tl.tensor, BY_MASS: tl.constexpr) -> Any:
+def split(lists: tl.tuple, lowest: tl.tensor, edge: tl.tensor, best: tl.tensor, BY_MASS: tl.constexpr) -> tl.tuple:
     """The number or mass of the keys from `edge` up; the lowest of them; and the next below, down to `lowest`."""
     weight, above = tl.zeros([LANES], tl.float32), tl.full([LANES], HIGHEST, tl.int64)
     below = tl.full([LANES], NOTHING, tl.int64)
@@ -52,7 +50,7 @@ def split(lists: Any, lowest: tl.tensor, edge: tl.tensor, best: tl.tensor, BY_MA
 
 
 @triton.jit
-def last_kept(lists: Any, lowest: tl.tensor, top: tl.tensor, limit: tl.tensor, BY_MASS: tl.constexpr) -> tl.tensor:
+def last_kept(lists: tl.tuple, lowest: tl.tensor, top: tl.tensor, limit: tl.tensor, BY_MASS: tl.constexpr) -> tl.tensor:
     """The lowest key from `lowest` with less than `limit` above it, by bisection. `top`, the best key, always stays."""
     low, high = lowest, top
     while low < high:
@@ -65,7 +63,7 @@ def last_kept(lists: Any, lowest: tl.tensor, top: tl.tensor, limit: tl.tensor, B
 
 @triton.jit
 def best_draw(
-    lists: Any, lowest: tl.tensor, best: tl.tensor, row: tl.tensor, vocabulary: int, edits: Edits
+    lists: tl.tuple, lowest: tl.tensor, best: tl.tensor, row: tl.tensor, vocabulary: int, edits: Edits
 ) -> tl.tensor:
     """The key, from `lowest`, of the word with the largest score - log(noise)."""
     values, winners = tl.full([LANES], -INF, tl.float32), tl.full([LANES], NOTHING, tl.int64)
@@ -78,7 +76,7 @@ def best_draw(
 
 
 @triton.jit
-def next_best(lists: Any, lowest: tl.tensor, previous: tl.tensor) -> tl.tensor:
+def next_best(lists: tl.tuple, lowest: tl.tensor, previous: tl.tensor) -> tl.tensor:
     """In the order that is reported, the lowest id of equal scores first. Keys in that order have their ids flipped."""
     found = tl.full([LANES], NOTHING, tl.int64)
     for first in range(0, lists[3], LANES):

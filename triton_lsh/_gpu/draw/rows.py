@@ -42,7 +42,7 @@ class Edits(NamedTuple):
 
 
 @triton.jit
-def _value(per_row: Any, numbers: Any, row: tl.tensor, SETTING: tl.constexpr) -> tl.tensor:
+def _value(per_row: tl.tuple, numbers: tl.tuple, row: tl.tensor, SETTING: tl.constexpr) -> tl.tensor:
     if per_row[SETTING] is not None:
         value = tl.load(per_row[SETTING] + row).to(tl.float32)
     else:
@@ -51,7 +51,7 @@ def _value(per_row: Any, numbers: Any, row: tl.tensor, SETTING: tl.constexpr) ->
 
 
 @triton.jit
-def settings_of(per_row: Any, numbers: Any, edits: Edits, row: tl.tensor) -> tuple[tl.tensor, ...]:
+def settings_of(per_row: tl.tuple, numbers: tl.tuple, edits: Edits, row: tl.tensor) -> tuple[tl.tensor, ...]:
     """As `ops._draw.settings_of`, in the order of SETTINGS."""
     temperature, top_k = _value(per_row, numbers, row, TEMPERATURE), _value(per_row, numbers, row, TOP_K)
     top_p, min_p = _value(per_row, numbers, row, TOP_P), _value(per_row, numbers, row, MIN_P)
@@ -72,7 +72,9 @@ def settings_of(per_row: Any, numbers: Any, edits: Edits, row: tl.tensor) -> tup
 
 
 @triton.jit
-def edited(logits: tl.tensor, word: tl.tensor, row: tl.tensor, vocabulary: int, edits: Edits, own: Any) -> tl.tensor:
+def edited(
+    logits: tl.tensor, word: tl.tensor, row: tl.tensor, vocabulary: int, edits: Edits, own: tl.tuple
+) -> tl.tensor:
     """As `ops._draw.edited`, with -inf for a word out of range. `own` is the row's settings."""
     real = (word >= 0) & (word < vocabulary)
     if edits.shift is not None:

@@ -1,0 +1,125 @@
+"""Continuous batching, beside the same engine unattached."""
+
+import pytest
+import torch
+import transformers
+
+from hf_integration import _private, attach
+from hf_integration._entry import suspended
+
+from ..models import hashed, tiny
+
+pytestmark = pytest.mark.skipif(
+    _private.changed(_private.BATCHING_CONTRACTS) is not None, reason="this transformers has another batching engine"
+)
+PROMPTS = [list(range(10 + 7 * row, 14 + 8 * row)) for row in range(6)]
+SAMPLED = {"do_sample": True, "temperature": 1.4, "top_k": 50, "top_p": 0.9}
+
+
+def engine(**options):
+    return transformers.ContinuousBatchingConfig(
+        num_blocks=32, page_size=32, max_batch_tokens=64, auto_switch_to_flash=False, **options
+    )
+
+
+def generation(**options):
+    return transformers.GenerationConfig(max_new_tokens=8, eos_token_id=2, pad_token_id=1, **options)
+
+
+def session(model, settings, config, requests):
+    """Every request is queued before the engine starts, so both sides batch them alike. They leave one by one."""
+    manager = model.init_continuous_batching(generation(**settings), config)
+    for number, (prompt, own) in enumerate(zip(PROMPTS, requests, strict=True)):
+        manager.add_request(prompt, request_id=str(number), max_new_tokens=4 + number, **own)
+    torch.manual_seed(0)
+    manager.start()
+    try:
+        results = sorted((manager.get_result(timeout=120) for _ in PROMPTS), key=lambda result: result.request_id)
+    finally:
+        manager.stop()
+        manager.destroy()
+    assert not any(result.error for result in results)
+    return [result.generated_tokens for result in results], [value for result in results for value in result.logprobs]
+
+
+def assert_as_stock(model, settings, requests=({},) * 6, **options):
+    ours = session(model, settings, engine(**options), requests)
+    with suspended(model):
+        expected = session(model, settings, engine(**options), requests)
+    assert ours[0] == expected[0] and ours[1] == pytest.approx(expected[1], abs=1e-3)
+    assert bool(ours[1]) == options.get("return_logprobs", False)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("logprobs", [False, True])
+@pytest.mark.parametrize(
+    "settings",
+    [{"do_sample": False}, SAMPLED, {"do_sample": True, "top_k": 0}, {"do_sample": True, "top_k": 0, "top_p": 0.8}],
+    ids=str,
+)
+def test_requests_that_join_and_leave_get_stocks_tokens(settings, logprobs, dtype):
+    handle = attach(model := tiny(vocabulary=9000, dtype=dtype), budget=100)
+    assert_as_stock(model, settings, return_logprobs=logprobs, max_requests_per_batch=4)
+    assert handle.stats.steps == sum(range(4, 10)) and hashed(handle, 0.3 if logprobs else 0.85)
+
+
+def test_settings_for_each_request():
+    handle = attach(model := tiny(), budget=100)
+    requests = [{"temperature": 0.5 + row / 2, "top_k": 3 + 40 * row, "top_p": 1 - row / 10} for row in range(6)]
+    assert_as_stock(model, SAMPLED, requests, per_request_processors=True, return_logprobs=True)
+    assert hashed(handle, 0.9)
+
+
+def test_generate_batch():
+    handle = attach(model := tiny(), budget=100)
+
+    def texts():
+        torch.manual_seed(0)
+        found = model.generate_batch(PROMPTS, generation(do_sample=False), continuous_batching_config=engine())
+        return [result.generated_tokens for result in found.values()]
+
+    ours = texts()
+    assert hashed(handle, 1)
+    handle.detach()
+    assert ours == texts() and "forward" not in vars(model.lm_head)
+
+
+@pytest.mark.slow
+def test_a_compiled_step_is_one_graph():
+    handle, graphs = attach(model := tiny(), budget=100), []
+
+    def backend(graph, inputs):
+        graphs.append(str(graph.graph))
+        return graph
+
+    config = transformers.CompileConfig(backend=backend, mode=None, fullgraph=False, dynamic=True)
+    assert_as_stock(model, SAMPLED, decode_compile_config=config, varlen_compile_config=config)
+    assert hashed(handle, 1) and any("sign_draw" in graph and "exponential_" in graph for graph in graphs)
+
+
+def test_a_kept_manager_follows_new_weights_a_hook_and_detach():
+    handle, reference = attach(model := tiny(), budget=100), tiny()
+
+    def tokens(model):
+        options = {"continuous_batching_config": engine(), "persistent_manager": True}
+        found = model.generate_batch(PROMPTS[:2], generation(do_sample=False), **options)
+        return [result.generated_tokens for result in found.values()]
+
+    assert tokens(model) == tokens(reference)
+    for each in (model, reference):
+        each.lm_head.weight.data.neg_()
+    assert tokens(model) == tokens(reference) and hashed(handle, 1)
+    for each in (model, reference):
+        each.lm_head.register_forward_hook(lambda _, args, logits: logits.flip(-1))
+    with pytest.warns(UserWarning, match="forward hook"):
+        assert tokens(model) == tokens(reference) and handle.stats.full_head_steps > 0
+    handle.detach()
+    steps = handle.stats.steps
+    assert tokens(model) == tokens(reference) and handle.stats.steps == steps
+
+
+def test_another_processor_gets_the_full_head_and_is_counted():
+    handle = attach(model := tiny(), budget=100)
+    with pytest.warns(UserWarning, match="TypicalLogitsWarper"):
+        assert_as_stock(model, {"do_sample": True, "typical_p": 0.5})
+    assert handle.stats.full_head_steps == handle.stats.steps > 0

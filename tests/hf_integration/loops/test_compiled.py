@@ -1,0 +1,93 @@
+"""Compiled decoding stays on the hashed head, and does not compile again from call to call."""
+
+import pytest
+import torch
+import transformers
+
+from hf_integration import attach
+
+from ..models import batch, both, hashed, tiny
+
+pytestmark = pytest.mark.slow
+MODES = [
+    {},
+    {"do_sample": True, "top_k": 20, "top_p": 0.8, "repetition_penalty": 1.1},
+    {"do_sample": True, "top_k": 0, "top_p": 0.9},
+]
+
+
+def automatic(model, backend):
+    config = transformers.CompileConfig(backend=backend, mode=None, fullgraph=True)
+    config._compile_all_devices = True
+    return {"cache_implementation": "static", "compile_config": config}
+
+
+def forward(model, backend):
+    model.forward = torch.compile(model.forward, backend=backend, fullgraph=True)
+    return {"cache_implementation": "static"}
+
+
+def whole(model, backend):
+    model.compile(backend=backend, fullgraph=True)
+    return {"cache_implementation": "static"}
+
+
+@pytest.fixture(autouse=True)
+def nothing_compiled():
+    torch.compiler.reset()
+
+
+@pytest.mark.parametrize("compile_", [automatic, forward, whole])
+@pytest.mark.parametrize("before_attach", [False, True])
+def test_it_gives_stocks_text_on_the_hashed_head(compile_, before_attach):
+    model, reference, graphs = tiny("gemma2"), tiny("gemma2"), []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    inputs = {**batch(model), "max_new_tokens": 5, "min_new_tokens": 5}
+    handle = None if before_attach else attach(model, budget=100)
+    options = compile_(model, backend)
+    if before_attach:
+        model.generate(**inputs, **options)
+        handle = attach(model, budget=100)
+    model.generate(**inputs, **options)
+    compiled = len(graphs)
+    for mode in MODES:
+        torch.manual_seed(1)
+        expected = reference.generate(**inputs, **mode, cache_implementation="static")
+        torch.manual_seed(1)
+        assert torch.equal(model.generate(**inputs, **mode, **options), expected)
+    assert len(graphs) == compiled > 0
+    assert handle.stats.steps == 40 and hashed(handle, 0.9)
+    with torch.no_grad():
+        torch.testing.assert_close(model(**batch(model)).logits, reference(**batch(model)).logits)
+
+
+def test_beams_under_a_compiled_forward():
+    handle = attach(model := tiny(), budget=100)
+    model.forward = torch.compile(model.forward, backend="eager", dynamic=True)
+    options = {**batch(model), "num_beams": 3, "max_new_tokens": 5}
+    assert torch.equal(model.generate(**options), tiny().generate(**options)) and hashed(handle, 1)
+
+
+def test_the_stock_loop_returns_our_logits_and_lets_a_criterion_call_the_model():
+    handle = attach(model := tiny(), budget=100)
+    seen = []
+
+    def criterion(input_ids, scores):
+        seen.append(model(input_ids).logits[:, -1].std())
+        return torch.zeros(len(input_ids), dtype=torch.bool)
+
+    options = {**batch(model), "max_new_tokens": 3, **automatic(model, "eager")}
+    assert torch.equal(*both(model, **options, stopping_criteria=[criterion])) and min(seen) > 1
+    ours, expected = both(model, **options, return_dict_in_generate=True, output_logits=True)
+    torch.testing.assert_close(ours.logits, expected.logits)
+    assert hashed(handle, 1)
+
+
+def test_generate_itself_may_be_compiled():
+    handle, expected = attach(model := tiny(), budget=100), tiny().generate(**batch(tiny()), max_new_tokens=3)
+    assert torch.equal(torch.compile(model.generate, backend="eager")(**batch(model), max_new_tokens=3), expected)
+    assert hashed(handle, 1)

@@ -1,0 +1,163 @@
+"""Code that wraps, replaces or calls into generation gets what it gets from stock."""
+
+import functools
+
+import pytest
+import torch
+import transformers
+
+from hf_integration import attach
+
+from ..models import CACHE, batch, both, hashed, stock, tiny
+
+MIXIN = transformers.GenerationMixin
+MODES = [{}, {"do_sample": True, "top_p": 0.9}, {"num_beams": 3}, {"num_beams": 3, "do_sample": True}]
+
+
+def is_stocks(model, **options):
+    return torch.equal(*both(model, **batch(model, 3), max_new_tokens=7, **options))
+
+
+def wrap_loops(monkeypatch, change):
+    for name in ("_sample", "_beam_search"):
+
+        def wrapper(model, input_ids, logits_processor, *args, loop=getattr(MIXIN, name), **kwargs):  # noqa: B008
+            return loop(model, input_ids, change(logits_processor), *args, **kwargs)
+
+        monkeypatch.setattr(MIXIN, name, functools.wraps(getattr(MIXIN, name))(wrapper))
+
+
+def runner_up(input_ids, scores):
+    return scores.scatter(1, scores.argmax(1, keepdim=True), -torch.inf)
+
+
+@pytest.mark.parametrize("mode", MODES, ids=str)
+def test_a_wrapper_that_only_watches_stays_hashed(monkeypatch, mode):
+    handle, calls = attach(model := tiny(), budget=100), []
+    wrap_loops(monkeypatch, lambda processors: calls.append(1) or processors)
+    assert is_stocks(model, **mode, repetition_penalty=1.2) and hashed(handle, 0.9) and len(calls) == 2
+
+
+@pytest.mark.parametrize("mode", MODES[::2], ids=str)
+@pytest.mark.parametrize(
+    "change",
+    [lambda listed: listed.append(runner_up) or listed, lambda listed: transformers.LogitsProcessorList([runner_up])],
+    ids=["appends", "replaces"],
+)
+def test_a_wrapper_that_changes_the_processors_gets_the_full_head(monkeypatch, mode, change):
+    handle = attach(model := tiny(), budget=100)
+    wrap_loops(monkeypatch, change)
+    with pytest.warns(UserWarning, match="runner_up needs every|replaced or wrapped"):
+        assert is_stocks(model, **mode)
+    assert handle.stats.full_head_steps == handle.stats.steps > 0
+
+
+def test_a_loop_written_anew_gets_real_logits(monkeypatch):
+    handle = attach(model := tiny(), budget=100)
+    monkeypatch.setattr(MIXIN, "_sample", lambda model, ids, **_: torch.cat([ids, model(ids).logits.argmin(-1)], 1))
+    assert is_stocks(model) and handle.stats.full_head_steps == handle.stats.steps > 0
+
+
+@pytest.mark.parametrize("mode", MODES[1::2], ids=str)
+def test_a_patched_multinomial_is_called(monkeypatch, mode):
+    handle = attach(model := tiny(), budget=100)
+    monkeypatch.setattr(torch, "multinomial", lambda probs, num_samples: probs.topk(num_samples + 1).indices[:, 1:])
+    assert is_stocks(model, **{**mode, "top_p": 1.0}) and hashed(handle, 0.9)
+
+
+@pytest.mark.parametrize("mode", MODES[:3], ids=str)
+def test_a_criterion_that_edits_the_text(mode):
+    def censor(input_ids, scores, **_):
+        input_ids[:, -1].masked_fill_(input_ids[:, -1] % 3 == 0, 77)
+        return input_ids[:, -1] % 11 == 1
+
+    handle = attach(model := tiny(), budget=100)
+    assert is_stocks(model, **mode, stopping_criteria=[censor]) and hashed(handle, 0.9)
+
+
+@pytest.mark.parametrize("mode", MODES[:3], ids=str)
+def test_a_hook_may_call_the_head_or_the_whole_model(mode):
+    handle, seen, inside = attach(model := tiny(), budget=100), [], []
+
+    def lens(_, args, out):
+        if not inside:
+            inside.append(True)
+            seen.append((model.lm_head(out).sum(), model(torch.tensor([[5, 6]])).logits.sum()))
+            inside.pop()
+
+    model.model.layers[0].mlp.register_forward_hook(lens)
+    assert is_stocks(model, **mode) and hashed(handle, 0.9)
+    torch.testing.assert_close(seen[:7], seen[7:])
+
+
+@pytest.mark.parametrize("beams", [1, 3])
+def test_overridden_preparation_sees_every_row_and_a_plain_cache(beams):
+    seen = []
+
+    class Own(transformers.LlamaForCausalLM):
+        def prepare_inputs_for_generation(self, input_ids, **kwargs):
+            seen.append((len(input_ids), {type(layer) for layer in getattr(kwargs[CACHE], "layers", ())}))
+            return super().prepare_inputs_for_generation(input_ids, **kwargs)
+
+    (model := tiny()).__class__ = Own
+    handle, ends = attach(model, budget=100), int(stock(model, **batch(model, 3), max_new_tokens=2)[0, -1])
+    seen.clear()
+    assert is_stocks(model, num_beams=beams, eos_token_id=ends) and hashed(handle, 1)
+    assert seen[: len(seen) // 2] == seen[len(seen) // 2 :]
+
+
+def test_code_that_is_handed_the_outputs_gets_real_logits(monkeypatch):
+    update, seen = MIXIN._update_model_kwargs_for_generation, []
+
+    def reading(model, outputs, *args, **kwargs):
+        seen.append(outputs.logits.sum())
+        return update(model, outputs, *args, **kwargs)
+
+    attach(model := tiny(), budget=100)
+    monkeypatch.setattr(MIXIN, "_update_model_kwargs_for_generation", reading)
+    with pytest.warns(UserWarning, match="reading is handed the model's outputs"):
+        assert is_stocks(model) and seen[:7] == seen[7:]
+
+
+@pytest.mark.parametrize("beams", [1, 3])
+@pytest.mark.parametrize("change", ["weights", "hook", "late bias"])
+def test_a_change_in_the_middle_of_a_call(beams, change):
+    def text(attached):
+        model = tiny("marian")
+        handle = attached and attach(model, budget=100)
+
+        def meddle(input_ids, scores):
+            if input_ids.shape[1] == 3 and change == "weights":
+                model.lm_head.weight.mul_(-1)
+            elif input_ids.shape[1] == 3 and change == "hook":
+                model.lm_head.register_forward_hook(lambda _, args, logits: -logits)
+            elif input_ids.shape[1] == 3:
+                model.final_logits_bias.mul_(-9)
+            return torch.zeros(len(input_ids), dtype=torch.bool)
+
+        tokens = model.generate(**batch(model), max_new_tokens=6, num_beams=beams, stopping_criteria=[meddle])
+        assert not attached or hashed(handle, 0.3)
+        return tokens
+
+    assert torch.equal(text(True), text(False))
+
+
+def test_a_loop_that_looks_for_the_end_a_step_late_uses_the_random_state_alike(monkeypatch):
+    """As on MPS."""
+    utils = transformers.generation.utils
+    if not hasattr(utils, "DeferredStopCheck"):
+        pytest.skip("this transformers has no such loop")
+
+    class Event:
+        def __init__(self, **_):
+            self.record = self.synchronize = lambda: None
+
+    monkeypatch.setattr(utils.DeferredStopCheck, "is_supported", staticmethod(lambda *_, **__: True))
+    monkeypatch.setattr(torch, "Event", Event)
+    handle, results = attach(model := tiny(), budget=100), []
+    options = {**batch(model), "do_sample": True, "max_new_tokens": 30, "eos_token_id": list(range(4, 700))}
+    for generate in (model.generate, functools.partial(stock, model)):
+        torch.manual_seed(0)
+        out = generate(**options, return_dict_in_generate=True, output_logits=True)
+        results.append((out.sequences.tolist(), len(out.logits), generate(**options).tolist()))
+    assert results[0] == results[1] and hashed(handle, 1)

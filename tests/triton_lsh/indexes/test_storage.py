@@ -1,0 +1,139 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+
+from triton_lsh import Index, InvalidIndexError, LSHHead, SignIndex, WTAIndex, _files
+from triton_lsh.indexes import _storage
+
+from ..heads import sign_index
+
+RELEASED = Path(__file__).parent / "released"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    return sign_index().save_pretrained(tmp_path)
+
+
+@pytest.mark.parametrize("method", ["sign", "wta"])
+def test_format_1_opens_whole_and_picks_the_same_words(method, tmp_path):
+    """Never regenerate these files: they stand for what users have saved."""
+    case = safetensors.torch.load_file(RELEASED / "head.safetensors")
+    index = Index.from_pretrained(RELEASED / f"{method}-1.safetensors")
+    found = LSHHead(case["weight"], index, case["bias"]).candidates(case["hidden"], budget=24)
+    assert torch.equal(found.ids, case[f"{method}_ids"])
+    if method == "sign":
+        logits = (case["hidden"].float() @ case["weight"].float().T + case["bias"]).flatten(1)
+        best = LSHHead(case["weight"], index, case["bias"]).top_k(case["hidden"], 3, normalised=False)
+        torch.testing.assert_close(best.scores, logits.topk(3).values)
+    again = type(index).from_pretrained(index.save_pretrained(tmp_path / "new" / "folder").parent)
+    assert again.settings == index.settings
+    assert all(map(torch.equal, again.tensors, index.tensors))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda content: b"",
+        lambda content: content[:-1],
+        lambda content: content[:100],
+        lambda content: content[:-5] + bytes([content[-5] ^ 1]) + content[-4:],
+        lambda content: content.replace(b'\\"budget\\": 200', b'\\"budget\\": 201'),
+        lambda content: content.replace(b"format_version", b"format_versioN"),
+        lambda content: b"\x80\x04a pickle" * 9,
+        lambda content: safetensors.torch.save({"weight": torch.ones(3)}),
+    ],
+)
+def test_a_damaged_or_foreign_file_is_refused_by_name(saved, damage):
+    saved.write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(InvalidIndexError, match=saved.name):
+        Index.from_pretrained(saved)
+
+
+def test_a_newer_format_asks_for_an_upgrade(saved):
+    safetensors.torch.save_file({"x": torch.ones(1)}, saved, {"triton_lsh": json.dumps({"format_version": 2})})
+    with pytest.raises(InvalidIndexError, match=r"version 2.*upgrade"):
+        Index.from_pretrained(saved)
+
+
+def test_wrong_shapes_under_a_right_checksum_are_refused(saved):
+    fields, tensors = _storage.read(saved)
+    _storage.write(saved, fields, {**tensors, "codes": tensors["codes"][:-1]})
+    with pytest.raises(InvalidIndexError, match="codes"):
+        SignIndex.from_pretrained(saved)
+
+
+def test_the_other_methods_class_refuses_it(saved):
+    with pytest.raises(InvalidIndexError, match="'sign' index"):
+        WTAIndex.from_pretrained(saved)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(_files.os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        sign_index(bits=1).save_pretrained(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+    assert Index.from_pretrained(saved).settings.bits == 4
+
+
+def test_a_models_weights_are_never_overwritten(tmp_path):
+    safetensors.torch.save_file({"weight": torch.ones(3)}, path := tmp_path / "model.safetensors")
+    with pytest.raises(FileExistsError):
+        sign_index().save_pretrained(path)
+    assert list(safetensors.torch.load_file(path)) == ["weight"]
+
+
+def test_a_truncated_index_can_be_saved_over(tmp_path):
+    path = sign_index().save_pretrained(tmp_path / "own name.safetensors")
+    path.write_bytes(path.read_bytes()[:300])
+    assert Index.from_pretrained(sign_index().save_pretrained(path)).shape == (1668, 72)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs files without names")
+def test_a_writer_that_is_killed_leaves_nothing(tmp_path):
+    program = f"""
+import os, pathlib
+from triton_lsh._files import write_whole
+os.fsync = lambda _: os._exit(9)
+write_whole(pathlib.Path({str(tmp_path)!r}) / "index", bytes(99))
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 9 and not list(tmp_path.iterdir())
+
+
+def test_an_abandoned_draft_is_removed_and_a_fresh_one_is_not(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    old, fresh = tmp_path / f".{'a' * 32}.part", tmp_path / ".triton_lsh.1.part"
+    old.touch(), fresh.touch(), os.utime(old, (0, 0))
+    assert {sign_index().save_pretrained(tmp_path), fresh} == set(tmp_path.iterdir())
+
+
+def test_a_folder_gets_nothing_that_looks_like_weights_and_earlier_folders_open(tmp_path):
+    shutil.copy(RELEASED / "wta-1.safetensors", tmp_path / "triton_lsh_index.safetensors")
+    assert Index.from_pretrained(tmp_path).method == "wta"
+    sign_index().save_pretrained(tmp_path)
+    assert Index.from_pretrained(tmp_path).method == "sign" and not list(tmp_path.glob("*.safetensors"))
+    assert Index.from_pretrained(tmp_path / "triton_lsh_index.safetensors").method == "sign"
+
+
+@pytest.mark.parametrize("name", ["triton_lsh.index", "triton_lsh_index.safetensors"])
+def test_a_hub_repository_opens_from_the_local_cache(tmp_path, monkeypatch, name):
+    constants = pytest.importorskip("huggingface_hub.constants")
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    repository, commit = tmp_path / "models--example--indexed", "0" * 40
+    sign_index().save_pretrained(repository / "snapshots" / commit / name)
+    (repository / "refs").mkdir()
+    (repository / "refs" / "main").write_text(commit)
+    assert Index.from_pretrained("example/indexed").fingerprint == sign_index().fingerprint
+    with pytest.raises(FileNotFoundError, match="example/absent, as a folder or on the Hub"):
+        Index.from_pretrained("example/absent")

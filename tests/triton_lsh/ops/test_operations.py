@@ -1,0 +1,147 @@
+"""What holds for every operation."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from triton_lsh import ops
+from triton_lsh.ops._registry import OPERATIONS
+
+from ..calls import valid_calls
+
+every_operation = pytest.mark.parametrize("name", OPERATIONS)
+
+
+def function_of(name):
+    return getattr(ops, name, getattr(torch.ops.triton_lsh, name))
+
+
+@pytest.mark.slow
+@every_operation
+def test_passes_opcheck(name):
+    results = torch.library.opcheck(getattr(torch.ops.triton_lsh, name), valid_calls()[name])
+    assert set(results.values()) == {"SUCCESS"}
+
+
+@pytest.mark.slow
+@every_operation
+def test_compiles_as_one_graph(name):
+    args, function = valid_calls()[name], function_of(name)
+    torch.testing.assert_close(torch.compile(function, fullgraph=True, backend="aot_eager")(*args), function(*args))
+
+
+@every_operation
+def test_a_wrong_shape_dtype_or_device_is_named(name):
+    args = valid_calls()[name]
+    for place, argument in enumerate(getattr(torch.ops.triton_lsh, name).default._schema.arguments):
+        if torch.is_tensor(args[place]):
+            for wrong in (args[place][None], args[place].to(torch.int8)):
+                with pytest.raises((TypeError, ValueError), match=argument.name):
+                    function_of(name)(*args[:place], wrong, *args[place + 1 :])
+            if sum(map(torch.is_tensor, args)) == 1:
+                continue
+            with pytest.raises(ValueError, match=r"\w+ is on .*, but the other"):
+                function_of(name)(*args[:place], args[place].to("meta"), *args[place + 1 :])
+
+
+@every_operation
+def test_no_rows_give_no_results(name):
+    args = valid_calls()[name]
+    emptied = [
+        arg[:0] if torch.is_tensor(arg) and len(arg) == len(args[0]) and (not place or len(arg) == 2) else arg
+        for place, arg in enumerate(args)
+    ]
+    if name == "sign_step":
+        emptied = [*(arg[:0] for arg in args[:3]), *args[3:]]
+    if name.endswith("draw"):
+        emptied = tree_map_only(torch.Tensor, lambda arg: arg[:0] if len(arg) == 2 and arg.ndim < 3 else arg, args)
+    results = function_of(name)(*emptied)
+    assert all(result.numel() == 0 for result in (results if isinstance(results, tuple) else [results]))
+
+
+@every_operation
+def test_no_axis_of_any_tensor_can_be_cut_short_unnoticed(name):
+    """The call is refused, or it is a valid one, on which the kernel does what its twin does."""
+    args, refused = valid_calls()[name], 0
+    for place, arg in enumerate(args):
+        for axis, size in enumerate(arg.shape if torch.is_tensor(arg) else ()):
+            for shorter in {0, size // 2, size - 1, max(size - 64, 0)}:
+                cut = (*args[:place], arg.narrow(axis, 0, shorter).contiguous(), *args[place + 1 :])
+                try:
+                    ours = function_of(name)(*cut)
+                except ValueError:
+                    refused += 1
+                    continue
+                ours, twin = (tree_leaves(found) for found in (ours, OPERATIONS[name].run_twin(*cut)))
+                assert [part.shape for part in ours] == [part.shape for part in twin], (place, axis, shorter)
+    assert refused
+
+
+def test_a_projection_narrower_than_the_states_is_refused():
+    args = list(valid_calls()["sign_step"])
+    args[9], args[10], args[11] = args[9][:65], args[10][:, :32], args[11][:, :, :8]
+    with pytest.raises(ValueError, match="at least as many as its 72 columns"):
+        ops.sign_step(*args)
+
+
+def test_sizes_that_disagree_are_named():
+    hidden, weight, ids, bias = valid_calls()["rescore"]
+    with pytest.raises(ValueError, match=r"bias must have shape \[vocabulary=1668\]"):
+        ops.rescore(hidden, weight, ids, bias[:-1])
+    with pytest.raises(ValueError, match="codes"):
+        _, centre, projection, codes, words = valid_calls()["sign_scan"]
+        ops.sign_scan(hidden, centre, projection, codes[:, :-1], words)
+
+
+@pytest.mark.parametrize(("window", "hashes"), [(2, 31), (16, 8), (3, 20)])
+def test_a_band_must_fit_in_31_bits(window, hashes):
+    with pytest.raises(ValueError, match=r"hashes_per_band \* log2\(window\)"):
+        ops.wta_hash(torch.zeros(1, 20), torch.zeros((1, hashes, window), dtype=torch.int32))
+
+
+@pytest.mark.slow
+def test_works_without_transformers_or_triton_and_keeps_torchs_threads():
+    program = """
+import sys
+sys.modules["transformers"] = sys.modules["triton"] = None
+import torch, triton_lsh
+torch.set_num_threads(1)
+assert triton_lsh.ops.rescore(torch.ones(1, 1, 3), torch.ones(2, 3), torch.tensor([[1]])).item() == 3
+assert torch.get_num_threads() == 1
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cpu", "features"), [("generic", ""), ("haswell", "+avx,+avx2,+fma,+f16c")])
+def test_cpu_kernels_are_right_on_other_instruction_sets(cpu, features):
+    if features and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
+        pytest.skip("this CPU cannot run AVX2")
+    names = "sign_step", "rescore", "wta_hash", "sample", "noise"
+    files = [str(path) for name in names for path in Path(__file__).parents[1].rglob(f"test_{name}.py")]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "-n0",
+        "-m",
+        "not slow",
+        "-k",
+        "not twin",
+        *files,
+    ]
+    result = subprocess.run(
+        command,
+        env={**os.environ, "NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features},
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]

@@ -1,0 +1,67 @@
+"""Run vLLM on fixed requests, and print their tokens and the plugin's counts as JSON: `engine.py MODEL RANKS [DRAFT]`."""
+
+import json
+import sys
+
+from huggingface_hub import try_to_load_from_cache
+from vllm import LLM, SamplingParams
+
+PROMPTS = ["The old bridge will stay closed until", "Nobody knows why the", "In the morning she", "The price of oil"]
+TRUNCATED = [
+    {"temperature": 0},
+    {"temperature": 0, "repetition_penalty": 1.5, "frequency_penalty": 0.5},
+    {"temperature": 0.8, "top_k": 50, "top_p": 0.9, "seed": 1},
+    {"temperature": 1.3, "top_k": 7, "min_p": 0.05, "presence_penalty": 1.0, "seed": 2},
+]
+UNTRUNCATED = [
+    {"temperature": 0},
+    {"temperature": 1.0, "seed": 3},
+    {"temperature": 0.9, "repetition_penalty": 1.3, "frequency_penalty": 0.4, "seed": 4},
+    {"temperature": 1.0, "top_k": 20, "seed": 5},
+]
+BATCHES = {
+    "truncated": TRUNCATED,
+    "untruncated": UNTRUNCATED,
+    "top_p": [{"temperature": 1.0, "top_p": 0.8, "seed": 6}, {"min_p": 0.1, "seed": 7}],
+    "every logit": [{"temperature": 0, "logprobs": 2}, {"temperature": 0, "logit_bias": {1234: 50.0}}],
+}
+
+
+def folder(name):
+    return try_to_load_from_cache(name, "config.json").removesuffix("/config.json")
+
+
+def take_counts(worker):
+    from triton_lsh.vllm import rows
+
+    counts = dict(rows)
+    rows.clear()
+    return counts
+
+
+def main(model, ranks, draft=None):
+    options = {"max_model_len": 64, "max_num_seqs": 8, "max_num_batched_tokens": 128, "block_size": 32}
+    batches = BATCHES
+    if draft:
+        options["speculative_config"] = {"method": "draft_model", "model": folder(draft), "num_speculative_tokens": 2}
+        batches = {"truncated": [{"temperature": 0}] * 2}
+    llm = LLM(
+        folder(model),
+        dtype="float32",
+        enforce_eager=True,
+        tensor_parallel_size=int(ranks),
+        kv_cache_memory_bytes=2**27,
+        compilation_config={"custom_ops": ["none"]},
+        **options,
+    )
+    results = {}
+    for name, requests in batches.items():
+        llm.collective_rpc(take_counts)
+        settings = [SamplingParams(max_tokens=5, **request) for request in requests]
+        outputs = llm.generate(PROMPTS[: len(settings)], settings, use_tqdm=False)
+        results[name] = [list(output.outputs[0].token_ids) for output in outputs], llm.collective_rpc(take_counts)
+    print("RESULTS", json.dumps(results))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,73 @@
+"""The plugin inside the real vLLM, beside vLLM without it. Those tests are skipped where vLLM is absent."""
+
+import importlib.metadata
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from triton_lsh import vllm as plugin
+
+needs_vllm = pytest.mark.skipif(importlib.util.find_spec("vllm") is None, reason="vLLM is not installed")
+DISTILGPT2, GPT2 = "distilbert/distilgpt2", "openai-community/gpt2"
+
+
+@pytest.mark.slow
+def test_it_is_an_entry_point_that_does_nothing_unless_asked():
+    program = """
+import importlib.metadata, sys
+[entry] = importlib.metadata.entry_points(group="vllm.general_plugins", name="triton_lsh")
+entry.load()()
+assert not {"vllm", "numba", "triton", "transformers"} & set(sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", program], env={**os.environ, "TRITON_LSH_VLLM": "0"}).returncode == 0
+
+
+def test_on_an_untested_version_it_stays_off_and_says_why(monkeypatch, caplog):
+    monkeypatch.setenv("TRITON_LSH_VLLM", "1")
+    monkeypatch.setattr(importlib.metadata, "version", lambda name: "0.99.0")
+    plugin.register()
+    assert "tested with vLLM 0.33.x, and this is 0.99.0" in caplog.text
+    assert "triton_lsh.vllm._runners" not in sys.modules
+
+
+def run(switch, runner, ranks, *models):
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    environment |= {"TRITON_LSH_VLLM": switch, "VLLM_ALLOW_INSECURE_SERIALIZATION": "1"}
+    environment |= {"VLLM_ENABLE_V1_MULTIPROCESSING": str(ranks - 1), "VLLM_USE_V2_MODEL_RUNNER": str(runner - 1)}
+    if runner == 2 and not torch.cuda.is_available():
+        environment |= {"TRITON_INTERPRET": "1", "CUDA_VISIBLE_DEVICES": ""}
+    command = [sys.executable, str(Path(__file__).with_name("engine.py")), models[0], str(ranks), *models[1:]]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+    assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+    return json.loads(result.stdout.partition("RESULTS ")[2].splitlines()[0])
+
+
+@needs_vllm
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("runner", "ranks", "models", "hashed"),
+    [
+        (1, 1, [DISTILGPT2], {"truncated"}),
+        (2, 1, [DISTILGPT2], {"truncated", "untruncated", "top_p"}),
+        (1, 2, [DISTILGPT2], {"truncated"}),
+        (2, 2, [DISTILGPT2], {"truncated", "untruncated"}),
+        (1, 1, [GPT2, DISTILGPT2], {"truncated"}),
+    ],
+    ids=["first runner", "second runner", "first runner, two ranks", "second runner, two ranks", "a draft"],
+)
+def test_it_gives_vllms_own_tokens(runner, ranks, models, hashed):
+    expected, ours = (run(switch, runner, ranks, *models) for switch in "01")
+    for name, (tokens, counts) in ours.items():
+        assert tokens == expected[name][0] and expected[name][1] == [{}] * ranks
+        for own in counts:
+            # Requests join one by one, so a batch's first steps may have only those that can be hashed.
+            assert set(own) == {"hashed"} if name in hashed else set(own) - {"hashed"}, (name, own)
+    if len(models) == 2:
+        # The verifier alone has at most three rows for each token.
+        assert ours["truncated"][1][0]["hashed"] > 2 * 5

@@ -1,0 +1,94 @@
+"""vLLM's layer that applies the head. It returns rows from which vLLM's own sampler draws what it would have drawn."""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from vllm.model_executor.layers.linear import UnquantizedLinearMethod
+from vllm.model_executor.layers.logits_processor import LogitsProcessor
+from vllm.model_executor.layers.vocab_parallel_embedding import UnquantizedEmbeddingMethod
+
+from .. import Edits, LSHHead, Query, SignIndex
+from . import rows as counted
+
+# A scale or a soft cap after the head can round a few more words to the k-th's score.
+_SPARE_WORDS = 8
+_WORDS_PER_RESULT = 16
+
+
+class Needs(NamedTuple):
+    """What a batch needs of the head.
+
+    k: the best words that must be exact in each row, or 0. lowered: [rows, any], the words that penalties may lower.
+    draws: for rows that can draw any word, their places and the sampler's arguments, given a shard's first word and size.
+    """
+
+    k: int
+    lowered: Tensor | None = None
+    draws: Callable[[int, int], tuple[Tensor, dict[str, Any]]] | None = None
+
+
+# Set around the calls of the head whose readers we know. A string is the reason why they need every logit.
+NEEDS: contextvars.ContextVar[Callable[[], Needs | str] | None] = contextvars.ContextVar("needs", default=None)
+
+
+def forget(lm_head: Any) -> None:
+    vars(lm_head).pop("_triton_lsh", None)
+
+
+def _hashed(lm_head: Any, bias: Tensor | None) -> LSHHead:
+    """This shard's head, without its padding. It is built from the weights at first use, and again if they change."""
+    shard = lm_head.shard_indices
+    weight = lm_head.weight[: shard.num_org_elements]
+    head = vars(lm_head).get("_triton_lsh")
+    if head is None or head.layer.weight.data_ptr() != weight.data_ptr() or head.layer._was_modified():
+        bias = None if bias is None else bias[: len(weight)]
+        vars(lm_head)["_triton_lsh"] = head = LSHHead(weight, SignIndex.build(weight, None, bias), bias)
+    return head
+
+
+class HashedLogitsProcessor(LogitsProcessor):
+    def _obstacle(self, lm_head: Any, hidden: Tensor, needs: Needs) -> str:
+        if type(lm_head.quant_method) not in (UnquantizedEmbeddingMethod, UnquantizedLinearMethod):
+            return "the head is quantised"
+        if (
+            hidden.ndim != 2
+            or {self.head_dtype, lm_head.weight.dtype} - {None, hidden.dtype}
+            or lm_head.weight.ndim != 2
+        ):
+            return "the head runs in another dtype or layout"
+        shard = lm_head.shard_indices
+        if shard.num_added_elements or (needs.k + _SPARE_WORDS) * _WORDS_PER_RESULT > shard.num_org_elements:
+            return "top_k is too large, or the head has added words"
+        if self.scale <= 0 or (needs.draws and (self.scale != 1 or self.soft_cap is not None)):
+            return "a request has no top_k, and the model scales or caps its logits"
+        if hidden.is_cuda and torch.cuda.is_current_stream_capturing():
+            return "a graph would go on using the index after the weights had changed"
+        return ""
+
+    def _apply_head(self, lm_head: Any, hidden_states: Tensor, embedding_bias: Tensor | None) -> Any:
+        if (ask := NEEDS.get()) is None or not len(hidden_states):
+            return super()._apply_head(lm_head, hidden_states, embedding_bias)
+        needs = ask()
+        if reason := needs if isinstance(needs, str) else self._obstacle(lm_head, hidden_states, needs):
+            counted[reason] += len(hidden_states)
+            return super()._apply_head(lm_head, hidden_states, embedding_bias)
+        assert isinstance(needs, Needs)
+        head, first = _hashed(lm_head, embedding_bias), lm_head.shard_indices.org_vocab_start_index
+        words, counted["hashed"] = head.layer.weight.shape[0], counted["hashed"] + len(hidden_states)
+        logits = hidden_states.new_full((len(hidden_states), lm_head.weight.shape[0]), -torch.inf)
+        if needs.k:
+            edits = None if needs.lowered is None else Edits(lowered=(needs.lowered - first)[:, None])
+            found = head.step(hidden_states[:, None], Query(needs.k + _SPARE_WORDS, whole_row=True), None, edits)
+            logits[:, :words] = found.logits[:, 0]  # type: ignore[index]
+        if needs.draws is not None:
+            # Such a row keeps only this shard's winner. vLLM's own draw, with the same noise, picks among the shards.
+            places, settings = needs.draws(first, words)
+            winners = head.sample(hidden_states[places], **settings).tokens
+            logits[places] = -torch.inf
+            logits[places, winners] = (
+                head.layer._rescore(hidden_states[places, None], winners[:, None])[1].flatten().to(logits)
+            )
+        return logits
