@@ -43,8 +43,9 @@ class LSHHead:
         if not isinstance(index, Index):
             raise TypeError(f"index must be an Index, such as a SignIndex, not {type(index).__name__}")
         index._check_head(layer)
-        self.layer, self.index, self._race = layer, index.to(layer.weight.device), Race(layer.weight)
+        self.layer, self._race = layer, Race(layer.weight)
         with building(layer.weight.device):
+            self.index = index._bound_on(layer.weight.device)
             self._search = self.index._search(layer)
 
     def __repr__(self) -> str:

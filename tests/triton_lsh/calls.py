@@ -5,7 +5,7 @@ import torch
 from triton_lsh import ops
 from triton_lsh.ops._registry import OPERATIONS
 
-from .heads import queries, sign_index, synthetic
+from .heads import queries, sign_index, synthetic, wta_head
 
 
 def valid_calls():
@@ -18,6 +18,16 @@ def valid_calls():
     wide = torch.randn(2, 1668), torch.rand(2, 1668).round(), torch.rand(2, 1668)
     rules = per_row, [1.0, 0.0, 0.9, 0.01, 1.2, 0.1, 0.1], *wide, None, None, 0, 3, 1
     return {
+        "wta_step": (
+            *(hidden, weight, bias, bias / 2, 0.5, 30.0, *wta_head()._search._layout, 3, 200, 9, ids),
+            *(
+                torch.randint(2, (2, 3, 1668), dtype=torch.int16),
+                4,
+                0.7,
+                offsets,
+                torch.randint(2, (2, 3, 1668), dtype=torch.uint8),
+            ),
+        ),
         "dense": (rows, weight, bias),
         "draw": (rows @ weight.T, *rules),
         "sign_draw": (rows, *rules, weight, bias, bias / 2, 0.5, 30.0, *sign_index().layout(), False, 4),

@@ -2,7 +2,7 @@ import functools
 
 import torch
 
-from triton_lsh import SignIndex, SignSettings
+from triton_lsh import LSHHead, SignIndex, SignSettings, WTAIndex, WTASettings
 
 
 @functools.cache
@@ -19,6 +19,12 @@ def synthetic(vocabulary=1668, dim=72):
 def sign_index(bits=4, budget=200, vocabulary=1668, dim=72):
     weight, bias, states = synthetic(vocabulary, dim)
     return SignIndex.build(weight, states[:500], bias, SignSettings(bits=bits, budget=budget))
+
+
+@functools.cache
+def wta_head():
+    weight, bias, states = synthetic()
+    return LSHHead(weight, WTAIndex.build(weight, states, bias, WTASettings(bands=40)), bias)
 
 
 def queries(items, rows, vocabulary=1668, dim=72):

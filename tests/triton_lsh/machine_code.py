@@ -20,6 +20,7 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 
 from triton_lsh.ops._registry import OPERATIONS
 from triton_lsh.ops._sign_layout import TERMS, padded_columns
+from triton_lsh.ops._wta_layout import segments_of
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -62,6 +63,17 @@ def calls():
         yield "count_hits", (ints(rows, 500, 2), ints(500, vocabulary))
         yield "compact", (ints(2, rows, vocabulary), 1, 1024, required, 1)
         yield "rescore", (hidden, weight, ids, bias)
+        projection = empty(0 if rows == 48 else dim, dim)
+        words = empty(500, vocabulary, dtype=torch.int16), ints(500, 1281, 2 + segments_of(vocabulary)), ints(500, 2)
+        wta = empty(dim), projection, ints(500, 3, 8), *words, empty(vocabulary, dtype=torch.uint8)
+        favour, banned = (
+            empty(2, rows, vocabulary, dtype=kind) if extras else None for kind in (torch.int16, torch.uint8)
+        )
+        listing = 3, 6000, 8, required, favour
+        yield (
+            "wta_step",
+            (hidden, weight, bias, bias, 1.0, 30.0 * extras, *wta, *listing, 2 * rows, 1.0, offsets, banned),
+        )
         yield "normalise", (empty(2, rows, 1000), offsets)
         marks = empty(2, rows, columns, dtype=torch.uint8) if extras else None
         head = weight, bias, bias, 1.0, 30.0 * extras

@@ -62,10 +62,10 @@ class NoHostReads(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])
-def test_a_step_reads_nothing_on_the_host_and_sign_takes_four_launches(method, monkeypatch):
+def test_a_step_reads_nothing_on_the_host_and_takes_four_launches(method, monkeypatch):
     head, mode = make_head(method), NoHostReads()
     layer = OutputLayer(head.layer.weight.to("meta"), head.layer.bias.to("meta"))
-    head.layer, head._search = layer, head.index.to("meta")._search(layer)
+    head.layer, head._search = layer, head.index._bound_on("meta")._search(layer)
     monkeypatch.setattr("triton_lsh.sampling._race.has_kernels", lambda device: True)
     hidden, offsets = queries(2, 3).to("meta"), torch.zeros(2, 3, device="meta")
     monkeypatch.setattr(
@@ -85,7 +85,7 @@ def test_a_step_reads_nothing_on_the_host_and_sign_takes_four_launches(method, m
         head.sample(hidden[0], logprobs=3, banned=words[0], penalties=Penalties(words[0], 1.1))
         with pytest.raises(AssertionError, match="reads on the host"):
             hidden.sum().item()
-    assert len(step) == {"sign": 4, "wta": 10}[method], step
+    assert len(step) == 4, step
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])

@@ -8,13 +8,15 @@ _TILE = 2048
 
 
 @tasks
-def _best_of_rows(task: int, hit_counts: np.ndarray, levels: np.ndarray) -> None:
+def _best_of_rows(task: int, hit_counts: np.ndarray, is_frequent: np.ndarray, levels: np.ndarray) -> None:
     item, start = task % len(levels), task // len(levels) * _TILE
     best = levels[item, start : start + _TILE]
     for row in range(hit_counts.shape[1]):
         counts = hit_counts[item, row, start : start + _TILE]
         for word in range(len(best)):
             best[word] = max(best[word], min(counts[word], np.int32(REQUIRED_LEVEL - 1)))
+    for word, marked in enumerate(is_frequent[start : start + _TILE]):
+        best[word] = REQUIRED_LEVEL if marked else best[word]
 
 
 @tasks
@@ -57,8 +59,16 @@ def launch(
     ids: Tensor,
     passed: Tensor,
 ) -> None:
+    choose(array(hit_counts), np.empty(0, np.uint8), required, threshold, minimum, array(ids), array(passed))
+
+
+def choose(
+    hit_counts: np.ndarray, is_frequent: np.ndarray, required: Tensor | None, threshold: int, minimum: int,
+    ids: np.ndarray, passed: np.ndarray,
+) -> None:  # fmt: skip
+    """is_frequent: a mask of more required words, which may be empty."""
     items, _, vocabulary = hit_counts.shape
     levels, histograms = np.zeros((items, vocabulary), np.int32), np.zeros((items, LEVELS, 4), np.int32)
     listed = np.empty((items, 0), np.int64) if required is None else array(required)
-    _best_of_rows(items * -(-vocabulary // _TILE), array(hit_counts), levels)
-    _pick(items, levels, listed, threshold, minimum, histograms, array(ids), array(passed))
+    _best_of_rows(items * -(-vocabulary // _TILE), hit_counts, is_frequent, levels)
+    _pick(items, levels, listed, threshold, minimum, histograms, ids, passed)

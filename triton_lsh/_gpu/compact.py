@@ -2,7 +2,17 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .levels import LEVELS, REQUIRED_LEVEL, TILE, count_before, count_levels, scratch, write_ids
+from .levels import (
+    LEVELS,
+    REQUIRED_LEVEL,
+    TILE,
+    chosen_in_tile,
+    count_before,
+    count_levels,
+    find_cut,
+    scratch,
+    write_ids,
+)
 from .runtime import split_program
 
 
@@ -27,24 +37,12 @@ def compact_kernel(
 ) -> None:  # fmt: skip
     tiles = tl.cdiv(vocabulary, TILE)
     item, tile = split_program(tiles)
-    every_level = tl.arange(0, LEVELS)
-    at_or_above = tl.cumsum(tl.load(counts + item * LEVELS + every_level), 0, reverse=True)
-    passing = tl.sum(tl.where(every_level == threshold, at_or_above, 0))
+    passing, total, cut, ties = find_cut(counts, item, vocabulary, threshold, capacity, minimum)
     tl.store(passed + item, passing, mask=tile == 0)
-    total = tl.minimum(tl.minimum(tl.maximum(passing, minimum), capacity), vocabulary)
-    # The cut is the lowest level such that the words at or above it fit.
-    cut, whole = tl.sum((at_or_above > total).to(tl.int32)), tl.max(tl.where(at_or_above <= total, at_or_above, 0))
-
-    # The level under the cut fills what room is left, lowest ids first.
-    word = tile * TILE + tl.arange(0, TILE)
-    level = tl.load(levels + item * vocabulary + word, mask=word < vocabulary, other=-2)
     before = count_before(tile_counts, item, tile, tiles, cut)
     tied_before = count_before(tile_counts, item, tile, tiles, tl.maximum(cut - 1, 0)) - before
-    tied = level == cut - 1
-    chosen = (level >= cut) | (tied & (tied_before + tl.cumsum(tied.to(tl.int32), 0) <= total - whole))
-    write_ids(
-        ids + item * capacity, chosen, tile, tiles, before + tl.minimum(tied_before, total - whole), total, capacity
-    )
+    _, chosen = chosen_in_tile(levels, item, tile, vocabulary, cut, ties - tied_before)
+    write_ids(ids + item * capacity, chosen, tile, tiles, before + tl.minimum(tied_before, ties), total, capacity)
 
 
 def launch(
@@ -58,7 +56,7 @@ def launch(
 ) -> None:
     items, rows, vocabulary = hit_counts.shape
     tiles, levels, tile_counts = scratch(items, vocabulary, ids.device)
-    counted = levels, tile_counts, levels.new_zeros((items, LEVELS.value))
+    counted = levels, tile_counts, hit_counts.new_zeros((items, LEVELS.value))
     required_count = 0 if required is None else required.shape[1]
     hit_levels_kernel[(items * tiles,)](
         hit_counts, required if required_count else None, *counted, rows, vocabulary, required_count, num_warps=8

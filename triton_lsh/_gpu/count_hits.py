@@ -10,22 +10,37 @@ WORDS = tl.constexpr(128)
 
 
 @triton.jit
+def end_to_end(start: tl.tensor, stop: tl.tensor, band: tl.tensor, vocabulary: int) -> tuple[tl.tensor, ...]:
+    """Lay spans end to end, so that no lane idles behind a long one.
+
+    Returns the steps at which each begins and ends, what turns its steps into places among the ids, and their number.
+    """
+    start = tl.minimum(tl.maximum(start, 0), vocabulary)
+    length = tl.maximum(tl.minimum(stop, vocabulary) - start, 0)
+    end = tl.cumsum(length, 0)
+    return end - length, end, band * vocabulary + start - (end - length), tl.sum(length)
+
+
+@triton.jit
+def of_lanes(values: tl.tensor, step: tl.tensor, begin: tl.tensor, end: tl.tensor) -> tl.tensor:
+    """For each step, the value of the span that it lies in."""
+    inside = (step[:, None] >= begin[None, :]) & (step[:, None] < end[None, :])
+    return tl.sum(tl.where(inside, values[None, :], 0), 1)
+
+
+@triton.jit
 def count_kernel(spans: tl.tensor, word_ids: tl.tensor, hit_counts: tl.tensor, bands: int, vocabulary: int) -> None:
-    """Lay BANDS spans end to end, and let SHARES programs walk them together: no lane idles behind a long span."""
+    """SHARES programs walk BANDS spans together."""
     row, task = split_program(tl.cdiv(bands, BANDS) * SHARES)
     band = task // SHARES * BANDS + tl.arange(0, BANDS)
     span = spans + (row * bands + band) * 2
-    given = tl.load(span, mask=band < bands, other=0).to(tl.int64)
-    start = tl.minimum(tl.maximum(given, 0), vocabulary)
-    length = tl.maximum(tl.minimum(given + tl.load(span + 1, mask=band < bands, other=0), vocabulary) - start, 0)
-    end = tl.cumsum(length, 0)
-    begin = end - length
-    total = tl.sum(length)
+    start = tl.load(span, mask=band < bands, other=0).to(tl.int64)
+    begin, end, source, total = end_to_end(
+        start, start + tl.load(span + 1, mask=band < bands, other=0), band, vocabulary
+    )
     for first in range(task % SHARES * WORDS, total, SHARES * WORDS):
         step = first + tl.arange(0, WORDS)
-        inside = (step[:, None] >= begin[None, :]) & (step[:, None] < end[None, :])
-        place = step + tl.sum(tl.where(inside, (band * vocabulary + start - begin)[None, :], 0), 1)
-        word = tl.load(word_ids + place, mask=step < total, other=-1)
+        word = tl.load(word_ids + step + of_lanes(source, step, begin, end), mask=step < total, other=-1)
         # No race: integer additions commute, and nothing reads the counts during this launch.
         tl.atomic_add(hit_counts + row * vocabulary + word, 1, mask=(word >= 0) & (word < vocabulary), sem="relaxed")
 

@@ -17,9 +17,9 @@ REQUIRED_LEVEL = tl.constexpr(_compact.REQUIRED_LEVEL)
 
 
 def scratch(items: int, vocabulary: int, device: torch.device) -> tuple[int, Tensor, Tensor]:
-    """The number of tiles, levels: [items, vocabulary] and tile_counts: [items, tiles, LEVELS]."""
+    """The number of tiles, levels: [items, vocabulary] and tile_counts: [items, tiles, LEVELS], both int16."""
     tiles = triton.cdiv(vocabulary, TILE.value)
-    levels = torch.empty((items, vocabulary), dtype=torch.int32, device=device)
+    levels = torch.empty((items, vocabulary), dtype=torch.int16, device=device)
     return tiles, levels, levels.new_empty((items, tiles, LEVELS.value))
 
 
@@ -42,7 +42,7 @@ def count_levels(
             mine = (wanted >= tile * TILE) & (wanted < tl.minimum((tile + 1) * TILE, vocabulary))
             tl.store(levels + wanted, REQUIRED_LEVEL, mask=mine)
         tl.debug_barrier()
-        level = tl.load(levels + word, mask=word < vocabulary, other=0, volatile=True)
+        level = tl.load(levels + word, mask=word < vocabulary, other=0, volatile=True).to(tl.int32)
     # A tile holds only a few different levels, so they are counted one at a time, from the top.
     level = tl.where(word < vocabulary, level, -1)
     at_or_above, current = tl.zeros([LEVELS], tl.int32), tl.max(level)
@@ -56,13 +56,37 @@ def count_levels(
 
 
 @triton.jit
+def find_cut(
+    counts: tl.tensor, item: tl.tensor, vocabulary: int, threshold: int, capacity: int, minimum: int
+) -> tuple[tl.tensor, ...]:
+    """How many words pass, and how many are listed; the lowest level that fits whole, and the room left under it."""
+    every_level = tl.arange(0, LEVELS)
+    at_or_above = tl.cumsum(tl.load(counts + item * LEVELS + every_level), 0, reverse=True)
+    passing = tl.sum(tl.where(every_level == threshold, at_or_above, 0))
+    total = tl.minimum(tl.minimum(tl.maximum(passing, minimum), capacity), vocabulary)
+    cut, whole = tl.sum((at_or_above > total).to(tl.int32)), tl.max(tl.where(at_or_above <= total, at_or_above, 0))
+    return passing, total, cut, total - whole
+
+
+@triton.jit
+def chosen_in_tile(
+    levels: tl.tensor, item: tl.tensor, tile: tl.tensor, vocabulary: int, cut: tl.tensor, room: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """The tile's words, and which are listed. The level under the cut fills `room`, lowest ids first."""
+    word = tile * TILE + tl.arange(0, TILE)
+    level = tl.load(levels + item * vocabulary + word, mask=word < vocabulary, other=-2).to(tl.int32)
+    tied = level == cut - 1
+    return word, (level >= cut) | (tied & (tl.cumsum(tied.to(tl.int32), 0) <= room))
+
+
+@triton.jit
 def count_before(tile_counts: tl.tensor, item: tl.tensor, tile: tl.tensor, tiles: int, level: tl.tensor) -> tl.tensor:
     """The words at or above `level` in the earlier tiles."""
     total = tl.zeros([256], tl.int32)
     for first in range(0, tile, 256):
         earlier = first + tl.arange(0, 256)
         place = (item * tiles + earlier) * LEVELS + level
-        total += tl.load(tile_counts + place, mask=earlier < tl.where(level < LEVELS, tile, 0), other=0)
+        total += tl.load(tile_counts + place, mask=earlier < tl.where(level < LEVELS, tile, 0), other=0).to(tl.int32)
     return tl.sum(total)
 
 

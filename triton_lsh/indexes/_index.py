@@ -98,6 +98,10 @@ class Index(ABC):
     def to(self, device: torch.device | str) -> Self:
         return type(self)(self.settings, self.tensors._make(t.to(device) for t in self.tensors), self.fingerprint)
 
+    def _bound_on(self, device: torch.device) -> Self:
+        """The same index, in the form that a head on `device` keeps."""
+        return self.to(device)
+
     def save_pretrained(self, path: str | os.PathLike[str]) -> Path:
         """Write to a folder, such as the model's, or to a file named *.index or *.safetensors. Returns the file."""
         file = _storage.file_in(path)

@@ -61,7 +61,7 @@ def chosen_ids(chosen: Tensor, capacity: int) -> Tensor:
     )
 
 
-def _twin(
+def twin(
     hit_counts: Tensor, threshold: int, capacity: int, required: Tensor | None, minimum: int
 ) -> tuple[Tensor, Tensor]:
     levels = with_required(hit_counts.amax(1).clamp(0, REQUIRED_LEVEL - 1), required)
@@ -70,4 +70,4 @@ def _twin(
     return chosen_ids(ranks < passed.clamp(min=minimum).clamp(max=capacity)[:, None], capacity), passed.int()
 
 
-define("compact", _outputs, _twin)
+define("compact", _outputs, twin)

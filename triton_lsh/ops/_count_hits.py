@@ -23,7 +23,7 @@ def _outputs(spans: Tensor, word_ids: Tensor) -> Tensor:
     return spans.new_empty((spans.shape[0], word_ids.shape[1]))
 
 
-def _twin(spans: Tensor, word_ids: Tensor) -> Tensor:
+def twin(spans: Tensor, word_ids: Tensor) -> Tensor:
     vocabulary = word_ids.shape[1]
     positions = torch.arange(vocabulary, device=spans.device)
     hit_counts = spans.new_zeros((spans.shape[0], vocabulary))
@@ -33,4 +33,4 @@ def _twin(spans: Tensor, word_ids: Tensor) -> Tensor:
     return hit_counts
 
 
-define("count_hits", _outputs, _twin)
+define("count_hits", _outputs, twin)

@@ -34,7 +34,7 @@ def _outputs(band_codes: Tensor, table: Tensor, seeds: Tensor) -> Tensor:
     return band_codes.new_empty((*band_codes.shape, 2))
 
 
-def _twin(band_codes: Tensor, table: Tensor, seeds: Tensor) -> Tensor:
+def twin(band_codes: Tensor, table: Tensor, seeds: Tensor) -> Tensor:
     bands = torch.arange(table.shape[0], device=table.device)
     spans = band_codes.new_zeros((*band_codes.shape, 2))
     for choice in (1, 0):
@@ -43,4 +43,4 @@ def _twin(band_codes: Tensor, table: Tensor, seeds: Tensor) -> Tensor:
     return spans.contiguous()
 
 
-define("cuckoo_lookup", _outputs, _twin)
+define("cuckoo_lookup", _outputs, twin)

@@ -30,7 +30,7 @@ def _outputs(vectors: Tensor, permutations: Tensor) -> Tensor:
     return permutations.new_empty((vectors.shape[0], bands))
 
 
-def _twin(vectors: Tensor, permutations: Tensor) -> Tensor:
+def twin(vectors: Tensor, permutations: Tensor) -> Tensor:
     _, hashes_per_band, window = permutations.shape
     vectors = vectors.masked_fill(vectors.isnan(), torch.inf)
     coordinates = permutations.clamp(0, vectors.shape[1] - 1)
@@ -39,4 +39,4 @@ def _twin(vectors: Tensor, permutations: Tensor) -> Tensor:
     return torch.cat([(part[:, coordinates].argmax(-1) * place_values).sum(-1) for part in vectors.split(256)]).int()
 
 
-define("wta_hash", _outputs, _twin)
+define("wta_hash", _outputs, twin)

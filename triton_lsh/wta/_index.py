@@ -14,7 +14,8 @@ from ..indexes._balance import balance, check_training_inputs, implied_states, s
 from ..indexes._index import Index
 from ..ops._checks import FLOAT32, INT32, INT64, Shapes, at_least, band_fits, whole
 from ..ops._compact import REQUIRED_LEVEL
-from ._search import WTASearch, hit_counts
+from ..ops._wta_layout import WTALayout, check_layout, pack, unpack
+from ._search import WTASearch
 
 _FREQUENT_MASS = 0.9
 # The default threshold lets one row pass about this share of the budget, which leaves room for the other beams.
@@ -64,6 +65,35 @@ class WTAIndex(Index):
     method = "wta"
     settings_type = WTASettings
     bounded = False
+
+    @property
+    def tensors(self) -> WTATensors:
+        """As they are saved. An index that a head keeps holds them packed, and unpacks them here."""
+        if (layout := self._layout) is None:
+            return self._tensors
+        word_ids, table = unpack(layout.low_ids, layout.table)
+        return self._tensors._replace(word_ids=word_ids, table=table)
+
+    @tensors.setter
+    def tensors(self, tensors: WTATensors) -> None:
+        self._tensors = tensors
+        self._layout: WTALayout | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self._tensors)
+
+    def _bound_on(self, device: torch.device) -> Self:
+        parts = self._tensors
+        if self._layout is None:
+            low_ids, table = pack(parts.word_ids, parts.table)
+            parts = parts._replace(word_ids=low_ids, table=table)
+        is_frequent = parts.word_ids.new_zeros(self.shape[0] + 1, dtype=torch.uint8)
+        is_frequent[parts.frequent_ids.clamp(-1, self.shape[0])] = 1
+        bound = type(self)(self.settings, parts._make(part.to(device).contiguous() for part in parts), self.fingerprint)
+        bound._layout = WTALayout(*bound._tensors[:-1], is_frequent[:-1].to(device))
+        check_layout(Shapes(), bound._layout)
+        return bound
 
     @classmethod
     def build(
@@ -126,7 +156,7 @@ class WTAIndex(Index):
 
         threshold = settings.threshold
         if threshold is None:
-            hits = hit_counts(index.tensors, states[:: max(1, len(states) // 32), None])[:, 0]
+            hits = _hit_counts(index.tensors, states[:: max(1, len(states) // 32)].to(weight.device))
             rank = min(max(1, int((budget - frequent) * _ROW_SHARE)), vocabulary)
             threshold = (
                 0 if budget >= vocabulary else min(int(hits.topk(rank).values[:, -1].median()), REQUIRED_LEVEL - 1)
@@ -139,11 +169,11 @@ class WTAIndex(Index):
     def _refreshed(self, layer: OutputLayer) -> Self:
         """The same settings and frequent words."""
         with building(layer.weight.device):
-            frequent = self.tensors.frequent_ids.cpu()
+            frequent = self._tensors.frequent_ids.cpu()
             frequent = frequent[frequent < len(layer.weight)]
             counts = torch.zeros(len(layer.weight), dtype=torch.float64)
             counts[frequent] = torch.arange(len(frequent), 0, -1, dtype=torch.float64)
-            states = implied_states(layer.weight, self.tensors).to(layer.weight.device)
+            states = implied_states(layer.weight, self._tensors).to(layer.weight.device)
         settings = self.settings
         if settings.budget >= self.shape[0]:
             settings = dataclasses.replace(settings, budget=max(settings.budget, len(layer.weight)))
@@ -151,10 +181,11 @@ class WTAIndex(Index):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.tensors.word_ids.shape[1], self.tensors.centre.shape[0]
+        return self._tensors.word_ids.shape[1], self._tensors.centre.shape[0]
 
     def _search(self, layer: OutputLayer) -> WTASearch:
-        return WTASearch(layer, self.tensors, self.settings.threshold, self.settings.budget)
+        assert self._layout is not None
+        return WTASearch(layer, self._layout, self.settings.threshold, self.settings.budget)
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor], fingerprint: str) -> Self:
@@ -168,7 +199,21 @@ class WTAIndex(Index):
         shapes.check("table", parts.table, INT32, chosen.bands, "slots", 3)
         shapes.check("seeds", parts.seeds, INT32, chosen.bands, 2)
         shapes.check("frequent_ids", parts.frequent_ids, INT64, settings["frequent"])
+        start, length = parts.table[..., 1], parts.table[..., 2]
+        if start.min() < 0 or length.min() < 0 or (start.long() + length).max() > parts.word_ids.shape[1]:
+            raise ValueError("a span in table lies outside its band")
         return cls(chosen, parts, fingerprint)
+
+
+def _hit_counts(tensors: WTATensors, states: Tensor) -> Tensor:
+    """[rows, vocabulary] int32."""
+    if len(tensors.projection):
+        every_column = torch.arange(len(tensors.projection), device=states.device)[None]
+        vectors = ops.rescore((states.float() - tensors.centre)[None], tensors.projection, every_column)[0]
+    else:
+        vectors = torch.nn.functional.pad(states, (0, 1), value=1.0)
+    spans = ops.cuckoo_lookup(ops.wta_hash(vectors, tensors.permutations), tensors.table, tensors.seeds)
+    return ops.count_hits(spans, tensors.word_ids)
 
 
 def _predicted_counts(weight: Tensor, bias: Tensor | None, states: Tensor) -> Tensor:

@@ -66,12 +66,13 @@ def test_serving(tmp_path):
     model = tiny(vocabulary=2**17)
     # Only the tokenizer's words can win.
     model.lm_head.weight.data[len(tokenizer) :] /= 100
+    model.generation_config.do_sample = True
     model.save_pretrained(tmp_path)
     tokenizer.save_pretrained(tmp_path)
     (tmp_path / "chat_template.jinja").write_text(TEMPLATE)
     prompt = tokenizer("The old bridge", return_tensors="pt")
     with torch.no_grad():
-        expected = tokenizer.decode(model.generate(**prompt, max_new_tokens=8)[0, 3:])
+        expected = tokenizer.decode(model.generate(**prompt, do_sample=False, max_new_tokens=8)[0, 3:])
 
     with server(tmp_path) as (process, client):
 

@@ -58,8 +58,10 @@ def test_no_rows_give_no_results(name):
     ]
     if name == "sign_step":
         emptied = [*(arg[:0] for arg in args[:3]), *args[3:]]
-    if name.endswith("draw"):
-        emptied = tree_map_only(torch.Tensor, lambda arg: arg[:0] if len(arg) == 2 and arg.ndim < 3 else arg, args)
+    if name in ("draw", "sign_draw", "wta_step"):
+        emptied = tree_map_only(
+            torch.Tensor, lambda arg: arg[:0] if len(arg) == 2 and (arg.ndim < 3 or name == "wta_step") else arg, args
+        )
     results = function_of(name)(*emptied)
     assert all(result.numel() == 0 for result in (results if isinstance(results, tuple) else [results]))
 
@@ -122,7 +124,7 @@ assert torch.get_num_threads() == 1
 def test_cpu_kernels_are_right_on_other_instruction_sets(cpu, features):
     if features and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         pytest.skip("this CPU cannot run AVX2")
-    names = "sign_step", "rescore", "wta_hash", "sample", "noise"
+    names = "sign_step", "rescore", "wta_hash", "sample", "noise", "wta_step"
     files = [str(path) for name in names for path in Path(__file__).parents[1].rglob(f"test_{name}.py")]
     command = [
         sys.executable,

@@ -37,7 +37,7 @@ def check(dtype, rank, hashed):
     for options, numbers in (({"temperature": 0}, 3), ({}, 3), ({"top_k": 50, "top_p": 0.9}, 119)):
         head.bytes_sent = 0
         drawn = head.sample(-hidden[:8], banned=torch.arange(990, 1020), **options)
-        assert head.bytes_sent == 8 * 4 * numbers and (not hashed or drawn.scored.max() < VOCABULARY / 4)
+        assert head.bytes_sent == 8 * 4 * numbers and (dtype != torch.float32 or drawn.scored.max() < VOCABULARY / 4)
 
 
 if __name__ == "__main__":

@@ -62,9 +62,14 @@ def exact(head: Rescoring, row: tl.tensor, word: tl.tensor) -> tl.tensor:
     logit = tl.sum(sums, 1)
     if head.bias is not None:
         logit += tl.load(head.bias + word, mask=real, other=0.0).to(tl.float32)
+    return after_product(head, logit, word)
+
+
+@triton.jit
+def after_product(head: Rescoring, logit: tl.tensor, word: tl.tensor) -> tl.tensor:
     logit = _rounded(logit, head.DROPPED)
     if head.late_bias is not None:
-        logit += tl.load(head.late_bias + word, mask=real, other=0.0).to(tl.float32)
+        logit += tl.load(head.late_bias + word, mask=word >= 0, other=0.0).to(tl.float32)
         logit = _rounded(logit, head.LATE_DROPPED)
     logit = _rounded(logit * head.scale, head.LATE_DROPPED)
     if head.CAPPED:

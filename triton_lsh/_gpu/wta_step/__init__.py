@@ -1,0 +1,54 @@
+"""`wta_step` in four launches: project; hash, probe and count; rank by hits; and threshold, rescore and pick."""
+
+import torch
+import triton
+from torch import Tensor
+
+from ...ops._head import Head
+from ...ops._wta_layout import WTALayout
+from ...ops._wta_step import Found, Picking, Shortlisting
+from ..levels import LEVELS, scratch
+from ..runtime import REGISTERS
+from ..sign.words import rescoring
+from .count import BANDS, CLEARED, COLUMNS, count_bands_kernel, prepare_kernel, rank_kernel
+from .pick import BLOCK, shortlist_kernel
+
+
+def launch(
+    hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, picking: Picking, *results: Tensor
+) -> None:
+    found, (items, rows_per_item, dim), (bands, vocabulary) = Found(*results), hidden.shape, layout.low_ids.shape
+    rows, is_balanced, empty = items * rows_per_item, len(layout.projection) > 0, found.logits.new_empty
+    # A word's 16-bit cells for this many rows make one integer, so rows that share a span share its atomics.
+    together, cell_type = (2, torch.int32) if rows <= 2 else (4, torch.int64)
+    groups, width = triton.cdiv(rows, together), dim + (not is_balanced)
+
+    # One buffer holds all that has to start at zero: the cells, each item's histogram, and each item's ticket.
+    cell_words = groups * vocabulary * together // 2
+    zeroed = empty(cell_words + items * (LEVELS.value + 1), dtype=torch.int32)
+    cells, histograms, tickets = zeroed.split([cell_words, items * LEVELS.value, items])
+    vectors, projecting = empty((rows, width)), groups * triton.cdiv(width, COLUMNS.value)
+    prepare_kernel[(projecting + triton.cdiv(len(zeroed), CLEARED.value),)](
+        hidden, layout.centre, layout.projection if is_balanced else None, vectors, zeroed,
+        rows, dim, width, projecting, len(zeroed), TOGETHER=together, num_warps=4, **REGISTERS,
+    )  # fmt: skip
+
+    count_bands_kernel[(groups * triton.cdiv(bands, BANDS.value),)](
+        vectors, layout, cells.view(cell_type), rows, width, vocabulary, *layout.permutations.shape,
+        *layout.table.shape[1:], TOGETHER=together, num_warps=4,
+    )  # fmt: skip
+
+    tiles, levels, tile_counts = scratch(items, vocabulary, hidden.device)
+    required = listing.required if listing.required is not None and listing.required.numel() else None
+    rank_kernel[(items * tiles,)](
+        cells.view(torch.int16), listing.favour, layout.is_frequent, required, levels, tile_counts, histograms,
+        rows_per_item, vocabulary, 0 if required is None else required.shape[1], TOGETHER=together, num_warps=8,
+    )  # fmt: skip
+
+    blocks = triton.cdiv(listing.capacity, BLOCK.value)
+    summaries = empty((items, rows_per_item, blocks)), empty((items, rows_per_item, blocks), dtype=torch.int64)
+    shortlist_kernel[(items * blocks,)](
+        rescoring(hidden, head, True), (levels, tile_counts, histograms), summaries, tickets, found,
+        picking.offsets, picking.banned, rows_per_item, vocabulary, *listing[:3], picking.k, picking.temperature,
+        num_warps=8, **REGISTERS,
+    )  # fmt: skip

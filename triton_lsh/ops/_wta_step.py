@@ -1,0 +1,120 @@
+"""The paper's step in one operation. Its twin is the separate operations' twins, one after another."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _compact, _count_hits, _cuckoo_lookup, _rescore, _wta_hash
+from ._checks import FLOAT32, FLOATS, INT64, UINT8, Shapes, at_least
+from ._compact import REQUIRED_LEVEL
+from ._head import Head, after_product, check_head
+from ._registry import define
+from ._wta_layout import WTALayout, check_layout, unpack
+
+
+class Shortlisting(NamedTuple):
+    """threshold, capacity, minimum and required are as in `compact`.
+
+    favour: [items, rows, vocabulary] int16, added to the hits.
+    """
+
+    threshold: int
+    capacity: int
+    minimum: int
+    required: Tensor | None
+    favour: Tensor | None
+
+
+class Picking(NamedTuple):
+    """k: may be 0. temperature: for the normaliser, or 0 for none. banned: [items, rows, vocabulary] uint8."""
+
+    k: int
+    temperature: float
+    offsets: Tensor | None
+    banned: Tensor | None
+
+
+class Found(NamedTuple):
+    """ids: [items, capacity], ascending and padded with -1. logits: [items, rows, capacity]. listed: [items], how many.
+
+    normaliser: [items, rows], over the candidates. scores, rows, words: [items, k], as in `Answer`.
+    """
+
+    ids: Tensor
+    logits: Tensor
+    listed: Tensor
+    normaliser: Tensor
+    scores: Tensor
+    rows: Tensor
+    words: Tensor
+
+
+def allocate(hidden: Tensor, capacity: int, k: int) -> Found:
+    (items, rows, _), empty = hidden.shape, hidden.new_empty
+    return Found(
+        empty((items, capacity), dtype=torch.int64),
+        empty((items, rows, capacity), dtype=torch.float32),
+        empty(items, dtype=torch.int32),
+        empty((items, rows), dtype=torch.float32),
+        empty((items, k), dtype=torch.float32),
+        empty((items, k), dtype=torch.int64),
+        empty((items, k), dtype=torch.int64),
+    )
+
+
+def _outputs(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, picking: Picking) -> Found:
+    shapes = Shapes()
+    check_head(shapes, head)
+    shapes.check("hidden", hidden, FLOATS, "items", "rows", "dim")
+    check_layout(shapes, layout)
+    shapes.check("required", listing.required, INT64, "items", "any")
+    shapes.check("favour", listing.favour, (torch.int16,), "items", "rows", "vocabulary")
+    shapes.check("offsets", picking.offsets, FLOAT32, "items", "rows")
+    shapes.check("banned", picking.banned, UINT8, "items", "rows", "vocabulary")
+    at_least("the number of rows in hidden", hidden.shape[1], 1)
+    at_least("capacity", listing.capacity, 1)
+    at_least("k", picking.k, 0)
+    if not 0 <= listing.threshold < REQUIRED_LEVEL or picking.k > hidden.shape[1] * listing.capacity:
+        raise ValueError(f"threshold must be between 0 and {REQUIRED_LEVEL - 1}, and k at most rows * capacity")
+    return allocate(hidden, listing.capacity, picking.k)
+
+
+def _twin(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, picking: Picking) -> Found:
+    (items, rows, _), (word_ids, table) = hidden.shape, unpack(layout.low_ids, layout.table)
+    if len(layout.projection):
+        vectors = (hidden.float() - layout.centre) @ layout.projection.T
+    else:
+        vectors = torch.nn.functional.pad(hidden, (0, 1), value=1.0)
+
+    # 1. Hash, probe and count.
+    band_codes = _wta_hash.twin(vectors.flatten(0, 1), layout.permutations)
+    hits = _count_hits.twin(_cuckoo_lookup.twin(band_codes, table, layout.seeds), word_ids).unflatten(0, (items, rows))
+    hits = hits if listing.favour is None else hits + listing.favour
+
+    # 2. Threshold, merged with the frequent words, and rescore.
+    frequent = torch.arange(hits.shape[2], device=hits.device).where(layout.is_frequent != 0, -1).expand(items, -1)
+    required = frequent if listing.required is None else torch.cat([frequent, listing.required], 1)
+    ids = _compact.twin(hits, listing.threshold, listing.capacity, required, listing.minimum)[0]
+    words, padding = ids.clamp(min=0), (ids < 0)[:, None]
+    late_bias = None if head.late_bias is None else head.late_bias[words][:, None]
+    products = _rescore.twin(hidden, head.weight, ids, head.bias).to(head.weight.dtype)
+    logits = after_product(head._replace(late_bias=late_bias), products).masked_fill(padding, -torch.inf)
+
+    # 3. Normalise over the candidates, and pick.
+    temperature = picking.temperature
+    normaliser = (logits / temperature).logsumexp(-1) if temperature else logits.new_zeros((items, rows))
+    scores = logits - (normaliser * temperature)[..., None]
+    scores = scores if picking.offsets is None else scores + picking.offsets[..., None]
+    banned = (
+        padding
+        if picking.banned is None
+        else padding | picking.banned.gather(2, words[:, None].expand_as(logits)).bool()
+    )
+    ranked = scores.masked_fill(banned, -torch.inf).flatten(1).sort(descending=True, stable=True)
+    best, places = (part[:, : picking.k].clone(memory_format=torch.contiguous_format) for part in ranked)
+    picked = best, places // listing.capacity, words.gather(1, places % listing.capacity)
+    return Found(ids, logits, (ids >= 0).sum(1).int(), normaliser, *picked)
+
+
+define("wta_step", _outputs, _twin)
