@@ -9,10 +9,16 @@ from pathlib import Path
 
 # Each suite is the function of its name in this module. They are imported late, because --avx2 must come first.
 SUITES = {
+    "sampler": "sampler",
+    "many_rows": "many_rows",
+    "batching": "serving",
+    "drafts": "drafts",
+    "server": "serving",
     "kernels": "kernels",
     "head": "head",
     "half": "half",
     "modes": "modes",
+    "outside_body": "modes",
     "ways_in": "modes",
     "speed": "speed",
     "batches": "speed",
@@ -30,6 +36,8 @@ SUITES = {
     "gpu": "gpu",
 }
 _NEED_DATA = ("recall", "tradeoff")
+# What `manual` stands for: the suites whose tables and plots the manual shows.
+_MANUAL = ("sampler", "many_rows", "modes", "batching", "drafts", "server", "paper", "tradeoff", "stages", "engines")
 _AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c",
@@ -44,7 +52,8 @@ _AVX2 = {
 
 def _arguments(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)}; default: all but gpu")
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"manual, {', '.join(SUITES)}; default: all but gpu")
+    parser.add_argument("--publish", action="store_true", help="then copy the tables and plots in --out to the manual")
     parser.add_argument("--quick", action="store_true", help="one model and small sizes; needs no data folder")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="default: ../shared/data, unless --quick")
     parser.add_argument("--out", type=Path, default=Path("bench-results"), metavar="FOLDER")
@@ -56,6 +65,9 @@ def _arguments(argv: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--model", help="a name or folder, in place of each suite's usual models")
     parser.add_argument("--avx2", action="store_true", help="keep every contender from using AVX-512 and VNNI")
     args = parser.parse_args(argv)
+    args.suites = [name for given in args.suites for name in (_MANUAL if given == "manual" else [given])]
+    if args.publish and (args.quick or args.lines or args.model):
+        parser.error("--publish takes whole runs only, without --quick, --lines or --model")
     if unknown := [name for name in args.suites if name not in SUITES]:
         parser.error(f"there is no suite {unknown[0]!r}; choose from {', '.join(SUITES)}")
     for_gpu = args.suites == ["gpu"]
@@ -76,7 +88,7 @@ def main(argv: list[str] | None = None) -> int:
     import torch
     import transformers
 
-    from . import data, harness, report
+    from .shared import data, harness, manual, report
 
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
@@ -93,7 +105,7 @@ def main(argv: list[str] | None = None) -> int:
         start = time.perf_counter()
         try:
             with torch.no_grad():
-                for table in getattr(importlib.import_module(f"bench.{SUITES[name]}"), name)(run):
+                for table in getattr(importlib.import_module(f"bench.suites.{SUITES[name]}"), name)(run):
                     printed.append(report.save(table, machine, args.out, "-avx2" * args.avx2))
                     print(f"\n{printed[-1]}", flush=True)
                     failed += any("FAILED" in row for row in table.rows)
@@ -104,6 +116,8 @@ def main(argv: list[str] | None = None) -> int:
     args.out.mkdir(parents=True, exist_ok=True)
     (args.out / "report.md").write_text("\n\n".join(printed), encoding="utf-8")
     print(f"all of this is in {args.out / 'report.md'}", file=sys.stderr)
+    if args.publish and not failed:
+        manual.publish(args.out, Path(__file__).parents[1])
     return int(failed > 0)
 
 

@@ -4,13 +4,34 @@ import json
 import pytest
 import torch
 
-from bench.__main__ import main
-from bench.data import Data
-from bench.harness import Run
-from bench.head import exact_places, recalls
-from bench.states import record
-from bench.workloads import DISTILGPT2
+from bench.__main__ import SUITES, main
+from bench.shared import manual, report
+from bench.shared.data import Data
+from bench.shared.harness import Run, Table
+from bench.shared.searches import exact_places, recalls
+from bench.shared.states import record
+from bench.shared.workloads import DISTILGPT2
+from hf_integration.checking._timing import Ratio
 from triton_lsh import ops
+
+pytestmark = pytest.mark.slow
+RELEASED = "kernels head half modes ways_in speed batches engines agreement sampling half_beams recall paper"
+RELEASED += " tradeoff stages scaling startup memory gpu"
+
+
+def test_every_suite_exists_and_the_released_names_are_among_them():
+    assert set(RELEASED.split()) <= set(SUITES)
+    assert all(callable(getattr(importlib.import_module(f"bench.suites.{SUITES[name]}"), name)) for name in SUITES)
+
+
+def test_publishing_replaces_the_marked_tables_and_nothing_else(tmp_path):
+    page = "Before.\n<!-- table: one -->\nold\n<!-- end -->\n<!-- table: absent -->\nkept\n<!-- end -->\nAfter.\n"
+    (tmp_path / "README.md").write_text(page)
+    rows = [{"speed-up": Ratio(1.5, 1.4, 1.6)}, {"speed-up": Ratio(1.1, 0.9, 1.3)}]
+    report.save(Table("one", "Title", rows), {"cpu": "Chip", "device": "cpu", "threads": 2, "torch": "2"}, tmp_path, "")
+    manual.publish(tmp_path, tmp_path)
+    table = "| speed-up |\n| --- |\n| 1.50 (1.40–1.60) |\n| no gain (0.90–1.30) |\n\n*Title. Chip, 2 threads, torch 2.*"
+    assert (tmp_path / "README.md").read_text(encoding="utf-8") == page.replace("old", table)
 
 
 def test_a_quick_suite_writes_json_a_table_and_a_plot(tmp_path):
@@ -27,11 +48,13 @@ def test_the_gpu_suite_at_toy_sizes(tmp_path):
     pytest.importorskip("triton")
     device = "cuda" if torch.cuda.is_available() else "cpu"
     assert main(["gpu", "--quick", "--device", device, "--out", str(tmp_path)]) == 0
-    kernels, head, calls = (
-        json.loads((tmp_path / f"gpu-{name}.json").read_text())["rows"] for name in ("kernels", "head", "generate")
+    kernels, head, draws, calls = (
+        json.loads((tmp_path / f"gpu-{name}.json").read_text())["rows"]
+        for name in ("kernels", "head", "sampler", "generate")
     )
-    assert len(kernels) == 7 and all(row["equals its twin"] for row in kernels)
-    assert all(row["best word found"] for row in head) and all(row["equal"] and row["survivors"] for row in calls)
+    assert {"wta_step", "sign_step", "sign_draw", "draw"} < {row["operation"] for row in kernels}
+    assert all(row["equals its twin"] for row in kernels) and all(row["the full head's tokens"] for row in draws)
+    assert head[0]["best word found"] and all(row["equal %"] == 100 and row["survivors"] for row in calls)
     assert "sign_step" in (tmp_path / "report.md").read_text(encoding="utf-8")
 
 
@@ -57,7 +80,7 @@ def test_the_naive_kernels_agree_with_ours(kind):
     if kind == "gpu":
         pytest.importorskip("triton")
     naive, device = (
-        importlib.import_module(f"bench.naive_{kind}"),
+        importlib.import_module(f"bench.shared.naive_{kind}"),
         "cuda" * (kind == "gpu" and torch.cuda.is_available()),
     )
     codes = torch.randint(6, (300, 9), dtype=torch.int32, device=device or "cpu")

@@ -18,9 +18,9 @@ from ..model._head import generating_model
 from ..model._heads import Heads
 from ._report import Departure, Difference, Report, verdict
 from ._tasks import Task, is_speech, task_for
-from ._timing import MIN_TIMINGS, SideBySide, head_share, ratio_with_interval
+from ._timing import MIN_TIMINGS, Ratio, SideBySide, head_share
 
-OWN_INPUTS = 8
+OWN_INPUTS = 16
 # It repeats until the interval's ends are within this ratio, or the time or the timings run out.
 _PRECISION = 1.1
 _MAX_TIMINGS = 200
@@ -121,7 +121,7 @@ def _compare(
             # Repeats are for timing alone.
             handle.stats = Stats(_said=stats._said)
         if turn + 1 >= max(len(batches), MIN_TIMINGS):
-            speedup, (low, high) = ratio_with_interval(stock, attached)
+            speedup, low, high = Ratio.of(stock, attached)
             if high / low < _PRECISION or turn >= _MAX_TIMINGS or time.monotonic() > deadline:
                 break
 

@@ -48,6 +48,13 @@ class Report:
         """What a free head would gain in stock's loop."""
         return 1 / max(1 - self.head_share, 1e-3)
 
+    def _beyond_the_limit(self) -> str:
+        if self.hashing_speedup > self.limit:
+            return f"; a free head gives {self.limit:.2f}x, so the rest is noise, or a shorter time in the body"
+        if self.speedup > self.limit:
+            return f"; the total is past a free head's {self.limit:.2f}x through the loop's own savings, or noise"
+        return ""
+
     def __str__(self) -> str:
         low, high = self.interval
         lines = [
@@ -55,7 +62,7 @@ class Report:
             f"head's share of time:   {self.head_share:.0%}, so a free head would give {self.limit:.2f}x",
             f"speed-up over stock:    {self.speedup:.2f}x ({low:.2f} to {high:.2f}, from {self.timings} timings)",
             f"  from the loop:        {self.loop_speedup:.2f}x",
-            f"  from hashing:         {self.hashing_speedup:.2f}x",
+            f"  from hashing:         {self.hashing_speedup:.2f}x{self._beyond_the_limit()}",
             f"outputs equal to stock: {self.equal_share:.1%}",
             f"steps on the full head: {self.full_head_steps} of {self.steps}",
             f"mean candidates:        {self.mean_candidates:.0f}",
@@ -79,7 +86,7 @@ def verdict(
     cause = "most steps needed the full head" if full_share > 0.5 else f"the head takes {head_share:.0%} of the time"
     changed = f" {differing} of {outputs} outputs changed. Read them first." if differing else ""
     if low <= 1 <= high:
-        return f"We cannot tell: it ran at between {low:.2f}x and {high:.2f}x stock's speed, and {cause}.{changed}"
+        return f"No gain that we can tell from noise: it ran at between {low:.2f}x and {high:.2f}x stock's speed, and {cause}.{changed}"
     if speedup < _WORTHWHILE:
         return f"This will not help here: it ran at {speedup:.2f}x stock's speed, and {cause}.{changed}"
     if differing:

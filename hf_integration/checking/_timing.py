@@ -1,9 +1,9 @@
-"""Time several ways of generating the same batch."""
+"""Time several ways of generating the same batch. `check`, `--compare` and the benchmarks all do it here."""
 
 import math
 import statistics
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 import transformers
@@ -12,16 +12,33 @@ from torch import Tensor
 from ..model._speed import now
 
 Generate = Callable[..., Any]
-# Student's t for 95% with 8 timings, which are the fewest that get an interval.
-MIN_TIMINGS, _T = 8, 2.37
+# The fewest timings that get an interval.
+MIN_TIMINGS = 8
 
 
-def ratio_with_interval(baseline: Sequence[float], ours: Sequence[float]) -> tuple[float, tuple[float, float]]:
-    """The ratio of the totals of paired times, by the delta method."""
-    ratio = sum(baseline) / sum(ours)
-    residuals = [theirs - ratio * own for theirs, own in zip(baseline, ours, strict=True)]
-    factor = math.exp(_T * statistics.stdev(residuals) * math.sqrt(len(ours)) / sum(baseline))
-    return ratio, (ratio / factor, ratio * factor)
+class Ratio(NamedTuple):
+    """A speed-up and its 95% interval, which is unbounded where there were too few timings."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, baseline: Sequence[float], ours: Sequence[float]) -> "Ratio":
+        """The ratio of the totals of paired times. The interval is by the delta method."""
+        ratio, freedom = sum(baseline) / sum(ours), len(ours) - 1
+        if len(ours) < MIN_TIMINGS:
+            return cls(ratio, 0.0, math.inf)
+        residuals = [theirs - ratio * own for theirs, own in zip(baseline, ours, strict=True)]
+        # Student's t, within 0.005 from 7 degrees of freedom on.
+        t = 1.96 + 2.4 / freedom + 3 / freedom**2
+        factor = math.exp(t * statistics.stdev(residuals) * math.sqrt(len(ours)) / sum(baseline))
+        return cls(ratio, ratio / factor, ratio * factor)
+
+    def __str__(self) -> str:
+        if self.high == math.inf:
+            return f"{self.value:.2f} (too few timings for an interval)"
+        return f"{'no gain' if self.low <= 1 <= self.high else f'{self.value:.2f}'} ({self.low:.2f}–{self.high:.2f})"
 
 
 def seeded(generate: Generate, inputs: dict[str, Any], device: torch.device, seed: int) -> tuple[Tensor, float]:
@@ -32,7 +49,7 @@ def seeded(generate: Generate, inputs: dict[str, Any], device: torch.device, see
             torch.get_device_module(device).set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
         start = now(device)
         output = generate(**inputs)
-        return output if isinstance(output, Tensor) else output["sequences"], now(device) - start
+        return output["sequences"] if isinstance(output, Mapping) else output, now(device) - start
 
 
 class SideBySide:

@@ -24,7 +24,9 @@ _KNOWN = {
     *("temperature", "top_k", "top_p", "min_p", "seed", *_PENALTIES, "n", "max_tokens", "stop", "stop_token_ids"),
     *("ignore_eos", "detokenize", "skip_special_tokens", "spaces_between_special_tokens", "include_stop_str_in_output"),
     *("output_kind", "stream_interval", "skip_clone", "output_text_buffer_length", "skip_reading_prefix_cache"),
-    *("_eos_token_id", "_all_stop_token_ids", "_watermarking_skipped", "repetition_detection", "flat_logprobs"),
+    *("_eos_token_id", "_all_stop_token_ids", "repetition_detection", "flat_logprobs"),
+    # These act only in an engine with a watermark, and that gets the full head.
+    *("watermarking", "_watermarking_skipped"),
 }
 _PLAIN = SamplingParams()
 _OTHER_FIELDS = [name for name in SamplingParams.__struct_fields__ if name not in _KNOWN]

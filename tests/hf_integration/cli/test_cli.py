@@ -12,14 +12,20 @@ import transformers
 
 from hf_integration import attach, check
 from hf_integration._attach import handle_of
-from hf_integration.checking._report import verdict
-from hf_integration.checking._timing import ratio_with_interval
+from hf_integration.checking._report import Report, verdict
+from hf_integration.checking._timing import Ratio
 from hf_integration.cli import _commands, _main
 from triton_lsh import Index
 
 from ..models import DATA, DISTILGPT2, SMOLLM, T5, WHISPER, needs_data, stock, trained, trained_index
 
+pytestmark = pytest.mark.slow
 PREFIX = "translate English to German: "
+STAGES = ("loading", "preparing the index", "generating")
+
+
+def after_stages(err):
+    return "".join(line for line in err.splitlines(True) if not line.removeprefix("triton-lsh: ").startswith(STAGES))
 
 
 @pytest.fixture
@@ -71,6 +77,7 @@ def test_results_before_a_bad_line_stay(cli, tmp_path, bad, cause):
     (path := tmp_path / "in.txt").write_bytes(b"One day\n" + bad + b"\nNever read\n")
     code, out, err = cli("generate", DISTILGPT2, "--input", path, "--max-new-tokens", 2)
     assert (code, out) == (1, expected(DISTILGPT2, "One day", max_new_tokens=2) + "\n")
+    err = after_stages(err)
     assert err.startswith("triton-lsh: line 2: ") and cause in err and err.count("\n") == 1
 
 
@@ -78,6 +85,9 @@ def test_compare_prints_the_speed_up(cli):
     code, out, err = cli("generate", T5, "--num-beams", 12, "--compare", PREFIX + "The house is wonderful.")
     assert (code, out) == (0, "Das Haus ist wunderbar.\n")
     assert "speed-up over stock" in err and "outputs equal to stock: 1 of 1" in err
+    assert all(
+        line.startswith(f"triton-lsh: {stage}") for line, stage in zip(err.splitlines()[:3], STAGES, strict=True)
+    )
 
 
 def test_build_saves_an_index_that_attach_takes(cli, tmp_path):
@@ -115,7 +125,7 @@ def test_check_lists_the_outputs_that_differ():
     [
         (1.5, 0, 0, "This helps"),
         (1.5, 2, 0, "2 of 8 outputs changed"),
-        (1.01, 0, 0, "cannot tell.*takes 4%"),
+        (1.01, 0, 0, "No gain.*takes 4%"),
         (1.04, 0, 0, "will not help here.*takes 4%"),
         (0.9, 0, 0.8, "will not help here.*full head"),
     ],
@@ -126,8 +136,14 @@ def test_the_verdict_names_its_cause(speedup, differing, full_share, words):
 
 def test_the_interval_holds_the_true_ratio_in_nineteen_runs_of_twenty():
     times = torch.rand(2000, 1, 8).add(0.5) * (torch.randn(2000, 2, 8) * 0.1).exp()
-    intervals = [ratio_with_interval(*run)[1] for run in times.tolist()]
+    intervals = [Ratio.of(*run)[1:] for run in times.tolist()]
     assert 0.92 < sum(low < 1 < high for low, high in intervals) / len(intervals) < 0.98
+
+
+@pytest.mark.parametrize(("speedup", "hashing", "is_noise"), [(1.9, 1.9, False), (2.2, 2.2, True), (2.2, 1.5, True)])
+def test_a_gain_beyond_a_free_heads_is_not_reported_without_a_word_on_noise(speedup, hashing, is_noise):
+    report = Report(16, 0.5, speedup, 1.0, [], 9, 0, 9.0, "", hashing_speedup=hashing)
+    assert ("noise" in str(report)) == is_noise
 
 
 def test_check_names_each_departure_with_its_remedy(attached):
@@ -216,7 +232,7 @@ def start(*args):
 def test_a_mistake_gets_one_line(args, code, cause):
     process = start(*args)
     out, err = process.communicate("")
-    assert (process.returncode, out, err.count("\n")) == (code, "", 1) and cause in err
+    assert (process.returncode, out, after_stages(err).count("\n")) == (code, "", 1) and cause in err
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="POSIX signals and pipes")
@@ -233,4 +249,4 @@ def test_ctrl_c_and_a_closed_pipe_end_it_quietly(tmp_path, event, code, message)
         else:
             process.stdout.close()
             print("Thank you.", file=process.stdin, flush=True)
-        assert (process.wait(120), process.stderr.read()) == (code, message)
+        assert (process.wait(120), after_stages(process.stderr.read())) == (code, message)

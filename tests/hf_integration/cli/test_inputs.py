@@ -31,7 +31,7 @@ def test_json_lines_hold_objects_or_strings():
     ("bad", "json_lines", "cause"),
     [
         (b"K\xf6ln", False, "--encoding"),
-        (b"a\0b", False, "NUL character"),
+        (b"a\0b", False, "--encoding"),
         (b"x" * (MAX_LINE_CHARACTERS + 1), False, "1,000,000 characters"),
         (b"{text}", True, "not JSON"),
         (b'{"prompt": "a"}', True, "--field"),
@@ -47,12 +47,21 @@ def test_a_bad_line_is_named_after_the_good_ones_are_read(bad, json_lines, cause
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
-@pytest.mark.parametrize("text", ["It’s fine.", "Hi\n", "Привет мир\n", "42", "3.14", "สวัสดี ครับ\n"])
+@pytest.mark.parametrize("text", ["It’s fine.", "Hi\n", "42", "3.14"])
 def test_a_short_file_is_read(encoding, text):
     assert list(read(text.encode(encoding))) == [(1, text.removesuffix("\n"))]
 
 
-@pytest.mark.parametrize("content", ["Привет".encode("utf-16-le"), "The café is closed.\n".encode("cp1252") * 40])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-32"])
+@pytest.mark.parametrize("text", ["Привет мир", "สวัสดี ครับ", "你好"])
+def test_other_scripts_are_read(encoding, text):
+    assert list(read(text.encode(encoding))) == [(1, text)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["Привет мир\n".encode("utf-16-le"), "The café is closed.\n".encode("cp1252") * 40, "Cut".encode("utf-16")[:-1]],
+)
 def test_a_file_that_does_not_show_its_encoding_is_refused(content):
     with pytest.raises(LineError, match="--encoding"):
         list(read(content))

@@ -118,13 +118,14 @@ def shortlist_kernel(
     tl.debug_barrier()
     word = tl.load(ids + column, mask=column < total, other=-1, volatile=True)
 
+    DEPTH: tl.constexpr = 512 // head.weight.dtype.element_ty.primitive_bitwidth
     for first in range(0, rows, ROWS):
         row = first + tl.arange(0, ROWS)
         logits = tl.full([ROWS, BLOCK], -INF, tl.float32)
         if low < total:
             end = (item + 1) * rows
             logits = exact_logits(
-                head.hidden, item * rows + row, end, head.weight, head.bias, word, vocabulary, head.dim, 32
+                head.hidden, item * rows + row, end, head.weight, head.bias, word, vocabulary, head.dim, DEPTH
             )
             logits = tl.where((word >= 0)[None, :], after_product(head, logits, word[None, :]), -INF)
         inside = (row < rows)[:, None] & (column < capacity)[None, :]

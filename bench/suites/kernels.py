@@ -1,25 +1,18 @@
 """Each kernel beside its torch twin and the machine's memory bandwidth, on one real step."""
 
-import importlib
 from collections.abc import Iterator
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from triton_lsh import ops
 
-# The one private import of the benchmarks: users never choose an implementation, and this suite has to.
+# Users never choose an implementation, and this suite has to.
 from triton_lsh.ops._registry import OPERATIONS
 
-from .harness import Run, Table, race, read_bandwidth, require
-from .stages import same_each_turn, step_calls
-from .states import default_head, record
-from .workloads import DISTILGPT2
-
-
-def tensors_in(values: Any) -> list[Tensor]:
-    return [value for value in (values if isinstance(values, tuple) else (values,)) if isinstance(value, Tensor)]
+from ..shared.harness import Run, Table, require
+from ..shared.operations import agree, naive_call, step_calls, tensors_in
+from ..shared.states import default_head, record
+from ..shared.timing import race, read_bandwidth, same_each_turn
+from ..shared.workloads import DISTILGPT2
 
 
 def _bytes_moved(name: str, args: tuple[Any, ...], results: Any) -> int:
@@ -35,25 +28,6 @@ def _bytes_moved(name: str, args: tuple[Any, ...], results: Any) -> int:
         weight, codes, planes = args[3], args[10], args[11]
         return total - weight.nbytes - codes.nbytes * bool(len(planes)) + int(results[-1].max()) * weight[0].nbytes
     return total
-
-
-def agree(name: str, ours: Any, twin: Any) -> bool:
-    if name == "sign_step":  # Their normalisers are different estimates.
-        return torch.allclose(ours[1], twin[1], 0, 0.02) and bool(torch.isin(ours[3], twin[3]).float().mean() > 0.9)
-    a, b = tensors_in(ours)[0], tensors_in(twin)[0]
-    return torch.allclose(a, b, 1e-3, 0.05) if a.is_floating_point() else torch.equal(a, b)
-
-
-def naive_call(kind: str, name: str, args: tuple[Any, ...], expected: Any) -> Any:
-    naive = importlib.import_module(f"bench.naive_{kind}")
-    if name == "count_hits":
-        require(torch.equal(naive.count_hits(*args), expected), "naive hit counting")
-        return same_each_turn(naive.count_hits, *args)
-    hit_counts, threshold, _, required, _ = args
-    listed = naive.compact(hit_counts[0], threshold, required[0])
-    wanted = ops.compact(hit_counts, threshold, hit_counts.shape[-1], required)[0][0]
-    require(torch.equal(listed[listed >= 0].sort().values, wanted[wanted >= 0]), "naive compaction")
-    return same_each_turn(naive.compact, hit_counts[0], threshold, required[0])
 
 
 def kernels(run: Run) -> Iterator[Table]:

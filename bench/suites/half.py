@@ -9,10 +9,11 @@ from torch import Tensor
 
 from triton_lsh import LSHHead, SignIndex, ops
 
-from . import peers
-from .harness import Run, Table, race, read_bandwidth, require
-from .states import Steps, record, tuning_states
-from .workloads import DISTILGPT2, XLMR
+from ..shared import peers
+from ..shared.harness import Run, Table, require
+from ..shared.states import Steps, record, tuning_states
+from ..shared.timing import race, read_bandwidth
+from ..shared.workloads import DISTILGPT2, XLMR
 
 # Rows, k, and whether scores are normalised.
 _STEPS = ((1, 1, False), (1, 20, False), (4, 8, True))

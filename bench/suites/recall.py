@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import torch
 
-from .harness import Run, Table
-from .head import exact_places
-from .states import default_head, record
-from .workloads import XLMR
+from ..shared.harness import Run, Table
+from ..shared.searches import exact_places
+from ..shared.states import default_head, record
+from ..shared.workloads import XLMR
 
 _WORDS = 1024
 

@@ -1,4 +1,4 @@
-"""Peak memory of large batches, each in a new process: `python -m bench.memory CASE SIDE DEVICE`."""
+"""Peak memory of large batches, each in a new process: `python -m bench.suites.memory CASE SIDE DEVICE`."""
 
 import itertools
 import json
@@ -11,9 +11,10 @@ import torch
 
 from hf_integration import attach
 
-from .data import Data
-from .harness import Run, Table, with_peak_memory
-from .workloads import DISTILGPT2, T5, Workload
+from ..shared.data import Data
+from ..shared.harness import Run, Table
+from ..shared.timing import with_peak_memory
+from ..shared.workloads import DISTILGPT2, T5, Workload
 
 _CASES: dict[str, tuple[str, int, dict[str, Any]]] = {
     "distilgpt2, batch 256, sampling without top_k": (
@@ -42,7 +43,7 @@ def memory(run: Run) -> Iterator[Table]:
         row: dict[str, Any] = {"case": case}
         for side in ("stock", "attached"):
             done = subprocess.run(
-                [sys.executable, "-m", "bench.memory", case, side, run.device], capture_output=True, text=True
+                [sys.executable, "-m", "bench.suites.memory", case, side, run.device], capture_output=True, text=True
             )
             if done.returncode:
                 raise RuntimeError(done.stderr.strip().splitlines()[-1])

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from triton_lsh import LSHHead, SignIndex
 
-from . import peers, synthetic
-from .harness import Plot, Run, Table, race, require, timed, with_peak_memory
-from .states import Steps
+from ..shared import peers, synthetic
+from ..shared.harness import Plot, Run, Table, require
+from ..shared.states import Steps
+from ..shared.timing import race, timed, with_peak_memory
 
 # Rows beyond this many are further inputs.
 _BEAMS = 16

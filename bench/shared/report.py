@@ -7,7 +7,10 @@ from typing import Any
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from .harness import Plot, Table, Timing
+from hf_integration.checking._timing import Ratio
+
+from .harness import Plot, Table
+from .timing import Timing
 
 
 def describe(machine: dict[str, Any]) -> str:
@@ -21,16 +24,27 @@ def _cell(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _markdown(table: Table) -> str:
-    columns = list(dict.fromkeys(name for row in table.rows for name in row))
-    lines = [columns, ["---"] * len(columns), *([_cell(row.get(name)) for name in columns] for row in table.rows)]
-    return f"## {table.title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+def as_markdown(rows: list[dict[str, Any]]) -> str:
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [columns, ["---"] * len(columns), *([_cell(row.get(name)) for name in columns] for row in rows)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def load(path: Path) -> tuple[Table, dict[str, Any]]:
+    """A saved table, and its machine."""
+
+    def cell(found: dict[str, Any]) -> Any:
+        return next((kind(**found) for kind in (Timing, Ratio) if tuple(found) == kind._fields), found)
+
+    saved = json.loads(path.read_text(encoding="utf-8"), object_hook=cell)
+    return Table(path.stem, saved["title"], saved["rows"]), saved["machine"]
 
 
 def _draw(table: Table, plot: Plot, machine: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
-    rows = [row for row in table.rows if all(isinstance(row.get(name), int | float) for name in (plot.x, plot.y))]
+    rows = [{name: cell.value if isinstance(cell, Ratio) else cell for name, cell in row.items()} for row in table.rows]
+    rows = [row for row in rows if all(isinstance(row.get(name), int | float) for name in (plot.x, plot.y))]
     for series in dict.fromkeys(row[plot.series] for row in rows):
         points = sorted((row[plot.x], row[plot.y]) for row in rows if row[plot.series] == series)
         axes.plot(*zip(*points, strict=True), marker="o", label=series)
@@ -51,8 +65,10 @@ def _draw(table: Table, plot: Plot, machine: dict[str, Any], path: Path) -> None
 def save(table: Table, machine: dict[str, Any], folder: Path, suffix: str) -> str:
     """Returns the Markdown. It shows a timing's median, and the JSON has its quantiles."""
     folder.mkdir(parents=True, exist_ok=True)
-    stem, markdown = table.name + suffix, _markdown(table)
-    rows = [{name: v._asdict() if isinstance(v, Timing) else v for name, v in row.items()} for row in table.rows]
+    stem, markdown = table.name + suffix, f"## {table.title}\n\n{as_markdown(table.rows)}"
+    rows = [
+        {name: v._asdict() if isinstance(v, Timing | Ratio) else v for name, v in row.items()} for row in table.rows
+    ]
     (folder / f"{stem}.json").write_text(json.dumps({"title": table.title, "machine": machine, "rows": rows}, indent=1))
     (folder / f"{stem}.md").write_text(f"{markdown}\n{describe(machine)}\n", encoding="utf-8")
     if table.plot is not None:

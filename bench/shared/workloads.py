@@ -1,5 +1,6 @@
 """Models, their inputs, and what they generate."""
 
+import copy
 import hashlib
 import itertools
 import json
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import sacrebleu
 import torch
 import transformers
 
@@ -15,10 +17,15 @@ from .data import Data
 T5 = "google-t5/t5-small"
 FLAN = "google/flan-t5-small"
 DISTILGPT2 = "distilbert/distilgpt2"
+GPT2 = "openai-community/gpt2"
 SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
 WHISPER = "openai/whisper-tiny"
 XLMR = "FacebookAI/xlm-roberta-base"
 LANGUAGES = {"de": "German", "fr": "French", "ro": "Romanian"}
+
+
+def bleu(texts: list[str], references: list[str]) -> float:
+    return float(sacrebleu.corpus_bleu(texts, [references[: len(texts)]]).score)
 
 
 class Output(NamedTuple):
@@ -53,6 +60,10 @@ class Workload:
         return self.name.rstrip("/").split("/")[-1]
 
     @property
+    def precision(self) -> str:
+        return {torch.float32: "fp32", torch.float16: "fp16", torch.bfloat16: "bf16"}[self.model.dtype]
+
+    @property
     def is_speech(self) -> bool:
         return bool(self.model.main_input_name == "input_features")
 
@@ -65,6 +76,11 @@ class Workload:
         """The head's weight and bias."""
         head = self.model.get_output_embeddings()
         return head.weight.detach(), None if head.bias is None else head.bias.detach()
+
+    def twin(self) -> Any:
+        """Another model on the same weights, so that each contender is set up once."""
+        shared = {id(tensor): tensor for tensor in (*self.model.parameters(), *self.model.buffers())}
+        return copy.deepcopy(self.model, shared)
 
     def prompts(self, lines: list[str], language: str = "de") -> list[str]:
         """A translation request for an encoder-decoder; the first ten words for a language model."""

@@ -1,47 +1,29 @@
 """Where a step's time goes, and what sharing candidates between beams saves."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from triton_lsh import LSHHead, ops
 
-from .harness import Plot, Run, Table, race
-from .states import Steps, default_head, record
-from .workloads import T5, Workload
+from ..shared.harness import Plot, Run, Table
+from ..shared.operations import step_calls
+from ..shared.states import Steps, default_head, record
+from ..shared.timing import race, same_each_turn
+from ..shared.workloads import T5, Workload
 
 # Milliseconds for a whole sentence at 12 beams: an LSTM on a K20.
-_PAPER = {"wta_hash": 3.72, "count_hits": 7.29, "compact": 2.51, "rescore": 3.01 + 22.43, "normalise": 2.74}
-
-
-def step_calls(
-    weights: tuple[Tensor, Tensor | None], wta: LSHHead, sign: LSHHead, step: Steps
-) -> dict[tuple[str, str], tuple[Any, ...]]:
-    """The arguments that each (method, operation) gets in one real step."""
-    (weight, bias), tensors, settings = weights, wta.index.tensors, wta.index.settings
-    vectors = (step.hidden[0].float() - tensors.centre) @ tensors.projection.T
-    band_codes = ops.wta_hash(vectors, tensors.permutations)
-    spans = ops.cuckoo_lookup(band_codes, tensors.table, tensors.seeds)
-    hit_counts = ops.count_hits(spans, tensors.word_ids)[None]
-    found = wta.candidates(step.hidden)
-    k, layout = 2 * step.hidden.shape[1], sign.index.layout()  # type: ignore[attr-defined]
-    query = k, 1e-4, 1.0, False, False, False, 2 if step.hidden.is_cpu else 4
-    return {
-        ("wta", "wta_hash"): (vectors, tensors.permutations),
-        ("wta", "cuckoo_lookup"): (band_codes, tensors.table, tensors.seeds),
-        ("wta", "count_hits"): (spans, tensors.word_ids),
-        ("wta", "compact"): (hit_counts, settings.threshold, settings.budget, tensors.frequent_ids[None], 0),
-        ("wta", "rescore"): (step.hidden, weight, found.ids, bias),
-        ("wta", "normalise"): (found.logits, None),
-        ("sign", "sign_step"): (step.hidden, step.offsets, None, weight, bias, None, 1.0, 0.0, *layout, *query),
-    }
-
-
-def same_each_turn(function: Callable[..., Any], *args: Any) -> Callable[[int], Any]:
-    return lambda _: function(*args)
+_PAPER = {
+    "matmul": 108.16,
+    "the fused step": 44.09,
+    "wta_hash": 3.72,
+    "count_hits": 7.29,
+    "compact": 2.51,
+    "rescore": 3.01 + 22.43,
+    "normalise": 2.74,
+}
 
 
 def _stage_rows(run: Run, work: Workload, wta: LSHHead, sign: LSHHead) -> Iterator[dict[str, Any]]:
@@ -54,10 +36,10 @@ def _stage_rows(run: Run, work: Workload, wta: LSHHead, sign: LSHHead) -> Iterat
     }
     for (method, name), args in step_calls(work.weights, wta, sign, step).items():
         calls[f"{method}/{name}"] = same_each_turn(getattr(ops, name), *args)
-    calls["wta/whole step"] = same_each_turn(wta.top_k, step.hidden, 24, step.offsets)
+    calls["wta/the fused step"] = same_each_turn(wta.top_k, step.hidden, 24, step.offsets)
     for label, timing in race(calls, run.device, run.size(15, 5)).items():
         method, name = label.split("/")
-        paper = _PAPER.get(name) if method == "wta" else None
+        paper = 12.33 if label == "dense/normalise" else _PAPER.get(name)
         yield {"method": method, "stage": name, "ms a step": timing, "paper: ms a sentence (LSTM, K20)": paper}
 
 

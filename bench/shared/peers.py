@@ -172,3 +172,11 @@ class Faiss:
             "FAISS PQ fast scan": f"PQ{halves}x4fs,RFlat",
         }
         return {name: dict([self._tuned(recipe, lists)]) for name, recipe in recipes.items()}
+
+
+def draw_on_best(logits: Tensor, temperature: float, top_k: int, top_p: float) -> Tensor:
+    """The least that a sampler needs after a dense product: a top-k, and a draw on those columns."""
+    best, words = logits.topk(top_k)
+    chances = (best.float() / temperature).softmax(-1)
+    chances = chances.masked_fill(chances.cumsum(-1) - chances >= top_p, 0)
+    return words.gather(1, (chances / torch.empty_like(chances).exponential_()).argmax(1, keepdim=True))

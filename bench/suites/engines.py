@@ -3,21 +3,20 @@
 import importlib.util
 from collections.abc import Callable, Iterator
 from typing import Any
-from unittest import mock
 
 import torch
 
-from . import peers
-from .agreement import bleu
-from .duel import Side, attached, duel
-from .harness import Run, Table
-from .states import default_head
-from .workloads import T5, Workload
+from ..shared import peers
+from ..shared.duel import INPUTS, Side, attached, duel, stock
+from ..shared.harness import Run, Table
+from ..shared.states import default_head, tuning_states
+from ..shared.timing import race, same_each_turn
+from ..shared.workloads import T5, Workload, bleu
 
 _BEAMS = 12
 
 
-def _ctranslate2(run: Run, work: Workload, precision: str) -> Callable[[dict[str, Any]], list[list[int]]]:
+def _ctranslate2(run: Run, work: Workload, precision: str) -> Callable[..., list[list[int]]]:
     import ctranslate2
 
     folder = run.out / f"ctranslate2-{work.label}"
@@ -26,7 +25,7 @@ def _ctranslate2(run: Run, work: Workload, precision: str) -> Callable[[dict[str
     device = torch.device(run.device).type
     engine = ctranslate2.Translator(str(folder), device, compute_type=precision, intra_threads=torch.get_num_threads())
 
-    def generate(inputs: dict[str, Any]) -> list[list[int]]:
+    def generate(**inputs: Any) -> list[list[int]]:
         pairs = zip(inputs["input_ids"], inputs["attention_mask"], strict=True)
         sources = [work.tokenizer.convert_ids_to_tokens(ids[mask.bool()]) for ids, mask in pairs]
         results = engine.translate_batch(sources, beam_size=_BEAMS, max_decoding_length=inputs["max_new_tokens"])
@@ -36,24 +35,28 @@ def _ctranslate2(run: Run, work: Workload, precision: str) -> Callable[[dict[str
 
 
 def _with_head(work: Workload, layer: Callable[[torch.Tensor], torch.Tensor]) -> Side:
-    return Side(_BEAMS, lambda _: mock.patch.object(work.model.get_output_embeddings(), "forward", layer))
+    model = work.twin()
+    model.get_output_embeddings().forward = layer
+    return Side(model.generate)
 
 
 def engines(run: Run) -> Iterator[Table]:
     work = run.load(T5)
-    sides = {"stock": Side(_BEAMS), "attached": attached(work, _BEAMS, default_head(run, work).index)}
+    sides = {"stock": stock(work), "attached": attached(work, default_head(run, work).index)}
     if run.device == "cpu":
-        for name, layer in peers.int8_layers(*work.weights).items():
-            sides[f"stock, int8 head ({name})"] = _with_head(work, layer)
+        layers, states = peers.int8_layers(*work.weights), tuning_states(run, work)[:_BEAMS]
+        times = race({name: same_each_turn(layer, states) for name, layer in layers.items()}, run.device, 5)
+        fastest = min(times, key=lambda name: times[name].median)
+        sides[f"stock with an int8 head ({fastest})"] = _with_head(work, layers[fastest])
     if importlib.util.find_spec("ctranslate2"):
         for precision in ("float32", "int8"):
-            sides[f"CTranslate2 {precision}"] = Side(_BEAMS, generate=_ctranslate2(run, work, precision))
-    prompts = work.prompts(run.data.news()[: run.size(16, 2)])
-    duel(work, list(sides.values()), prompts, 1)
+            sides[f"CTranslate2 {precision}"] = Side(_ctranslate2(run, work, precision))
+    prompts = work.prompts(run.data.news()[: run.size(INPUTS, 1)])
+    duel(work, list(sides.values()), prompts, 1, num_beams=_BEAMS)
     rows = [
         {
             "contender": name,
-            "speed-up": sides["stock"].seconds / side.seconds,
+            "speed-up": None if name == "stock" else side.speedup_over(sides["stock"]),
             "equal %": side.equal_to(sides["stock"]),
             "BLEU": bleu(side.texts, run.data.news("de")) if run.data.folder else None,
         }

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-import sacrebleu
 import torch
 
 from hf_integration import attach
 
-from .harness import Run, Table
-from .workloads import DISTILGPT2, FLAN, SMOLLM, T5, Output, Workload
+from ..shared.harness import Run, Table
+from ..shared.workloads import DISTILGPT2, FLAN, SMOLLM, T5, Output, Workload, bleu
 
 _SCORED_LINES = 16
 # Few, because bf16 bodies are very slow on a CPU without instructions for them.
@@ -52,10 +51,6 @@ def _compare(
     if references is not None:
         row["BLEU"], row["stock BLEU"] = (bleu([output.text for output in side], references) for side in (ours, stock))
     return row
-
-
-def bleu(texts: list[str], references: list[str]) -> float:
-    return float(sacrebleu.corpus_bleu(texts, [references[: len(texts)]]).score)
 
 
 def _rows(run: Run, name: str) -> Iterator[dict[str, Any]]:

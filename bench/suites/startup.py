@@ -1,4 +1,4 @@
-"""What `attach` adds to a program's start, each time in a new process: `python -m bench.startup MODEL DTYPE DEVICE`."""
+"""What `attach` adds to a program's start, each time in a new process: `python -m bench.suites.startup MODEL DTYPE DEVICE`."""
 
 import json
 import os
@@ -9,8 +9,9 @@ from collections.abc import Iterator
 
 import torch
 
-from .harness import Run, Table, timed
-from .workloads import DISTILGPT2, SMOLLM, T5, Workload
+from ..shared.harness import Run, Table
+from ..shared.timing import timed
+from ..shared.workloads import DISTILGPT2, SMOLLM, T5, Workload
 
 
 def _measure(name: str, dtype: str, device: str) -> None:
@@ -27,13 +28,23 @@ def _measure(name: str, dtype: str, device: str) -> None:
 def startup(run: Run) -> Iterator[Table]:
     rows = []
     for name in run.models(T5, DISTILGPT2, SMOLLM):
-        command = [sys.executable, "-m", "bench.startup", name, str(run.dtype).removeprefix("torch."), run.device]
+        command = [
+            sys.executable,
+            "-m",
+            "bench.suites.startup",
+            name,
+            str(run.dtype).removeprefix("torch."),
+            run.device,
+        ]
         with tempfile.TemporaryDirectory() as folder:
             starts = {
                 "no index, no kernels: s": {"TRITON_LSH_CACHE": folder, "NUMBA_CACHE_DIR": folder},
                 "no index: s": {"TRITON_LSH_CACHE": "off", "NUMBA_CACHE_DIR": folder},
                 "second start: s": {"TRITON_LSH_CACHE": folder, "NUMBA_CACHE_DIR": folder},
             }
+            if run.quick:
+                # It leaves out the compilation of the kernels, which takes most of the time.
+                starts = {name: {"TRITON_LSH_CACHE": folder} for name in ("no index: s", "second start: s")}
             row: dict[str, object] = {"model": name.rstrip("/").split("/")[-1]}
             for label, settings in starts.items():
                 done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)

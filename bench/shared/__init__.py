@@ -1,0 +1,1 @@
+"""What the suites share: models, data, baselines, timing and reports."""

@@ -1,0 +1,235 @@
+"""Everything that needs a GPU, with no downloads and no data: correctness, races, graphs and speed.
+
+With `--quick --device cpu` and TRITON_INTERPRET=1, the kernels are checked in the interpreter, at toy sizes.
+"""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor
+
+from hf_integration import Stats, attach
+from hf_integration.checking._check import stock_generate
+from hf_integration.checking._timing import Ratio, SideBySide
+from triton_lsh import Edits, LSHHead, Penalties, Query, Seeds, SignIndex, WTAIndex, WTASettings, sample_logits
+from triton_lsh.ops._registry import OPERATIONS
+
+from ..shared import synthetic
+from ..shared.duel import INPUTS
+from ..shared.harness import Run, Table
+from ..shared.operations import agree, naive_call, recorded, step_calls, tensors_in
+from ..shared.peers import draw_on_best
+from ..shared.states import Steps
+from ..shared.timing import race, same_each_turn
+from .modes import MODES
+
+# No model is compiled after this many seconds, so that the whole run stays short.
+_LAST_COMPILATION = 300
+_SAMPLING: dict[str, Any] = {"temperature": 0.7, "top_k": 50, "top_p": 0.9}
+
+
+def _attempt(row: dict[str, Any], measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """A report is most useful where something fails, so a failure is a result."""
+    try:
+        return row | measure()
+    except Exception as error:
+        return row | {"FAILED": f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"}
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    """Sums that follow the order of atomics may differ in their last bits."""
+    return torch.allclose(first, second, 1e-5, 1e-5, True) if first.is_floating_point() else torch.equal(first, second)
+
+
+def _variants(sign: LSHHead, wta: LSHHead, hidden: Tensor) -> dict[str, Callable[[], Any]]:
+    """A call for each path through the fused kernels. hidden: [rows, dim]."""
+    (rows, _), words, beams = hidden.shape, len(sign.layer.weight), hidden[None]
+    number = torch.arange(rows, device=hidden.device)
+    seeds, ids = Seeds(number, number), number[:, None] + torch.arange(9, device=hidden.device)
+    noise, edits = torch.empty((rows, words), device=hidden.device).exponential_(), Edits(banned=ids[None])
+    draws: dict[str, dict[str, Any]] = {
+        "chat sampling": {**_SAMPLING, "noise": seeds},
+        "greedy": {"temperature": 0},
+        "untruncated": {"noise": noise},
+        "untruncated, certified": {"noise": seeds, "certified": True},
+        "top_p and min_p": {"top_p": 0.9, "min_p": 0.01, "noise": seeds},
+        "log-probabilities": {**_SAMPLING, "noise": noise, "logprobs": 5},
+        "a setting for each row": {"temperature": number % 3 / 2, "top_k": number % 4 * 700, "noise": seeds},
+        "bans and penalties": {**_SAMPLING, "noise": seeds, "banned": ids + 9, "penalties": Penalties(ids, 1.3, 0.2)},
+    }
+    variants: dict[str, Callable[[], Any]] = {"wta, beams": lambda: wta.top_k(beams, 2 * rows)}
+    for label, options in draws.items():
+        variants[label] = functools.partial(sign.sample, hidden, **options)
+        if "certified" not in options:
+            variants[f"{label}, dense"] = functools.partial(sample_logits, sign.layer.full(hidden), **options)
+    return variants | {
+        "one row, sampled": lambda: sign.sample(hidden[:1], noise=noise[:1], **_SAMPLING),
+        "one row, the best word": lambda: sign.top_k(beams[:, :1], 1, None, False),
+        "certified beams": lambda: sign.top_k(beams, 2 * rows, None, True, True),
+        "beams with bans": lambda: sign.step(beams, Query(2 * rows, cut=1e-4), None, edits),
+        "whole rows": lambda: sign.step(beams, Query(20, cut=1e-4, whole_row=True), None, edits),
+        "wta, one row": lambda: wta.top_k(beams[:, :1], 1, None, False),
+        "wta, rows apart": lambda: wta.top_k(hidden[:, None], 1),
+        "wta with bans": lambda: wta.step(beams, Query(2 * rows), None, edits),
+    }
+
+
+def _check(run: Run, name: str, args: tuple[Any, ...]) -> dict[str, Any]:
+    operation, repeats = OPERATIONS[name], run.size(200, 1)
+    kernel = functools.partial(operation.run_kernel, "gpu") if run.device == "cpu" else operation.run_cuda
+    first = kernel(*args)
+    if not agree(name, first, operation.run_twin(*args)):
+        raise AssertionError("it differs from its twin")
+    for _ in range(repeats):
+        if not all(map(_same, tensors_in(first), tensors_in(kernel(*args)))):
+            raise AssertionError("it differs from itself, so it has a race")
+    calls = {"kernel": same_each_turn(kernel, *args)}
+    if name in ("count_hits", "compact"):
+        calls["naive"] = naive_call("gpu", name, args, first)
+    if run.device == "cpu":
+        return {"equals its twin": True, "equal repeats": repeats}
+    times = race(calls, run.device)
+    naive = {"naive / kernel": times["naive"].median / times["kernel"].median} if "naive" in times else {}
+    return {"equals its twin": True, "equal repeats": repeats, "ms, with its launch": times["kernel"], **naive}
+
+
+def _captured(step: Callable[[], Any]) -> tuple[Callable[[], Any], Any]:
+    step()
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        results = step()
+    return graph.replay, results
+
+
+def _beside_dense(run: Run, ours: Callable[[], Any], dense: Callable[[], Any], hidden: Tensor) -> dict[str, Any]:
+    """`hidden` is what both read. It gets new values, which a replayed graph has to see."""
+    calls = {"ours": ours, "dense": dense}
+    if run.device != "cpu":
+        calls["ours in a graph"], replayed = _captured(ours)
+        calls["dense in a graph"] = _captured(dense)[0]
+        hidden.copy_(hidden.roll(1, -1))
+        calls["ours in a graph"]()
+        if not all(map(_same, tensors_in(replayed), tensors_in(ours()))):
+            raise AssertionError("the replayed graph differs from a plain call")
+        hidden.copy_(hidden.roll(-1, -1))
+    times, row = race({name: same_each_turn(call) for name, call in calls.items()}, run.device, run.size(30, 1)), {}
+    for how in ("", " in a graph") if run.device != "cpu" else ("",):
+        ms = times[f"ours{how}"].median
+        row |= {f"ms{how}": ms, f"speed-up{how}": times[f"dense{how}"].median / ms}
+    return row
+
+
+def _time_head(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bool) -> dict[str, Any]:
+    hidden, k, normalised = states[None, :rows].clone(), 2 * rows - 1, rows > 1
+
+    def ours() -> Any:
+        return head.top_k(hidden, k, None, normalised, certified)
+
+    def dense() -> Any:
+        logits = torch.nn.functional.linear(hidden, head.layer.weight)
+        return (logits.log_softmax(-1, dtype=torch.float32) if normalised else logits).flatten(1).topk(k)
+
+    best, logits = ours(), hidden[0].float() @ head.layer.weight.float().T
+    # wta has no bound, and misses words on random weights.
+    found = bool(best.words[0, 0] == logits[best.rows[0, 0]].argmax()) if head.index.bounded else None
+    return {"best word found": found, "survivors": int(best.scored[0])} | _beside_dense(run, ours, dense, hidden)
+
+
+def _time_sampler(run: Run, head: LSHHead, states: Tensor, rows: int) -> dict[str, Any]:
+    hidden, seeds = states[:rows].clone(), Seeds(*torch.arange(rows, device=run.device).repeat(2, 1))
+
+    def ours() -> Any:
+        return head.sample(hidden, noise=seeds, **_SAMPLING)
+
+    def dense() -> Any:
+        return draw_on_best(torch.nn.functional.linear(hidden, head.layer.weight), **_SAMPLING)
+
+    drawn, expected = ours(), sample_logits(head.layer.full(hidden), noise=seeds, **_SAMPLING)
+    row = {"the full head's tokens": bool(((drawn.tokens == expected.tokens) | drawn.close).all())}
+    return row | {"survivors": int(drawn.scored.max())} | _beside_dense(run, ours, dense, hidden)
+
+
+def _time_generate(run: Run, model: Any, handle: Any, options: dict[str, Any]) -> dict[str, Any]:
+    tokens, handle.stats = run.size(16, 3), Stats()
+    options = {"max_new_tokens": tokens, "min_new_tokens": tokens, "do_sample": False, **options}
+    calls = [
+        {"inputs": torch.arange(10, 26, device=run.device)[None] + 16 * turn, **options}
+        for turn in range(run.size(INPUTS, 1))
+    ]
+    sides = [functools.partial(stock_generate, model), model.generate]
+    if not run.quick:
+        # At its full length, because a compiled loop is specialised to it.
+        SideBySide(sides, model.device).run(calls[0], 0)
+    timer = SideBySide(sides, model.device)
+    equal = sum(torch.equal(*timer.run(inputs, turn)) for turn, inputs in enumerate(calls))
+    return {
+        "speed-up": Ratio.of(*timer.seconds),
+        "equal %": 100 * equal // len(calls),
+        "survivors": round(handle.stats.mean_candidates),
+        "on the full head": "; ".join(f"{steps}: {reason}" for reason, steps in handle.stats.reasons.items()),
+    }
+
+
+def _kernels(run: Run, sign: LSHHead, wta: LSHHead, states: Tensor) -> Iterator[dict[str, Any]]:
+    step = Steps(states[None], -torch.rand((1, len(states)), device=run.device))
+    for (_, name), args in step_calls((sign.layer.weight, None), wta, sign, step).items():
+        yield _attempt({"operation": name, "variant": ""}, functools.partial(_check, run, name, args))
+    for label, call in list(_variants(sign, wta, states).items())[: run.size(None, 3)]:
+
+        def check(call: Callable[[], Any] = call) -> dict[str, Any]:
+            calls = recorded(call)
+            name = next(name for name in ("wta_step", "sign_step", "sign_draw", "draw") if name in calls)
+            return {"operation": name} | _check(run, name, calls[name])
+
+        yield _attempt({"operation": "", "variant": label}, check)
+
+
+def gpu(run: Run) -> Iterator[Table]:
+    if run.device == "cpu":
+        from triton import knobs
+
+        if not (run.quick and knobs.runtime.interpret):
+            raise ValueError(
+                "this suite needs CUDA. Without it, run it with --quick --device cpu and TRITON_INTERPRET=1"
+            )
+    start, shapes, rows, draws = time.monotonic(), run.size(synthetic.SHAPES, synthetic.TOY_SHAPES), [], []
+    for number, (label, (_, sizes)) in enumerate(shapes.items()):
+        weight, states = synthetic.head(sizes[0], sizes[1], run.dtype, run.device)
+        sign = LSHHead(weight, SignIndex.build(weight, states))
+        steps = [(sign, *case) for case in run.size(((1, False), (1, True), (4, False), (16, False)), ((2, True),))]
+        if not number:
+            wta = LSHHead(weight, WTAIndex.build(weight, states, None, WTASettings(bands=run.size(500, 16))))
+            count = run.size(12, 2)
+            checks = list(_kernels(run, sign, wta, states[:count]))
+            yield Table("gpu-kernels", f"Triton kernels on {label}'s head, {count} rows", checks)
+            steps += [(wta, count, False) for count in run.size((1, 12, 48), (2,))]
+        for head, count, certified in steps:
+            row = {"head": label, "method": head.index.method, "rows": count, "certified": certified}
+            rows.append(_attempt(row, functools.partial(_time_head, run, head, states, count, certified)))
+        for count in run.size((1, 8, 32, 128), (2,)):
+            row = {"head": label, "rows": count}
+            draws.append(_attempt(row, functools.partial(_time_sampler, run, sign, states, count)))
+    yield Table("gpu-head", f"State to top-k on {run.device}, beside the dense head: random weights", rows)
+    title = f"State to sampled token on {run.device}: random weights. The target is 2.5 in a graph, up to 32 rows"
+    yield Table("gpu-sampler", title, draws)
+
+    compiling = transformers.CompileConfig(**run.size({}, {"backend": "eager", "mode": None}))
+    compiling._compile_all_devices = True
+    modes = {
+        **{mode: MODES[mode] for mode in ("greedy", "chat sampling", "4 beams")},
+        "greedy, compiled": {"cache_implementation": "static", "compile_config": compiling},
+    }
+    rows = []
+    for label, (kind, sizes) in shapes.items():
+        model = synthetic.model(kind, sizes, run.dtype, run.device)
+        with attach(model, cache=False, progress=False, **run.size({}, {"budget": 64})) as handle:
+            for mode, options in modes.items():
+                row = {"model": label, "mode": mode}
+                if "compile_config" in options and time.monotonic() - start > _LAST_COMPILATION:
+                    rows.append(row | {"skipped": "no time left to compile"})
+                else:
+                    rows.append(_attempt(row, functools.partial(_time_generate, run, model, handle, options)))
+    yield Table("gpu-generate", f"generate() on {run.device}, beside stock: random weights", rows)
