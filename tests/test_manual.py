@@ -14,8 +14,9 @@ import torch
 
 from hf_integration.cli import _main
 
-from .hf_integration.models import T5, hashed, trained_index
+from .hf_integration.models import DISTILGPT2, T5, hashed, tiny, trained, trained_index
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -43,6 +44,7 @@ def test_the_python_blocks_run_in_order(capsys):
     out = capsys.readouterr().out
     assert "Das Haus ist wunderbar." in out and '{"city": "' in out
     assert all(hashed(names[name], 0.9) for name in ("chat_handle", "small_handle", "speech_handle", "processor"))
+    assert all(hashed(names[name], 0.9) for name in ("served_handle", "main_handle", "draft_handle"))
 
 
 def test_the_readmes_main_job(capsys):
@@ -57,6 +59,22 @@ def test_the_readmes_main_job(capsys):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_table_is_empty(page):
+    assert not re.findall(r"<!-- table: (.*) -->\n<!-- end -->", page.read_text(encoding="utf-8"))
+
+
+def test_the_sharded_example(tmp_path):
+    trained(DISTILGPT2)[1].save_pretrained(tmp_path)
+    tiny(vocabulary=2**18).save_pretrained(tmp_path)
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    command = [*launcher, ROOT / "docs/examples/sharded.py", tmp_path, "The old bridge"]
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "", "PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert "The old bridge" in done.stdout and "16 steps, 100.0% hashed" in done.stdout
 
 
 def test_the_search_example(capsys):

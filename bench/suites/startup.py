@@ -1,4 +1,4 @@
-"""What `attach` adds to a program's start, each time in a new process: `python -m bench.suites.startup MODEL DTYPE DEVICE`."""
+"""What `attach` adds to a start, each time in a new process: `python -m bench.suites.startup MODEL DTYPE DEVICE`."""
 
 import json
 import os

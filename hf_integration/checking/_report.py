@@ -86,7 +86,7 @@ def verdict(
     cause = "most steps needed the full head" if full_share > 0.5 else f"the head takes {head_share:.0%} of the time"
     changed = f" {differing} of {outputs} outputs changed. Read them first." if differing else ""
     if low <= 1 <= high:
-        return f"No gain that we can tell from noise: it ran at between {low:.2f}x and {high:.2f}x stock's speed, and {cause}.{changed}"
+        return f"No gain that we can tell from noise: {low:.2f}x to {high:.2f}x stock's speed, and {cause}.{changed}"
     if speedup < _WORTHWHILE:
         return f"This will not help here: it ran at {speedup:.2f}x stock's speed, and {cause}.{changed}"
     if differing:

@@ -22,7 +22,7 @@ class Needs(NamedTuple):
     """What a batch needs of the head.
 
     k: the best words that must be exact in each row, or 0. lowered: [rows, any], the words that penalties may lower.
-    draws: for rows that can draw any word, their places and the sampler's arguments, given a shard's first word and size.
+    draws: for rows that can draw any word, their places and the sampler's arguments, from a shard's start and size.
     """
 
     k: int

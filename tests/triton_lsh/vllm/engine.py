@@ -1,4 +1,4 @@
-"""Run vLLM on fixed requests, and print their tokens and the plugin's counts as JSON: `engine.py MODEL RANKS [DRAFT]`."""
+"""Run vLLM on fixed requests, and print the tokens and the plugin's counts: `engine.py MODEL RANKS [DRAFT]`."""
 
 import json
 import sys

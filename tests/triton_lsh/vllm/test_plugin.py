@@ -40,7 +40,7 @@ def run(switch, runner, ranks, *models):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     environment |= {"TRITON_LSH_VLLM": switch, "VLLM_ALLOW_INSECURE_SERIALIZATION": "1"}
     environment |= {"VLLM_ENABLE_V1_MULTIPROCESSING": str(ranks - 1), "VLLM_USE_V2_MODEL_RUNNER": str(runner - 1)}
-    if runner == 2 and not torch.cuda.is_available():
+    if (runner == 2 or len(models) == 2) and not torch.cuda.is_available():
         environment |= {"TRITON_INTERPRET": "1", "CUDA_VISIBLE_DEVICES": ""}
     command = [sys.executable, str(Path(__file__).with_name("engine.py")), models[0], str(ranks), *models[1:]]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
