@@ -31,4 +31,4 @@ NO_SPEECH = Reason("Whisper's test for silence reads every word's score at the f
 def name_of(thing: object) -> str:
     """A function, a class or an object, as its user would find it."""
     named = thing if hasattr(thing, "__qualname__") else type(thing)
-    return f"{getattr(named, '__module__', '')}.{named.__qualname__}"  # type: ignore[attr-defined]
+    return f"{getattr(named, '__module__', '')}.{named.__qualname__}"

@@ -11,7 +11,7 @@ _LOCK = threading.RLock()
 
 
 def _matmul_settings(device: torch.device) -> Any:
-    return torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul
+    return torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 
 
 def narrows_fp32(device: torch.device) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from hf_integration import Stats, attach
+from hf_integration import Handle, Stats, attach
 from hf_integration.checking._timing import Ratio, SideBySide
 from triton_lsh import Index
 
@@ -73,7 +73,7 @@ def duel(work: Workload, sides: list[Side], inputs: list[Any], batch_size: int, 
             timer.warm_up(encoded)
             for side, seconds in zip(sides, timer.seconds, strict=True):
                 side.seconds, side.texts = seconds, []
-                if side.handle is not None:
+                if isinstance(side.handle, Handle):
                     side.handle.stats = Stats(_said=side.handle.stats._said)
         for side, sequences in zip(sides, timer.run(encoded, turn), strict=True):
             side.texts += work.decode(sequences)

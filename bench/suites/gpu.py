@@ -115,7 +115,8 @@ def _beside_dense(run: Run, ours: Callable[[], Any], dense: Callable[[], Any], h
         if not all(map(_same, tensors_in(replayed), tensors_in(ours()))):
             raise AssertionError("the replayed graph differs from a plain call")
         hidden.copy_(hidden.roll(-1, -1))
-    times, row = race({name: same_each_turn(call) for name, call in calls.items()}, run.device, run.size(30, 1)), {}
+    times = race({name: same_each_turn(call) for name, call in calls.items()}, run.device, run.size(30, 1))
+    row: dict[str, Any] = {}
     for how in ("", " in a graph") if run.device != "cpu" else ("",):
         ms = times[f"ours{how}"].median
         row |= {f"ms{how}": ms, f"speed-up{how}": times[f"dense{how}"].median / ms}
@@ -199,7 +200,8 @@ def gpu(run: Run) -> Iterator[Table]:
     for number, (label, (_, sizes)) in enumerate(shapes.items()):
         weight, states = synthetic.head(sizes[0], sizes[1], run.dtype, run.device)
         sign = LSHHead(weight, SignIndex.build(weight, states))
-        steps = [(sign, *case) for case in run.size(((1, False), (1, True), (4, False), (16, False)), ((2, True),))]
+        cases = run.size(((1, False), (1, True), (4, False), (16, False)), ((2, True),))
+        steps = [(sign, count, certified) for count, certified in cases]
         if not number:
             wta = LSHHead(weight, WTAIndex.build(weight, states, None, WTASettings(bands=run.size(500, 16))))
             count = run.size(12, 2)

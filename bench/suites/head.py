@@ -43,7 +43,7 @@ def _rows(run: Run, work: Workload) -> Iterator[dict[str, Any]]:
     head = default_head(run, work)
     contenders = _contenders(run, work, head)
     ratios: dict[str, list[float]] = {name: [] for name in contenders}
-    for rows, lines in _LINES.items():
+    for rows, lines in list(_LINES.items())[: run.size(None, 2)]:
         if work.is_masked:
             steps = record(run, work, run.data.news()[: run.size(4 * lines, 2)], rows, min(6, max(1, 12 // rows)))
         else:

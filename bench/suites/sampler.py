@@ -18,7 +18,7 @@ from ..shared.workloads import SMOLLM, T5, XLMR, Workload
 _SETTINGS: dict[str, Any] = {"temperature": 0.7, "top_k": 50, "top_p": 0.9}
 # The speed-ups to reach over the best product in bf16, by whether the CPU has bf16 instructions.
 _ROWS = (1, 8, 32, 128)
-_TARGETS = {
+_TARGETS: dict[bool, dict[str, tuple[float, ...]]] = {
     True: {XLMR: (9, 5, 3, 2), SMOLLM: (4, 2.5, 1.5, 1)},
     False: {XLMR: (12, 22, 11, 7), SMOLLM: (5, 12, 7, 4.5)},
 }

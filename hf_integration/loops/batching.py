@@ -104,7 +104,7 @@ class _Batching:
         attachment, rows = self._find_attachment(model), _private.new_tokens_in_batch(self._runner)
         # The model is looked at closely when a request joins. In between, only changes that torch counts are seen.
         if attachment is not self._attachment or (attachment is not None and batch_data["max_length_q"] > 1):
-            self._attachment, self._form = attachment, attachment and self._read(model, attachment)
+            self._attachment, self._form = attachment, None if attachment is None else self._read(model, attachment)
         self._head, reason = None, self._form if isinstance(self._form, Reason) else GATHERED
         if attachment is not None and isinstance(self._form, Form):
             module = self._tap.module

@@ -126,7 +126,7 @@ class Heads:
 
     def _unhashed(self, module: nn.Module, form: Form, dtype: torch.dtype) -> Head:
         if dtype not in self._by_dtype:
-            head = Head(form.layer(module, dtype), shard_of(module.weight), self._certified)  # type: ignore[arg-type]
+            head = Head(form.layer(module, dtype), shard_of(module.weight), self._certified)
             if self.index is None:
                 head.reason = FULL_METHOD
             elif not self.insisted:

@@ -39,8 +39,8 @@ def _subclass(base: type, overrides: Overrides) -> type:
     """It has its base's name, and `model.__class__` is still the base, so saving and auto classes work as before."""
 
     def reduced(model: Any, protocol: int) -> Any:
-        maker, _, *rest = base.__reduce_ex__(_as_base(model), max(protocol, 2))  # type: ignore[arg-type,call-arg]
-        return (_blank, (base, overrides), *rest) if maker is copyreg.__newobj__ else (maker, _, *rest)  # type: ignore[attr-defined]
+        maker, arguments, *rest = _as_base(model).__reduce_ex__(max(protocol, 2))
+        return (_blank, (base, overrides), *rest) if maker is copyreg.__newobj__ else (maker, arguments, *rest)  # type: ignore[attr-defined]
 
     def _as_base(model: Any) -> Any:
         plain: Any = object.__new__(base)

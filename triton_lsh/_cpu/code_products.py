@@ -119,11 +119,14 @@ def emit_block(builder: Any, features: frozenset[str], *args: Any) -> None:
         else:
             with cgutils.for_range(builder, turns) as turn:
                 add_turn(tile, turn.index, sums)
-        found = totals(builder, [builder.load(sums[cell]) for cell in cells])
-        for row in range(ROWS):
-            own = ir.VectorType(I32, _TILE_WORDS)(list(range(row * _TILE_WORDS, (row + 1) * _TILE_WORDS)))
-            place = builder.gep(out, [builder.add(first_word, I64(row * BLOCK_WORDS))])
-            write(builder, place, builder.shuffle_vector(found, found, own))
+        # A register holds the totals of only as many cells as it has lanes.
+        for first in range(0, len(cells), ints.count):
+            some = cells[first : first + ints.count]
+            found = totals(builder, [builder.load(sums[cell]) for cell in some])
+            for lane in range(0, len(some), _TILE_WORDS):
+                own = ir.VectorType(I32, _TILE_WORDS)(list(range(lane, lane + _TILE_WORDS)))
+                place = builder.gep(out, [builder.add(first_word, I64(some[lane][0] * BLOCK_WORDS))])
+                write(builder, place, builder.shuffle_vector(found, found, own))
 
 
 @intrinsic

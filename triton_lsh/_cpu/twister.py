@@ -24,7 +24,7 @@ _U32, _F32 = np.uint32, np.float32
 
 
 @inlined
-def _tempered(word: int) -> int:
+def _tempered(word: np.uint32) -> np.uint32:
     word = _U32(word ^ word >> _U32(11))
     word = _U32(word ^ word << _U32(7) & _U32(0x9D2C5680))
     word = _U32(word ^ word << _U32(15) & _U32(0xEFC60000))
@@ -32,7 +32,7 @@ def _tempered(word: int) -> int:
 
 
 @inlined
-def _exponential(high: int, low: int) -> float:
+def _exponential(high: np.integer, low: np.integer) -> np.floating:
     """-log(1 - u) to a part in 10**7, where u has the 21 low bits of `high` and then those of `low`."""
     high, low = np.int32(high & _U32(0x1FFFFF)), np.int32(low >> _U32(1))
     u = (_F32(high) + _F32(low) * _F32(2.0**-31)) * _F32(2.0**-21)

@@ -119,8 +119,8 @@ def launch(
     rescore.launch(hidden, head.weight, found.ids, head.bias, found.logits)
     if head.weight.dtype != torch.float32 or head.late_bias is not None or head.scale != 1 or head.cap:
         late_bias = None if head.late_bias is None else head.late_bias[found.ids][:, None]
-        logits = after_product(head._replace(late_bias=late_bias), found.logits.to(head.weight.dtype))
-        found.logits.copy_(logits.masked_fill_((found.ids < 0)[:, None], -torch.inf))
+        rounded = after_product(head._replace(late_bias=late_bias), found.logits.to(head.weight.dtype))
+        found.logits.copy_(rounded.masked_fill_((found.ids < 0)[:, None], -torch.inf))
 
     logits, normaliser = array(found.logits), array(found.normaliser)
     normaliser[:] = 0

@@ -119,7 +119,8 @@ OPERATIONS: dict[str, Operation] = {}
 
 
 def _schema(twin: Callable[..., Any]) -> str:
-    signature, annotations = inspect.signature(twin), {}
+    signature = inspect.signature(twin)
+    annotations: dict[str, Any] = {}
     for name, parameter in signature.parameters.items():
         kind = parameter.annotation
         annotations |= kind.__annotations__ if _is_group(kind) else {name: kind}

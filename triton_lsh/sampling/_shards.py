@@ -67,7 +67,7 @@ class ShardedHead:
         parts = {name: getattr(rules, name) for name in ("shift", "counts", "noise")}
         columns = slice(self._first, self._first + self._words)
         own = {name: part[:, columns].contiguous() for name, part in parts.items() if part is not None}
-        return rules._replace(first_word=self._first, **own)  # type: ignore[arg-type]
+        return rules._replace(first_word=self._first, **own)
 
     def _listed(self, drawn: Drawn, count: int) -> tuple[Tensor, Tensor]:
         """A rank's best words by their ids in the whole vocabulary, and their scores, padded to `count`."""

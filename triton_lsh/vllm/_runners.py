@@ -108,7 +108,8 @@ def _second_runner(runner: Any, hidden_states: Tensor, input_batch: Any, grammar
             in_prompt, in_text = at < state.prompt_len.gpu[own, None], at <= positions[:, None]
             values = [[getattr(requests[place], name) for place in free] for name in _PENALTIES]
             generated, prompt = ids.where(in_text & ~in_prompt, -1), ids.where(in_prompt, -1)
-            settings["penalties"] = Penalties(generated, *torch.tensor(values, device=text.device), prompt)  # type: ignore[misc]
+            repetition, frequency, presence = torch.tensor(values, device=text.device)
+            settings["penalties"] = Penalties(generated, repetition, frequency, presence, prompt)
         return places, settings
 
     return Needs(max(ks), text, draws)

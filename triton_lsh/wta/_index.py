@@ -90,7 +90,8 @@ class WTAIndex(Index):
             parts = parts._replace(word_ids=low_ids, table=table)
         is_frequent = parts.word_ids.new_zeros(self.shape[0] + 1, dtype=torch.uint8)
         is_frequent[parts.frequent_ids.clamp(-1, self.shape[0])] = 1
-        bound = type(self)(self.settings, parts._make(part.to(device).contiguous() for part in parts), self.fingerprint)
+        moved = WTATensors(*(part.to(device).contiguous() for part in parts))
+        bound = type(self)(self.settings, moved, self.fingerprint)
         bound._layout = WTALayout(*bound._tensors[:-1], is_frequent[:-1].to(device))
         check_layout(Shapes(), bound._layout)
         return bound

@@ -82,8 +82,9 @@ class Hypotheses:
         if self.searching and (may_finish or (self._config.num_return_sequences > 1 and not self._is_full())):
             divisor = self._generated**self._config.length_penalty
             offered = [Finished(beam, divisor, beam.ended and rank < beams) for rank, beam in enumerate(candidates)]
-            merged = [*self.finished, *offered]
+            merged = [*self.finished[:beams], *offered]
             order = _best([place.score for place in merged], beams)
+            merged += self.finished[beams:]
             # Those that narrowly miss a place are kept behind the others, until that is certain.
             missed = [place for rank, place in enumerate(merged) if place.filled and rank not in order]
             self.finished = [*(merged[rank] for rank in order), *sorted(missed, key=lambda place: -place.score)[:2]]

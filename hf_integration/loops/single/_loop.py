@@ -14,7 +14,7 @@ def single_loop(call: Call, decoder: Decoder, chooser: SingleStep, shrink: bool)
     input_ids, criteria, streamer = call.input_ids, call.criteria, call.streamer
     # Finished rows are padded only where there is an EOS to end them. Otherwise they write on until all have finished.
     pads = any(hasattr(criterion, "eos_token_id") for criterion in criteria)
-    pad = _private.pad_id(call.config) if pads else 0
+    pad = (_private.pad_id(call.config) or 0) if pads else 0
     stopping, batch = Stopping(criteria), len(input_ids)
     items, running = list(range(batch)), [True] * batch
     tokens, columns = input_ids, []

@@ -141,6 +141,12 @@ def test_with_a_tiny_vocabulary_the_output_is_stocks(family, method, call):
         assert set(handle.stats.reasons) <= ON_THE_STEP | BY_OPTIONS and handle.stats.steps > 0
 
 
+def test_two_forced_endings_that_tie_come_in_stocks_order():
+    options = {"bad_words_ids": OPTIONS["bad_words_ids"][0], "forced_eos_token_id": [2, 5], "max_new_tokens": 6}
+    options |= {"num_beams": 5, "num_return_sequences": 2}
+    assert compare(attached_tiny("t5", "sign", SMALL, SMALL)[0], (options, 1, True, 52))
+
+
 @pytest.mark.parametrize("family", ["llama", "marian"])
 @settings(max_examples=80)
 @given(call=calls())

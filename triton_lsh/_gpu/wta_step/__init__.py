@@ -35,7 +35,7 @@ def launch(
 
     count_bands_kernel[(groups * triton.cdiv(bands, BANDS.value),)](
         vectors, layout, cells.view(cell_type), rows, width, vocabulary, *layout.permutations.shape,
-        *layout.table.shape[1:], TOGETHER=together, num_warps=4,
+        *layout.table.shape[1:], TOGETHER=together, num_warps=4, **REGISTERS,
     )  # fmt: skip
 
     tiles, levels, tile_counts = scratch(items, vocabulary, hidden.device)

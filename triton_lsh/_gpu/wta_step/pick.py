@@ -118,7 +118,7 @@ def shortlist_kernel(
     tl.debug_barrier()
     word = tl.load(ids + column, mask=column < total, other=-1, volatile=True)
 
-    DEPTH: tl.constexpr = 512 // head.weight.dtype.element_ty.primitive_bitwidth
+    DEPTH: tl.constexpr = 512 // head.weight.dtype.element_ty.primitive_bitwidth  # type: ignore[attr-defined]
     for first in range(0, rows, ROWS):
         row = first + tl.arange(0, ROWS)
         logits = tl.full([ROWS, BLOCK], -INF, tl.float32)
