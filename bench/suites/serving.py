@@ -100,10 +100,9 @@ class _Clients:
 
     def _ask(self, limit: int, text: str) -> tuple[list[float], int]:
         messages: Any = [{"role": "user", "content": f"Write a long story that starts: {text}"}]
-        sampling = {"generation_config": transformers.GenerationConfig(**CHAT).to_json_string()}
         times, tokens = [], 0
         for chunk in self._client.chat.completions.create(
-            model=self._work.name, messages=messages, max_tokens=limit, stream=True, extra_body=sampling
+            model=self._work.name, messages=messages, max_tokens=limit, stream=True
         ):
             times += [time.perf_counter()] * bool(chunk.choices and chunk.choices[0].delta.content)
             tokens += chunk.usage.completion_tokens if chunk.usage else 0
@@ -123,6 +122,11 @@ def server(run: Run) -> Iterator[Table]:
     if run.quick:
         return
     work = run.load(run.models(SMOLLM)[0])
+    # The server samples only with the settings that the checkpoint has.
+    work.model.generation_config.update(**CHAT)
+    label, work.name = work.label, str(run.out.resolve() / "served")
+    work.model.save_pretrained(work.name)
+    work.tokenizer.save_pretrained(work.name)
     commands = {
         "stock": ["transformers.cli.transformers", "serve", work.name],
         "without hashing": ["hf_integration", "serve", work.name, "--method", "full"],
@@ -144,4 +148,4 @@ def server(run: Run) -> Iterator[Table]:
         for label, side in sides.items()
     ]
     title = f"{_CLIENTS} clients, {len(inputs)} sampled replies of {_SERVER_TOKENS} tokens"
-    yield Table("server", f"{title}, {work.label} in {work.precision}", rows)
+    yield Table("server", f"{title}, {label} in {work.precision}", rows)

@@ -4,6 +4,7 @@ import argparse
 import codecs
 import contextlib
 import gc
+import logging
 import math
 import os
 import signal
@@ -170,8 +171,8 @@ def _serve(argv: list[str]) -> int:
     try:
         from ._serve import serve
 
-        # The server stops its own processes at Ctrl-C.
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        # An exception, so that the server can stop its own processes.
+        signal.signal(signal.SIGINT, lambda *_: sys.exit(_INTERRUPTED))
         serve(args.model, flags, options)
     except (OSError, ValueError, RuntimeError, ImportError) as error:
         _say(error)
@@ -221,4 +222,7 @@ def main() -> int:
     gc.set_threshold(50_000)
     signal.signal(signal.SIGINT, _interrupt)
     sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
+    if sys.argv[1:2] != ["serve"]:
+        # Optional packages that transformers imports log notices as they load.
+        logging.disable(logging.WARNING)
     return run()

@@ -151,7 +151,8 @@ def test_check_names_each_departure_with_its_remedy(attached):
     with model.lm_head.register_forward_hook(lambda *_: None):
         report = check(model, tokenizer, ["One day"], max_new_tokens=2, progress=False, seconds=0)
     ((reason, steps, advice),) = report.departures
-    assert "Linear has a forward hook" in reason and steps == 2 and advice in str(report) and "remove it" in advice
+    assert "lm_head has the forward hook" in reason and steps == 2 and advice in str(report)
+    assert "remove it" in advice.lower()
     assert handle.stats.steps == 0
 
 

@@ -66,7 +66,8 @@ def test_serving(tmp_path):
     model = tiny(vocabulary=2**17)
     # Only the tokenizer's words can win.
     model.lm_head.weight.data[len(tokenizer) :] /= 100
-    model.generation_config.do_sample = True
+    # The server lets a request change only those settings that the checkpoint has.
+    model.generation_config.update(do_sample=True, temperature=0.9, top_k=50, top_p=0.95)
     model.save_pretrained(tmp_path)
     tokenizer.save_pretrained(tmp_path)
     (tmp_path / "chat_template.jinja").write_text(TEMPLATE)
@@ -105,7 +106,7 @@ def test_serving(tmp_path):
 
         children = psutil.Process(process.pid).children(recursive=True)
         os.killpg(process.pid, signal.SIGINT)
-        assert process.wait(60) in (0, 130) and not psutil.wait_procs(children, 20)[1]
+        assert process.wait(60) == 130 and not psutil.wait_procs(children, 20)[1]
     log = (tmp_path / "log").read_text()
     assert "triton-lsh: attached to" in log and "full head" not in log and "KeyboardInterrupt" not in log
     assert sum(map(int, (tmp_path / "draws").read_text().split())) >= 9 * 8

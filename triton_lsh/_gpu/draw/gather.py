@@ -148,7 +148,7 @@ def gather_span(
         for first in range(0, count, WORDS):
             place = first + tl.arange(0, WORDS)
             some = tl.load(own_list + place, mask=place < count, other=-1, volatile=True)
-            found = edited(exact(head, row, some), some, row, vocabulary, edits, own)
+            found = edited(exact(head, row, some, 2), some, row, vocabulary, edits, own)
             tl.store(keys + place * work.spans, _key(found, some), mask=place < count)
     tl.store(own_sums + COUNT * stride, count.to(tl.float32))
 

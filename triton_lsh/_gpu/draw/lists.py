@@ -7,7 +7,7 @@ from ..keys import NOTHING, ordered, score_of
 from ..runtime import INF
 from .rows import Edits, gumbel
 
-LANES = tl.constexpr(512)
+LANES = tl.constexpr(1024)
 # Under every key of a word, and above every one.
 LOWEST, HIGHEST = tl.constexpr(-(2**63) + 1), tl.constexpr(2**63 - 1)
 

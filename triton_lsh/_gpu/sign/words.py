@@ -48,9 +48,9 @@ def _rounded(value: tl.tensor, DROPPED: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def exact(head: Rescoring, row: tl.tensor, word: tl.tensor) -> tl.tensor:
-    """An id of -1 gives a value that means nothing."""
-    DEPTH: tl.constexpr = _WEIGHTS // word.shape[0]
+def exact(head: Rescoring, row: tl.tensor, word: tl.tensor, SPARING: tl.constexpr = 1) -> tl.tensor:
+    """An id of -1 gives a value that means nothing. SPARING divides the weights held in registers at once."""
+    DEPTH: tl.constexpr = _WEIGHTS // SPARING // word.shape[0]
     real, dim = word >= 0, head.dim
     sums = tl.zeros([word.shape[0], DEPTH], tl.float32)
     for first in range(0, dim, DEPTH):
