@@ -113,6 +113,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_changed_head_gets_a_new_index(change):
     handle = attach(model := tiny("mbart"), budget=400)
@@ -154,6 +155,7 @@ def test_a_second_attach_replaces_the_first():
     assert footprint(model) == before
 
 
+@pytest.mark.slow
 def test_four_threads_get_what_they_get_alone(method):
     handle = attach(model := tiny("t5"), method=method, budget=400)
 
@@ -169,6 +171,7 @@ def test_four_threads_get_what_they_get_alone(method):
     assert handle.stats.steps == 2 * steps and hashed(handle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
 def test_states_that_are_not_finite_behave_as_in_stock(method, poison):
     attach(model := tiny(), method=method, budget=100)

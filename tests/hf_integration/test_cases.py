@@ -170,6 +170,7 @@ def test_length_decay_ends_the_text_though_eos_is_no_candidate(attached, method,
     assert (generated(model, method, **sentences(DISTILGPT2), num_beams=beams, **options) == RARE[0]).any(1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("eos", [0, 1667])
 def test_slot_0_and_padding_are_not_taken_for_words(method, eos):
     handle = attach(model := tiny(), method=method, budget=900, **({"threshold": 400} if method == "wta" else {}))

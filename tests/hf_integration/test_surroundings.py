@@ -118,6 +118,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
     assert subprocess.run([sys.executable, "-c", program], timeout=300).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("default", [torch.bfloat16, torch.float64])
 def test_nothing_depends_on_the_default_dtype_or_the_checkpoints_sampling(method, default):
     model, plain = tiny(), attach(tiny(), method=method, budget=1668).index
@@ -144,6 +145,7 @@ def test_the_cache_follows_the_text_and_not_max_new_tokens():
     assert model.generate(**batch(model), max_new_tokens=2**40, **ends).shape[1] < 30 and handle.stats.steps
 
 
+@pytest.mark.slow
 def test_arguments_as_people_pass_them():
     model, tokenizer = trained(DISTILGPT2)
     assert attach(tiny("gpt2"), DISTILGPT2, budget=np.int64(99), bits=4.0, seed=np.int32(1)).index.settings.budget == 99
@@ -200,6 +202,7 @@ def no_compiler(*args, **kwargs):
     raise RuntimeError("Failed to find C compiler.\nMore.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "stand_in", "cause"),
     [

@@ -68,6 +68,7 @@ def assembly(emit, arguments, triple, features):
     return machine.emit_assembly(binding.parse_assembly(str(module)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("triple", "features", "lookup", "product"),
     [

@@ -18,6 +18,7 @@ def cache(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+@pytest.mark.slow
 def test_the_least_recently_used_index_goes_first_and_a_users_files_stay(cache, monkeypatch):
     def start(seed):
         before = set(cache.glob("*"))
@@ -40,6 +41,7 @@ def test_a_limit_that_is_no_number_is_named(cache, monkeypatch):
         attach(tiny())
 
 
+@pytest.mark.slow
 def test_a_second_start_builds_nothing(cache, monkeypatch, method):
     attach(tiny(), method=method, cache=False)
     assert not cache.exists()
@@ -60,6 +62,7 @@ def test_a_bad_cache_entry_is_rebuilt(cache):
     torch.testing.assert_close(safetensors.torch.load(entry.read_bytes()), good)
 
 
+@pytest.mark.slow
 def test_an_unwritable_cache_costs_only_the_cache(cache):
     cache.write_text("a file where the folder should be")
     attach(model := tiny(), budget=400)

@@ -37,6 +37,7 @@ def texts(model, **options):
     return found, torch.get_rng_state().tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("options", TRUNCATED + UNTRUNCATED, ids=str)
 def test_a_draft_model(options, dtype):
@@ -48,6 +49,7 @@ def test_a_draft_model(options, dtype):
     assert hashed(drafter, share) and (options in UNTRUNCATED or hashed(verifier, share))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", TRUNCATED[:4], ids=str)
 @pytest.mark.parametrize("way", [{"prompt_lookup_num_tokens": 3}, {"assistant_early_exit": 1}], ids=str)
 def test_drafts_without_a_second_model(way, options):
@@ -64,6 +66,7 @@ def test_an_encoder_decoder_verifier():
     assert texts(model, assistant_model=draft) == expected and all(hashed(handle, 0.9) for handle in handles)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", TRUNCATED[:4], ids=str)
 def test_multi_token_prediction_layers(options, monkeypatch):
     layers = pytest.importorskip("transformers.modeling_layers")

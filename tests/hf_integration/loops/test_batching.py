@@ -50,6 +50,7 @@ def assert_as_stock(model, settings, requests=({},) * 6, **options):
     assert bool(ours[1]) == options.get("return_logprobs", False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("logprobs", [False, True])
 @pytest.mark.parametrize(
@@ -63,6 +64,7 @@ def test_requests_that_join_and_leave_get_stocks_tokens(settings, logprobs, dtyp
     assert handle.stats.steps == sum(range(4, 10)) and hashed(handle, 0.3 if logprobs else 0.85)
 
 
+@pytest.mark.slow
 def test_settings_for_each_request():
     handle = attach(model := tiny(), budget=100)
     requests = [{"temperature": 0.5 + row / 2, "top_k": 3 + 40 * row, "top_p": 1 - row / 10} for row in range(6)]
@@ -70,6 +72,7 @@ def test_settings_for_each_request():
     assert hashed(handle, 0.9)
 
 
+@pytest.mark.slow
 def test_generate_batch():
     handle = attach(model := tiny(), budget=100)
 
@@ -97,6 +100,7 @@ def test_a_compiled_step_is_one_graph():
     assert hashed(handle, 1) and any("sign_draw" in graph and "exponential_" in graph for graph in graphs)
 
 
+@pytest.mark.slow
 def test_a_kept_manager_follows_new_weights_a_hook_and_detach():
     handle, reference = attach(model := tiny(), budget=100), tiny()
 
@@ -118,6 +122,7 @@ def test_a_kept_manager_follows_new_weights_a_hook_and_detach():
     assert tokens(model) == tokens(reference) and handle.stats.steps == steps
 
 
+@pytest.mark.slow
 def test_another_processor_gets_the_full_head_and_is_counted():
     handle = attach(model := tiny(), budget=100)
     with pytest.warns(UserWarning, match="TypicalLogitsWarper"):

@@ -131,6 +131,7 @@ def compare(model, call):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gpt2", "t5", "marian"])
 @settings(max_examples=80)
 @given(call=calls())
@@ -147,6 +148,7 @@ def test_two_forced_endings_that_tie_come_in_stocks_order():
     assert compare(attached_tiny("t5", "sign", SMALL, SMALL)[0], (options, 1, True, 52))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["llama", "marian"])
 @settings(max_examples=80)
 @given(call=calls())
@@ -170,6 +172,7 @@ def test_every_returned_score_and_the_cache_are_stocks(family, beams):
         torch.testing.assert_close(mine, theirs, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_cache_grows_past_its_first_allocation():
     model, _ = attached_tiny("gpt2", "sign", SMALL, SMALL)
     assert torch.equal(*both(model, **batch(model), num_beams=2, min_new_tokens=280, max_new_tokens=280))

@@ -16,6 +16,7 @@ def differing(model, **options):
     return int((ours[:, :length] != expected[:, :length]).any(1).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -46,6 +47,7 @@ def test_beams_whose_scores_are_all_equal_go_as_in_stock():
     assert torch.equal(*both(model, **batch(model), num_beams=3, max_new_tokens=5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     "options",
@@ -78,6 +80,7 @@ def test_renormalised_scores_leave_out_the_banned_words(attached):
     torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=0.002, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("options", [{}, {"num_return_sequences": 4}], ids=str)
 def test_words_that_copy_other_words_tie_as_in_stock(dtype, options):
@@ -91,11 +94,13 @@ def test_words_that_copy_other_words_tie_as_in_stock(dtype, options):
     assert torch.equal(*(getattr(out, "sequences", out) for out in outputs))
 
 
+@pytest.mark.slow
 def test_bf16_beams_that_tie_in_the_final_order():
     handle = attach(model := tiny(vocabulary=8000, dtype=torch.bfloat16), budget=100)
     assert differing(model, num_beams=3, num_return_sequences=3) == 0 and hashed(handle, 0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"temperature": 2.0}, {"temperature": 20.0}, {"top_k": 9, "temperature": 5.0}], ids=str
 )
@@ -111,6 +116,7 @@ def test_beams_beside_one_huge_word():
     assert differing(model, num_beams=4, num_return_sequences=4) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["llama", "t5"])
 @pytest.mark.parametrize("sampling", [{}, {"do_sample": True}, {"do_sample": True, "top_k": 0}], ids=str)
 @pytest.mark.parametrize("word", [2, 9])
@@ -121,6 +127,7 @@ def test_two_beams_both_returned_where_one_word_is_allowed(family, sampling, wor
         assert torch.equal(*both(model, **batch(model), max_new_tokens=tokens, **options, **sampling))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_stock_loop", [False, True])
 def test_without_the_redo_a_draw_among_equal_scores_would_differ(monkeypatch, in_stock_loop):
     model = tiny(dtype=torch.bfloat16)

@@ -59,6 +59,7 @@ def test_our_loop_serves_other_caches(family, mode, options):
     assert torch.equal(model.generate(**batch(model), max_new_tokens=6, **mode, **options), expected) and hashed(handle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gemma2", "mbart"])
 @pytest.mark.parametrize("beams", [1, 3])
 def test_hidden_states_and_attentions_are_stocks(family, beams):

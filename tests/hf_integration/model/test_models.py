@@ -14,6 +14,7 @@ from hf_integration import UnsupportedModelError, attach
 from ..models import DATA, FAMILIES, WHISPER, batch, both, hashed, needs_data, tiny
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_gives_stocks_output(family, dtype):

@@ -83,6 +83,7 @@ def gives_stocks_text(model):
     return torch.equal(*both(model, **options)) and torch.equal(*both(model, **options, num_beams=3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observer", IN_THE_BODY)
 @pytest.mark.parametrize("before_attach", [False, True])
 def test_an_observer_in_the_body_costs_the_shortcuts_and_not_the_hashed_head(observer, before_attach):

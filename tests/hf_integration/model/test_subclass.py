@@ -59,6 +59,7 @@ def test_it_can_be_pickled_while_another_thread_generates():
     assert torch.equal(*both(loaded, **batch(model), max_new_tokens=4)) and hashed(handle_of(loaded), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"num_beams": 2}, {"return_dict_in_generate": True}, {"prompt_lookup_num_tokens": 2}], ids=str
 )

@@ -55,6 +55,7 @@ def test_a_call_that_cannot_hash_refreshes_nothing(refreshes):
     assert not refreshes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [{}, SAMPLED, {"do_sample": True, "top_p": 0.9}, {"num_beams": 2}], ids=str)
 @pytest.mark.parametrize("family", ["llama", "marian", "gemma2"])
 def test_a_call_under_autocast_hashes_and_so_does_the_next(family, mode):
@@ -65,6 +66,7 @@ def test_a_call_under_autocast_hashes_and_so_does_the_next(family, mode):
     assert torch.equal(*both(model, **batch(model), max_new_tokens=8, **mode)) and hashed(handle, 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     "ambient", [lambda: torch.autocast("cpu"), lambda: torch.device("meta")], ids=["autocast", "meta"]

@@ -22,6 +22,7 @@ def saved(tmp_path):
     return sign_index().save_pretrained(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sign", "wta"])
 def test_format_1_opens_whole_and_picks_the_same_words(method, tmp_path):
     """Never regenerate these files: they stand for what users have saved."""
@@ -38,6 +39,7 @@ def test_format_1_opens_whole_and_picks_the_same_words(method, tmp_path):
     assert all(map(torch.equal, again.tensors, index.tensors))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [
@@ -57,12 +59,14 @@ def test_a_damaged_or_foreign_file_is_refused_by_name(saved, damage):
         Index.from_pretrained(saved)
 
 
+@pytest.mark.slow
 def test_a_newer_format_asks_for_an_upgrade(saved):
     safetensors.torch.save_file({"x": torch.ones(1)}, saved, {"triton_lsh": json.dumps({"format_version": 2})})
     with pytest.raises(InvalidIndexError, match=r"version 2.*upgrade"):
         Index.from_pretrained(saved)
 
 
+@pytest.mark.slow
 def test_wrong_shapes_under_a_right_checksum_are_refused(saved):
     fields, tensors = _storage.read(saved)
     _storage.write(saved, fields, {**tensors, "codes": tensors["codes"][:-1]})
@@ -70,11 +74,13 @@ def test_wrong_shapes_under_a_right_checksum_are_refused(saved):
         SignIndex.from_pretrained(saved)
 
 
+@pytest.mark.slow
 def test_the_other_methods_class_refuses_it(saved):
     with pytest.raises(InvalidIndexError, match="'sign' index"):
         WTAIndex.from_pretrained(saved)
 
 
+@pytest.mark.slow
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
     def full_disk(descriptor):
         raise OSError(28, "No space left on device")
@@ -86,6 +92,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(saved, monkeypatch)
     assert Index.from_pretrained(saved).settings.bits == 4
 
 
+@pytest.mark.slow
 def test_a_models_weights_are_never_overwritten(tmp_path):
     safetensors.torch.save_file({"weight": torch.ones(3)}, path := tmp_path / "model.safetensors")
     with pytest.raises(FileExistsError):
@@ -93,12 +100,14 @@ def test_a_models_weights_are_never_overwritten(tmp_path):
     assert list(safetensors.torch.load_file(path)) == ["weight"]
 
 
+@pytest.mark.slow
 def test_a_truncated_index_can_be_saved_over(tmp_path):
     path = sign_index().save_pretrained(tmp_path / "own name.safetensors")
     path.write_bytes(path.read_bytes()[:300])
     assert Index.from_pretrained(sign_index().save_pretrained(path)).shape == (1668, 72)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs files without names")
 def test_a_writer_that_is_killed_leaves_nothing(tmp_path):
     program = f"""
@@ -110,6 +119,7 @@ write_whole(pathlib.Path({str(tmp_path)!r}) / "index", bytes(99))
     assert subprocess.run([sys.executable, "-c", program]).returncode == 9 and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_an_abandoned_draft_is_removed_and_a_fresh_one_is_not(tmp_path, monkeypatch):
     monkeypatch.delattr(os, "O_TMPFILE", raising=False)
     old, fresh = tmp_path / f".{'a' * 32}.part", tmp_path / ".triton_lsh.1.part"
@@ -117,6 +127,7 @@ def test_an_abandoned_draft_is_removed_and_a_fresh_one_is_not(tmp_path, monkeypa
     assert {sign_index().save_pretrained(tmp_path), fresh} == set(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_folder_gets_nothing_that_looks_like_weights_and_earlier_folders_open(tmp_path):
     shutil.copy(RELEASED / "wta-1.safetensors", tmp_path / "triton_lsh_index.safetensors")
     assert Index.from_pretrained(tmp_path).method == "wta"
@@ -125,6 +136,7 @@ def test_a_folder_gets_nothing_that_looks_like_weights_and_earlier_folders_open(
     assert Index.from_pretrained(tmp_path / "triton_lsh_index.safetensors").method == "sign"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["triton_lsh.index", "triton_lsh_index.safetensors"])
 def test_a_hub_repository_opens_from_the_local_cache(tmp_path, monkeypatch, name):
     constants = pytest.importorskip("huggingface_hub.constants")

@@ -268,6 +268,7 @@ def test_a_bad_setting_is_named_and_uses_no_randomness(settings, error, message)
     assert torch.equal(torch.get_rng_state(), state)
 
 
+@pytest.mark.slow
 def test_it_compiles_as_one_graph():
     (_, settings), head = per_row(SETTINGS, 1), head_of()
 

@@ -76,6 +76,7 @@ def test_it_picks_the_best_of_its_shortlist(use_backend, backend, dtype, cap, te
     )
 
 
+@pytest.mark.slow
 def test_a_head_keeps_half_the_memory_and_saves_the_same_file(tmp_path):
     head, index, _ = built(vocabulary=140_000, dim=8, bands=3, threshold=2, frequent=9)
     assert head.index.nbytes < 0.54 * index.nbytes and all(map(torch.equal, head.index.tensors, index.tensors))

@@ -6,6 +6,7 @@ from triton_lsh import ops
 pytestmark = pytest.mark.parametrize("backend", ["cpu", "twin"], indirect=True)
 
 
+@pytest.mark.slow
 def test_a_worked_example(backend):
     scores = torch.tensor([[0.05, 0.5, 0.0, 0.15, 0.3], [0.1, 0.6, 0.1, 0.1, 0.1]]).log()
     sure, maybe = ops.nucleus(scores, 0.75)[..., None]
