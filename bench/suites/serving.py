@@ -98,15 +98,16 @@ class _Clients:
         self.gaps: list[float] = []
         self.tokens = 0
 
-    def _ask(self, limit: int, text: str) -> tuple[list[float], int]:
+    def _ask(self, limit: int, text: str) -> tuple[list[float], str]:
         messages: Any = [{"role": "user", "content": f"Write a long story that starts: {text}"}]
-        times, tokens = [], 0
+        times, reply = [], ""
         for chunk in self._client.chat.completions.create(
             model=self._work.name, messages=messages, max_tokens=limit, stream=True
         ):
-            times += [time.perf_counter()] * bool(chunk.choices and chunk.choices[0].delta.content)
-            tokens += chunk.usage.completion_tokens if chunk.usage else 0
-        return [later - earlier for earlier, later in itertools.pairwise(times)], tokens
+            if chunk.choices and (piece := chunk.choices[0].delta.content):
+                times.append(time.perf_counter())
+                reply += piece
+        return [later - earlier for earlier, later in itertools.pairwise(times)], reply
 
     def __call__(self, input_ids: Tensor, max_new_tokens: int, **_: Any) -> Tensor:
         with concurrent.futures.ThreadPoolExecutor(len(input_ids)) as pool:
@@ -114,7 +115,7 @@ class _Clients:
         # A shorter call is the warm-up.
         if max_new_tokens == _SERVER_TOKENS:
             self.gaps += [gap for gaps, _ in replies for gap in gaps]
-            self.tokens += sum(tokens for _, tokens in replies)
+            self.tokens += sum(len(self._work.tokenizer.tokenize(reply)) for _, reply in replies)
         return input_ids
 
 

@@ -2,6 +2,7 @@
 
 It runs the launchers with their launches recorded, compiles each launch, and prints the most that each kernel uses.
 It exits with 1 on a spill, on TF32, on too few resident warps, or on a scan that takes too many instructions.
+With --no-limits it only prints those, for versions of Triton that the kernels were not tuned on.
 """
 
 import collections
@@ -188,4 +189,8 @@ def main(targets):
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:] or list(TARGETS)))
+    faults = main([name for name in sys.argv[1:] if name != "--no-limits"] or list(TARGETS))
+    if faults and "--no-limits" in sys.argv:
+        print(faults)
+    else:
+        sys.exit(faults)

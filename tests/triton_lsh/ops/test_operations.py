@@ -122,6 +122,8 @@ assert torch.get_num_threads() == 1
 @pytest.mark.slow
 @pytest.mark.parametrize(("cpu", "features"), [("generic", ""), ("haswell", "+avx,+avx2,+fma,+f16c")])
 def test_cpu_kernels_are_right_on_other_instruction_sets(cpu, features):
+    if cpu == "haswell" and torch.backends.cpu.get_cpu_capability() == "AVX2":
+        pytest.skip("the other tests run these loops")
     if features and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         pytest.skip("this CPU cannot run AVX2")
     names = "sign_step", "rescore", "wta_hash", "sample", "noise", "wta_step"
