@@ -7,8 +7,8 @@ import pytest
 import torch
 import torch.nn.utils.prune
 import transformers
-from bench.data import Data
 
+from bench.shared.data import Data
 from hf_integration import UnsupportedModelError, attach
 
 from ..models import DATA, FAMILIES, WHISPER, batch, both, hashed, needs_data, tiny
