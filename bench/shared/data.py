@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import soundfile
-import soxr
 
 TUNING_LINES = 500
 
@@ -58,5 +56,9 @@ class Data:
 
     def clips(self) -> list[np.ndarray]:
         """Mono speech at 16 kHz."""
+        # Imported here, so that the suites without speech run where these are not installed.
+        import soundfile
+        import soxr
+
         paths = sorted(self._path("ljspeech").glob("*.wav"))
         return [soxr.resample(*soundfile.read(path, dtype="float32"), 16000) for path in paths]
