@@ -79,6 +79,12 @@ def backend(request, use_backend):
     torch.use_deterministic_algorithms(False)
 
 
+@pytest.fixture
+def always_hash(monkeypatch):
+    """A tiny head's dense product would win the sampler's race."""
+    monkeypatch.setattr("triton_lsh.sampling._race._is_in_doubt", lambda *_: False)
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

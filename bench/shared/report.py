@@ -50,13 +50,13 @@ def _draw(table: Table, plot: Plot, machine: dict[str, Any], path: Path) -> None
         axes.plot(*zip(*points, strict=True), marker="o", label=series)
     if plot.logarithmic:
         axes.set(xscale="log", yscale="log", xticks=sorted({row[plot.x] for row in rows}))
-        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 3, 5, 7)))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter("{x:g}")
             axis.set_minor_locator(ticker.NullLocator())
     device = machine["cpu"] if machine["device"] == "cpu" else machine["device"]
     axes.set(xlabel=plot.x, ylabel=plot.y)
-    axes.set_title(f"{table.title}\n{device}, {machine['threads']} threads", fontsize=10)
+    figure.suptitle(f"{table.title}\n{device}, {machine['threads']} threads", fontsize=10)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", fontsize=8)
     figure.savefig(path, dpi=110)

@@ -106,20 +106,23 @@ def _captured(step: Callable[[], Any]) -> tuple[Callable[[], Any], Any]:
 
 def _beside_dense(run: Run, ours: Callable[[], Any], dense: Callable[[], Any], hidden: Tensor) -> dict[str, Any]:
     """`hidden` is what both read. It gets new values, which a replayed graph has to see."""
-    calls = {"ours": ours, "dense": dense}
+    calls, scored = {"ours": ours, "dense": dense}, {"": int(ours().scored.max())}
     if run.device != "cpu":
         calls["ours in a graph"], replayed = _captured(ours)
         calls["dense in a graph"] = _captured(dense)[0]
         hidden.copy_(hidden.roll(1, -1))
         calls["ours in a graph"]()
-        if not all(map(_same, tensors_in(replayed), tensors_in(ours()))):
+        # The scores or the tokens. The rest may differ, where only one of the two uses the dense product.
+        if not _same(replayed[0], ours()[0]):
             raise AssertionError("the replayed graph differs from a plain call")
         hidden.copy_(hidden.roll(-1, -1))
+        calls["ours in a graph"]()
+        scored[" in a graph"] = int(replayed.scored.max())
     times = race({name: same_each_turn(call) for name, call in calls.items()}, run.device, run.size(30, 1))
     row: dict[str, Any] = {}
-    for how in ("", " in a graph") if run.device != "cpu" else ("",):
+    for how, words in scored.items():
         ms = times[f"ours{how}"].median
-        row |= {f"ms{how}": ms, f"speed-up{how}": times[f"dense{how}"].median / ms}
+        row |= {f"words scored{how}": words, f"ms{how}": ms, f"speed-up{how}": times[f"dense{how}"].median / ms}
     return row
 
 
@@ -136,7 +139,7 @@ def _time_head(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bo
     best, logits = ours(), hidden[0].float() @ head.layer.weight.float().T
     # wta has no bound, and misses words on random weights.
     found = bool(best.words[0, 0] == logits[best.rows[0, 0]].argmax()) if head.index.bounded else None
-    return {"best word found": found, "survivors": int(best.scored[0])} | _beside_dense(run, ours, dense, hidden)
+    return {"best word found": found} | _beside_dense(run, ours, dense, hidden)
 
 
 def _time_sampler(run: Run, head: LSHHead, states: Tensor, rows: int) -> dict[str, Any]:
@@ -150,7 +153,7 @@ def _time_sampler(run: Run, head: LSHHead, states: Tensor, rows: int) -> dict[st
 
     drawn, expected = ours(), sample_logits(head.layer.full(hidden), noise=seeds, **_SAMPLING)
     row = {"the full head's tokens": bool(((drawn.tokens == expected.tokens) | drawn.close).all())}
-    return row | {"survivors": int(drawn.scored.max())} | _beside_dense(run, ours, dense, hidden)
+    return row | _beside_dense(run, ours, dense, hidden)
 
 
 def _time_generate(run: Run, model: Any, handle: Any, options: dict[str, Any]) -> dict[str, Any]:

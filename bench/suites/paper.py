@@ -25,10 +25,10 @@ _PAPER_METHOD = {"method": "the paper, French to English", "head speed-up": 3.22
 _PAPER_METHOD |= {"speed-up": 2.05, "BLEU": 27.81, "BLEU loss": 0.31}
 
 
-def _by_frequency(run: Run, work: Workload) -> Tensor:
-    """All words, from the counts that `wta` takes its frequent words from."""
+def _counts(run: Run, work: Workload) -> Tensor:
+    """For each word, a number that orders them as `wta` does by default when it picks its frequent ones."""
     index = default_head(run, work, method="wta", bands=1, frequent=len(work.weights[0])).index
-    return torch.as_tensor(index.tensors.frequent_ids)
+    return len(work.weights[0]) - index.tensors.frequent_ids.argsort().double().cpu()
 
 
 def _sorted_lines(run: Run, work: Workload, count: int) -> tuple[list[str], list[str] | None]:
@@ -79,7 +79,7 @@ def _beams(run: Run, work: Workload) -> Table:
 def _settings(run: Run, work: Workload) -> Table:
     (weight, bias), states = work.weights, tuning_states(run, work)
     usual = default_head(run, work, method="wta").index.settings
-    counts = (-_by_frequency(run, work).argsort() + len(weight)).double()
+    counts = _counts(run, work)
     shapes = [(8, 3, 500), (16, 3, 500), (4, 4, 500), (8, 2, 500), (8, 4, 500), (8, 3, 250), (8, 3, 1000)]
     changes: list[dict[str, Any]] = [
         {"window": window, "hashes_per_band": hashes, "bands": bands, "threshold": None}
@@ -111,7 +111,11 @@ def paper(run: Run) -> Iterator[Table]:
 def tradeoff(run: Run) -> Iterator[Table]:
     """BLEU against speed-up. Everything but the stock rows runs in our loop, so only the candidates differ."""
     work = run.load(T5)
-    ranked, alignment = _by_frequency(run, work), shortlists.Alignment(work, run.data.tuning(), run.data.tuning("de"))
+    alignment, counts = shortlists.Alignment(work, run.data.tuning(), run.data.tuning("de")), _counts(run, work)
+    # As in the paper, frequencies come from the target side of the parallel text. The model's own only break ties.
+    german = torch.tensor([token for line in work.tokenizer(run.data.tuning("de"))["input_ids"] for token in line])
+    counts = counts / len(counts) + german.bincount(minlength=len(counts))
+    ranked = counts.argsort(descending=True)
 
     def wta(**settings: Any) -> Index:
         return default_head(run, work, method="wta", **settings).index
@@ -133,10 +137,9 @@ def tradeoff(run: Run) -> Iterator[Table]:
     sides = {("stock", f"beams={beams}"): stock(work, num_beams=beams) for beams in (_BEAMS, 3, 1)}
     sides["sign", "the defaults"] = attached(work, default_head(run, work).index)
     sides["wta", "the defaults"] = attached(work, usual)
-    for frequent in (100, 1000):
-        sides["wta", f"t={strict}, T={frequent}"] = attached(work, wta(threshold=strict, frequent=frequent))
     sides["wta as published", "balance=False"] = attached(work, wta(balance=False))
     for size in (1000, 4000):
+        sides["wta", f"t={strict}, T={size}"] = attached(work, wta(threshold=strict, frequent=size, counts=counts))
         sides["TOP", f"T={size}"] = attached(work, shortlists.only(work, ranked[:size]))
         sides["word alignment", f"T={size}"] = aligned(size)
     prompts, references = _sorted_lines(run, work, run.size(2 * INPUTS, 4))

@@ -45,6 +45,7 @@ def check(
     texts: strings or lists of chat messages; for a speech model, audio files or arrays at its sampling rate.
     seconds: when to stop repeating, once every input has run and there are timings enough for an interval.
     An attached model is checked as it is attached. Any other is attached with the defaults, and detached afterwards.
+    It switches the model between the two, so generate on no other thread meanwhile.
     """
     if operator.index(batch_size) < 1:
         raise ValueError(f"batch_size must be at least 1, not {batch_size}")

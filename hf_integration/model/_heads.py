@@ -15,9 +15,9 @@ from ._probe import Form
 from ._speed import Trials, is_small
 from ._stamp import Stamp, identity, weights_stamp
 
-# Refreshing an index takes as long as hashing saves on this many rows for each coordinate of the head. A step of fewer
-# than _LEAST_ROWS rows saves as much as that many, since it waits on memory.
-_ROWS_PER_COORDINATE, _LEAST_ROWS = 6, 16
+# Refreshing an index takes as long as hashing saves on this many rows for each coordinate of the head: 1.0 to 3.2 on an
+# AVX2 CPU, at 1 to 128 rows. A step of fewer than _LEAST_ROWS rows counts as that many, since it waits on memory.
+_ROWS_PER_COORDINATE, _LEAST_ROWS = 3, 16
 # A call may end long before its limit, so no more steps than this are counted on.
 _STEPS_AHEAD = 64
 

@@ -30,6 +30,8 @@ TARGETS = {
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 MAX_INSTRUCTIONS_PER_BYTE, MIN_WARPS = 3, 16
+# These run one program for each row or item, too few to fill a device.
+ALONE = {"decide_kernel", "pick_kernel"}
 # The targets whose instructions are counted, and their shared memory for each multiprocessor.
 SHARED_BYTES = {"sm_80": 164 * 1024, "sm_90": 228 * 1024}
 
@@ -180,7 +182,7 @@ def main(targets):
             broken = {
                 "spills": spilled,
                 "TF32": tf32,
-                "too few warps": 0 < -fewest < MIN_WARPS,
+                "too few warps": 0 < -fewest < MIN_WARPS and name not in ALONE,
                 "too many instructions": per_byte > MAX_INSTRUCTIONS_PER_BYTE,
             }
             faults += [f"{name} on {target}: {fault}" for fault, present in broken.items() if present]

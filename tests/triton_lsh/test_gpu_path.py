@@ -2,6 +2,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -113,7 +114,7 @@ def test_a_captured_step_replays_on_new_states(method):
 
 
 @needs_cuda
-def test_a_captured_draw_replays_on_new_states_and_settings():
+def test_a_captured_draw_replays_on_new_states_and_settings(always_hash):
     head, hidden = make_head("sign", "cuda"), queries(6, 1)[:, 0].cuda()
     temperature, seeds = torch.rand(6, device="cuda"), Seeds(*torch.randint(99, (2, 6), device="cuda"))
 
@@ -127,6 +128,26 @@ def test_a_captured_draw_replays_on_new_states_and_settings():
         change()
         graph.replay()
         torch.testing.assert_close(tuple(captured), tuple(draw()))
+
+
+@needs_cuda
+@pytest.mark.parametrize("slow_on", ["the host", "the device"])
+def test_a_graph_ignores_the_hosts_time_when_it_chooses_between_hashing_and_the_dense_product(slow_on, monkeypatch):
+    head, hidden = make_head("sign", "cuda"), queries(6, 1)[:, 0].cuda()
+
+    def slowed(function, delay):
+        return lambda *args: delay() or function(*args)
+
+    # Both delays are shorter than the device's head start.
+    on_host, on_device = (lambda: time.sleep(0.001)), (lambda: torch.cuda._sleep(400_000))
+    monkeypatch.setattr(head._search, "draw", slowed(head._search.draw, on_host))
+    owner, name = (OutputLayer, "full") if slow_on == "the host" else (head._search, "draw")
+    monkeypatch.setattr(owner, name, slowed(getattr(owner, name), on_device))
+    assert head.sample(hidden, 0).scored.min() == 1668
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        captured = head.sample(hidden, 0)
+    graph.replay()
+    assert (captured.scored.max() < 1668) == (slow_on == "the host")
 
 
 @needs_cuda

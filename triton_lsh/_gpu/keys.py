@@ -6,7 +6,8 @@ import triton.language as tl
 from .runtime import INF
 
 LANES = tl.constexpr(512)
-NOTHING = tl.constexpr(-(2**63))
+# No key; under every key; and above every one.
+NOTHING, LOWEST, HIGHEST = map(tl.constexpr, (-(2**63), -(2**63) + 1, 2**63 - 1))
 
 
 @triton.jit

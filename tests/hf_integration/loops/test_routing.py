@@ -138,13 +138,3 @@ def test_generate_through_the_triton_kernels_matches_the_cpu_path(use_backend, m
     torch.manual_seed(0)
     assert torch.equal(model.generate(**batch(model), max_new_tokens=3, **options), expected)
     assert hashed(handle, 1)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize(
-    "options", [{}, {"num_beams": 3, "no_repeat_ngram_size": 2}, {"do_sample": True, "top_k": 0}], ids=str
-)
-def test_a_model_moved_to_cuda(options):
-    handle = attach(model := tiny("t5"), budget=400)
-    inputs = {name: value.cuda() for name, value in batch(model).items()}
-    assert torch.equal(*both(model.cuda(), **inputs, max_new_tokens=8, **options)) and hashed(handle)

@@ -56,12 +56,11 @@ class Way:
 
 
 @pytest.fixture(params=["cpu 1", "cpu 2", "cpu 4", "cpu dense", "twin 4", "triton 4", "triton dense"])
-def way(request, use_backend, monkeypatch):
+def way(request, use_backend, always_hash, monkeypatch):
     found = Way(request.param)
     use_backend(found.backend)
     if found.bits != "dense":
         monkeypatch.setattr(SignSearch, "_bits_to_draw", lambda _, rules, proof: 4 if proof else int(found.bits))
-        monkeypatch.setattr("triton_lsh.sampling._race._is_in_doubt", lambda *_: False)
     return found
 
 
@@ -145,6 +144,14 @@ def test_log_probabilities_and_the_best_words(way, of):
     torch.testing.assert_close(drawn.top_logprobs, best.values, atol=1e-3, rtol=1e-5)
     assert torch.equal(drawn.top_words, best.indices.where(best.values > -torch.inf, -1))
     way.assert_hashed(drawn, 0.7)
+
+
+def test_hundreds_of_best_words_come_in_order_with_ties_and_run_out(backend):
+    logits = torch.randn(2, 3000).mul(20).round()
+    logits[1, 290:] = -torch.inf
+    drawn = sample_logits(logits, temperature=0, logprobs=600)
+    best, words = (part[:, :600] for part in logits.sort(descending=True, stable=True))
+    assert torch.equal(drawn.top_words, words.where(best > -torch.inf, -1))
 
 
 def test_bans_biases_and_penalties(way):

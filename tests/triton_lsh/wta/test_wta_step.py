@@ -76,6 +76,17 @@ def test_it_picks_the_best_of_its_shortlist(use_backend, backend, dtype, cap, te
     )
 
 
+def test_it_picks_more_words_than_there_are_blocks_of_candidates(use_backend, backend):
+    use_backend("cpu")
+    head, _, states = built()
+    hidden = states[:2][None]
+    shortlist = head.candidates(hidden, minimum=270)
+    use_backend(backend)
+    found, expected = head.top_k(hidden, 270, normalised=False), shortlist.logits.flatten(1).topk(270)
+    torch.testing.assert_close(found.scores, expected.values)
+    torch.testing.assert_close(head.layer.full(hidden)[0, found.rows, found.words], expected.values)
+
+
 @pytest.mark.slow
 def test_a_head_keeps_half_the_memory_and_saves_the_same_file(tmp_path):
     head, index, _ = built(vocabulary=140_000, dim=8, bands=3, threshold=2, frequent=9)

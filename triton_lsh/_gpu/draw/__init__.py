@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ...ops._draw import SETTINGS, Drawn, Report, Rules
-from ..runtime import REGISTERS
+from ..runtime import ALL_REGISTERS, REGISTERS, programs_per_row
 from .decide import decide_kernel
 from .gather import SPAN, SUMS, Work, gather_kernel, seed_kernel
 from .rows import Edits, Row
@@ -22,18 +22,18 @@ _UNEDITED = (None,) * len(SETTINGS), tuple(float(setting.off) for setting in SET
 def draw_rows(source: Row, head: Any, rules: Rules, drawn: Drawn) -> None:
     """`head` is a `Rescoring`, or None where the source's logits are exact."""
     rows, spans, empty = drawn.tokens.shape[0], triton.cdiv(source.vocabulary, SPAN.value), drawn.scores.new_empty
-    words = empty((rows, spans, SPAN.value if head else 0), dtype=torch.int32)
-    keys = empty((rows, SPAN.value, spans), dtype=torch.int64)
+    keys, packed = (empty((rows, spans * SPAN.value), dtype=torch.int64) for _ in range(2))
     # A floor for top_k needs several times k groups.
     groups = 32 if spans >= 12 else 256
     seeds, sums = empty((2, rows, spans * groups)), empty((SUMS.value, rows, spans))
-    work = Work(seeds, words, keys, sums, rows, spans, tl.constexpr(groups))
+    work = Work(seeds, empty((rows, 3)), keys, packed, sums, rows, spans, tl.constexpr(groups))
+    programs = programs_per_row(rows, spans)
 
     def run(per_row: tuple[Any, ...], numbers: tuple[float, ...], edits: Edits, raw: bool) -> None:
         given = source, head, per_row, numbers, edits, work
         seed_kernel[(rows * spans,)](*given, num_warps=8, **REGISTERS)
-        gather_kernel[(rows * spans,)](*given, num_warps=16, **REGISTERS)
-        decide_kernel[(rows,)](*given, drawn, RAW=raw, num_warps=16, **REGISTERS)
+        gather_kernel[(rows * programs,)](*given, programs, num_warps=8, **REGISTERS)
+        decide_kernel[(rows,)](*given, drawn, RAW=raw, num_warps=8, **ALL_REGISTERS)
 
     raw = rules.report == Report.LOGITS
     shift_stride = source.vocabulary if rules.shift is not None and rules.shift.shape[0] > 1 else 0

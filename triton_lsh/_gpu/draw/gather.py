@@ -1,4 +1,4 @@
-"""List the words of a row that can matter, with their exact scores. Each program takes one span of one row."""
+"""List the words of a row that can matter, with their exact scores. Each program takes a few spans of one row."""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +7,9 @@ import triton.language as tl
 from torch import Tensor
 
 from ..keys import NOTHING, fold, kth_best, ordered
-from ..runtime import INF, split_program
+from ..runtime import INF, dealt, split_program
 from ..sign.query import CERTAIN, FACTS, SPREAD
-from ..sign.scan import DEVIATIONS, dealt
+from ..sign.scan import DEVIATIONS
 from ..sign.words import WORDS, exact, listed
 from .rows import MIN_P, TEMPERATURE, TOP_K, TOP_P, Edits, Row, edited, gumbel, settings_of
 
@@ -23,13 +23,15 @@ COUNT, MASS, VARIANCE, COMMON_ERROR, SUMS = map(tl.constexpr, range(5))
 class Work(NamedTuple):
     """Scratch memory. seeds: fp32 [2, rows, spans * GROUPS], of scores and of score - log(noise).
 
-    words: int32 [rows, spans, SPAN]. keys: int64 [rows, SPAN, spans], a score in the high half and its word in the low.
+    keys: int64 [rows, SPAN, spans], a score in the high half and its word in the low. floors: fp32 [rows, 3].
+    packed: int64 [rows, spans * SPAN]. It holds each span's words, and later the row's keys side by side.
     GROUPS: a span's words are split into this many, each of which names a score that some word of it surely has.
     """
 
     seeds: Tensor
-    words: Tensor
+    floors: Tensor
     keys: Tensor
+    packed: Tensor
     sums: Tensor
     rows: int
     spans: int
@@ -60,36 +62,51 @@ def _estimates(source: Row, head: tl.tuple, row: tl.tensor, word: tl.tensor) -> 
 @triton.jit
 def _exact_best(guesses: tl.tensor, word: tl.tensor, head: tl.tuple, row: tl.tensor, GROUPS: tl.constexpr) -> tl.tuple:
     """Each group's best word by `guesses`, or -1, and its exact logit."""
-    guesses, word = tl.reshape(guesses, [GROUPS, SPAN // GROUPS]), tl.reshape(word, [GROUPS, SPAN // GROUPS])
-    best = tl.max(tl.where((guesses == tl.max(guesses, 1)[:, None]) & (guesses > -INF), word, -1), 1)
+    guesses, word = tl.reshape(guesses, [SPAN // GROUPS, GROUPS]), tl.reshape(word, [SPAN // GROUPS, GROUPS])
+    best = tl.max(tl.where((guesses == tl.max(guesses, 0)[None, :]) & (guesses > -INF), word, -1), 0)
     return best, exact(head, row, best)
 
 
 @triton.jit
+def _may_draw_any_word(own: tl.tuple) -> tl.tensor:
+    return (own[TEMPERATURE] > 0) & (own[TOP_K] == 0)
+
+
+@triton.jit
+def needs_unlisted_mass(own: tl.tuple, edits: Edits) -> tl.tensor:
+    return (own[TOP_K] == 0) & ((own[TOP_P] < 1) | edits.WHOLE)
+
+
+@triton.jit
 def seed_kernel(source: Row, head: tl.tuple, per_row: tl.tuple, numbers: tl.tuple, edits: Edits, work: Work) -> None:
+    """Neighbouring ids are in different groups."""
     GROUPS: tl.constexpr = work.GROUPS
     row, span = split_program(work.spans)
     own, vocabulary = settings_of(per_row, numbers, edits, row), source.vocabulary
-    word = dealt(span.to(tl.int32), work.spans, SPAN)
+    word = dealt(span, work.spans, SPAN)
     values, _, margin = _estimates(source, head, row, word)
+    score_seeds = work.seeds + (row * work.spans + span) * GROUPS + tl.arange(0, GROUPS)
+    key_seeds = score_seeds + work.rows * work.spans * GROUPS
     if source.CERTIFIED:
         # A certain bound is too wide to be paid on both sides, so the seeds are exact.
         guesses = edited(values, word, row, vocabulary, edits, own)
         best, logits = _exact_best(guesses, word, head, row, GROUPS)
-        scores = edited(logits, best, row, vocabulary, edits, own)
-        best, logits = _exact_best(guesses + gumbel(word, row, vocabulary, edits), word, head, row, GROUPS)
-        keys = edited(logits, best, row, vocabulary, edits, own) + gumbel(best, row, vocabulary, edits)
+        tl.store(score_seeds, edited(logits, best, row, vocabulary, edits, own))
+        if _may_draw_any_word(own):
+            best, logits = _exact_best(guesses + gumbel(word, row, vocabulary, edits), word, head, row, GROUPS)
+            tl.store(
+                key_seeds, edited(logits, best, row, vocabulary, edits, own) + gumbel(best, row, vocabulary, edits)
+            )
     else:
         lower = edited(values - margin, word, row, vocabulary, edits, own)
-        scores = tl.max(tl.reshape(lower, [GROUPS, SPAN // GROUPS]), 1)
-        keys = tl.max(tl.reshape(lower + gumbel(word, row, vocabulary, edits), [GROUPS, SPAN // GROUPS]), 1)
-    place = (row * work.spans + span) * GROUPS + tl.arange(0, GROUPS)
-    tl.store(work.seeds + place, scores)
-    tl.store(work.seeds + work.rows * work.spans * GROUPS + place, keys)
+        tl.store(score_seeds, tl.max(tl.reshape(lower, [SPAN // GROUPS, GROUPS]), 0))
+        if _may_draw_any_word(own):
+            keys = lower + gumbel(word, row, vocabulary, edits)
+            tl.store(key_seeds, tl.max(tl.reshape(keys, [SPAN // GROUPS, GROUPS]), 0))
 
 
 @triton.jit
-def first_floors(row: tl.tensor, own: tl.tuple, edits: Edits, work: Work) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+def _first_floors(row: tl.tensor, own: tl.tuple, edits: Edits, work: Work) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """A score at or under the best, the floor of the scores to list, and the floor of score - log(noise)."""
     groups = work.spans * work.GROUPS
     seeds, _ = fold(work.seeds + row * groups, groups)
@@ -99,56 +116,54 @@ def first_floors(row: tl.tensor, own: tl.tuple, edits: Edits, work: Work) -> tup
     if edits.WHOLE:
         depth = tl.zeros([], tl.float32) + _NORMALISER_DEPTH
     depth = tl.where(own[MIN_P] > 0, tl.log(own[MIN_P]), depth)
-    floor = tl.where(top_k > 0, floor, tl.minimum(floor, best + depth))
-    keys, _ = fold(work.seeds + (work.rows + row) * groups, groups)
-    key = kth_best(keys, 1)
-    return best, floor, tl.where((own[TEMPERATURE] > 0) & (top_k == 0), key - 1e-6 * tl.abs(key) - 1e-5, INF)
+    floor, key_floor = tl.where(top_k > 0, floor, tl.minimum(floor, best + depth)), tl.full([], INF, tl.float32)
+    if _may_draw_any_word(own):
+        key = kth_best(fold(work.seeds + (work.rows + row) * groups, groups)[0], 1)
+        key_floor = key - 1e-6 * tl.abs(key) - 1e-5
+    return best, floor, key_floor
 
 
 @triton.jit
 def gather_span(
-    source: Row,
-    head: tl.tuple,
-    edits: Edits,
-    work: Work,
-    row: tl.tensor,
-    span: tl.tensor,
-    own: tl.tuple,
+    source: Row, head: tl.tuple, edits: Edits, work: Work, row: tl.tensor, span: tl.tensor, own: tl.tuple,
     floors: tl.tuple,
-) -> None:
+) -> None:  # fmt: skip
     """No race: it writes its own span's lists and sums alone."""
     best, floor, key_floor = floors
-    vocabulary, word = source.vocabulary, dealt(span.to(tl.int32), work.spans, SPAN)
+    vocabulary, word = source.vocabulary, dealt(span, work.spans, SPAN)
     values, deviation, margin = _estimates(source, head, row, word)
     upper = edited(values + margin, word, row, vocabulary, edits, own)
-    chosen = ~(upper < floor) | (upper + gumbel(word, row, vocabulary, edits) >= key_floor)
+    chosen = ~(upper < floor)
+    if _may_draw_any_word(own):
+        chosen |= upper + gumbel(word, row, vocabulary, edits) >= key_floor
     chosen &= upper != -INF
 
-    scores = edited(values, word, row, vocabulary, edits, own)
-    left = ~chosen & (upper != -INF)
-    deviation = tl.where(left, edited(values + deviation, word, row, vocabulary, edits, own) - scores, 0.0)
-    # Listing took the overestimated words away. Counting those within a variance twice undoes the bias.
-    shares = tl.exp(scores - best - deviation * deviation / 2) * tl.where(upper + deviation * deviation < floor, 1, 2)
-    shares = tl.where(left, shares, 0.0)
-    errors = shares * deviation
     own_sums, stride = work.sums + row * work.spans + span, work.rows * work.spans
-    tl.store(own_sums + MASS * stride, tl.sum(shares))
-    tl.store(own_sums + VARIANCE * stride, tl.sum(errors * errors))
-    if source.CERTIFIED:
-        errors = tl.where(left, tl.exp(upper - best), 0.0)
-    tl.store(own_sums + COMMON_ERROR * stride, tl.sum(errors))
+    if needs_unlisted_mass(own, edits):
+        scores = edited(values, word, row, vocabulary, edits, own)
+        left = ~chosen & (upper != -INF)
+        deviation = tl.where(left, edited(values + deviation, word, row, vocabulary, edits, own) - scores, 0.0)
+        # Listing took the overestimated words away. Counting those within a variance twice undoes the bias.
+        times = tl.where(upper + deviation * deviation < floor, 1, 2)
+        shares = tl.where(left, tl.exp(scores - best - deviation * deviation / 2) * times, 0.0)
+        errors = shares * deviation
+        tl.store(own_sums + MASS * stride, tl.sum(shares))
+        tl.store(own_sums + VARIANCE * stride, tl.sum(errors * errors))
+        if source.CERTIFIED:
+            errors = tl.where(left, tl.exp(upper - best), 0.0)
+        tl.store(own_sums + COMMON_ERROR * stride, tl.sum(errors))
 
     keys = work.keys + row * SPAN * work.spans + span
     if source.errors is None:
         count = tl.sum(chosen.to(tl.int32))
-        tl.store(keys + (tl.cumsum(chosen.to(tl.int32), 0) - 1) * work.spans, _key(scores, word), mask=chosen)
+        tl.store(keys + (tl.cumsum(chosen.to(tl.int32), 0) - 1) * work.spans, _key(upper, word), mask=chosen)
     else:
-        own_list = work.words + (row * work.spans + span) * SPAN
+        own_list = work.packed + (row * work.spans + span) * SPAN
         count = listed(own_list, word, chosen)
         for first in range(0, count, WORDS):
             place = first + tl.arange(0, WORDS)
-            some = tl.load(own_list + place, mask=place < count, other=-1, volatile=True)
-            found = edited(exact(head, row, some, 2), some, row, vocabulary, edits, own)
+            some = tl.load(own_list + place, mask=place < count, other=-1).to(tl.int32)
+            found = edited(exact(head, row, some), some, row, vocabulary, edits, own)
             tl.store(keys + place * work.spans, _key(found, some), mask=place < count)
     tl.store(own_sums + COUNT * stride, count.to(tl.float32))
 
@@ -159,8 +174,14 @@ def _key(score: tl.tensor, word: tl.tensor) -> tl.tensor:
     return tl.where(score == -INF, NOTHING, (ordered(score).to(tl.int64) << 32) | word.to(tl.int64))
 
 
-@triton.jit
-def gather_kernel(source: Row, head: tl.tuple, per_row: tl.tuple, numbers: tl.tuple, edits: Edits, work: Work) -> None:
-    row, span = split_program(work.spans)
+@triton.jit(do_not_specialize=["programs"])
+def gather_kernel(
+    source: Row, head: tl.tuple, per_row: tl.tuple, numbers: tl.tuple, edits: Edits, work: Work, programs: int
+) -> None:
+    row, program = split_program(programs)
     own = settings_of(per_row, numbers, edits, row)
-    gather_span(source, head, edits, work, row, span, own, first_floors(row, own, edits, work))
+    floors = _first_floors(row, own, edits, work)
+    for field in tl.static_range(3):
+        tl.store(work.floors + row * 3 + field, floors[field], mask=program == 0)
+    for span in tl.range(program, work.spans, programs, disable_licm=True):
+        gather_span(source, head, edits, work, row, span, own, floors)

@@ -1,23 +1,28 @@
-"""Passes over one row's listed words. `lists` is (their keys, each span's count, the spans, the places to read)."""
+"""Passes over one row's listed words. `lists` is (their keys, how many)."""
 
 import triton
 import triton.language as tl
 
-from ..keys import NOTHING, ordered, score_of
-from ..runtime import INF
+from ..keys import HIGHEST, LOWEST, NOTHING, ordered, score_of
+from ..runtime import INF, INTERPRETED
 from .rows import Edits, gumbel
 
-LANES = tl.constexpr(1024)
-# Under every key of a word, and above every one.
-LOWEST, HIGHEST = tl.constexpr(-(2**63) + 1), tl.constexpr(2**63 - 1)
+LANES = tl.constexpr(512)
+# The interpreter calls a reduction's own function once for each element.
+_JOINT_REDUCTION = tl.constexpr(not INTERPRETED)
 
 
 @triton.jit
 def _keys(lists: tl.tuple, first: int) -> tl.tensor:
-    keys, counts, spans, size = lists
     place = first + tl.arange(0, LANES)
-    count = tl.load(counts + place % spans, mask=place < size, other=0.0, volatile=True)
-    return tl.load(keys + place, mask=place // spans < count.to(tl.int32), other=NOTHING, volatile=True)
+    return tl.load(lists[0] + place, mask=place < lists[1], other=NOTHING)
+
+
+@triton.jit
+def _joined(
+    weight: tl.tensor, above: tl.tensor, below: tl.tensor, more: tl.tensor, higher: tl.tensor, lower: tl.tensor
+) -> tl.tuple:
+    return weight + more, tl.minimum(above, higher), tl.maximum(below, lower)
 
 
 @triton.jit
@@ -41,12 +46,15 @@ def split(lists: tl.tuple, lowest: tl.tensor, edge: tl.tensor, best: tl.tensor, 
     """The number or mass of the keys from `edge` up; the lowest of them; and the next below, down to `lowest`."""
     weight, above = tl.zeros([LANES], tl.float32), tl.full([LANES], HIGHEST, tl.int64)
     below = tl.full([LANES], NOTHING, tl.int64)
-    for first in range(0, lists[3], LANES):
+    for first in range(0, lists[1], LANES):
         keys = _keys(lists, first)
         weight += tl.where(keys >= edge, tl.exp(score_of(keys) - best) if BY_MASS else 1.0, 0.0)
         above = tl.minimum(above, tl.where(keys >= edge, keys, HIGHEST))
         below = tl.maximum(below, tl.where((keys < edge) & (keys >= lowest), keys, NOTHING))
-    return tl.sum(weight), tl.min(above), tl.max(below)
+    if _JOINT_REDUCTION:
+        return tl.reduce((weight, above, below), 0, _joined)
+    else:
+        return tl.sum(weight), tl.min(above), tl.max(below)
 
 
 @triton.jit
@@ -67,7 +75,7 @@ def best_draw(
 ) -> tl.tensor:
     """The key, from `lowest`, of the word with the largest score - log(noise)."""
     values, winners = tl.full([LANES], -INF, tl.float32), tl.full([LANES], NOTHING, tl.int64)
-    for first in range(0, lists[3], LANES):
+    for first in range(0, lists[1], LANES):
         keys = _keys(lists, first)
         value = score_of(keys) - best + gumbel(tl.where(keys >= lowest, word_of(keys), -1), row, vocabulary, edits)
         wins = (keys >= lowest) & (value > values)
@@ -76,11 +84,13 @@ def best_draw(
 
 
 @triton.jit
-def next_best(lists: tl.tuple, lowest: tl.tensor, previous: tl.tensor) -> tl.tensor:
-    """In the order that is reported, the lowest id of equal scores first. Keys in that order have their ids flipped."""
-    found = tl.full([LANES], NOTHING, tl.int64)
-    for first in range(0, lists[3], LANES):
-        keys = _keys(lists, first)
-        flipped = keys ^ 0x7FFFFFFF
-        found = tl.maximum(found, tl.where((keys >= lowest) & (flipped < previous), flipped, NOTHING))
-    return tl.max(found)
+def flip_ids(lists: tl.tuple, lowest: tl.tensor) -> tl.tensor:
+    """Keep the keys from `lowest`, now with the lowest id of equal scores best, and return the best of all."""
+    best = tl.full([LANES], NOTHING, tl.int64)
+    tl.debug_barrier()
+    for first in range(0, lists[1], LANES):
+        keys, place = _keys(lists, first), first + tl.arange(0, LANES)
+        keys = tl.where(keys >= lowest, keys ^ 0x7FFFFFFF, NOTHING)
+        tl.store(lists[0] + place, keys, mask=place < lists[1])
+        best = tl.maximum(best, keys)
+    return tl.max(best)

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from ...ops import _sign_layout, _sign_step
-from ..runtime import INF, ROWS, split_program
+from ..runtime import INF, ROWS, dealt, split_program
 from .query import CERTAIN, COLUMNS, CONSTANT, FACTS, OFFSET, RESIDUE, SPREAD, SQUARES, STEP
 
 TILE = tl.constexpr(128)
@@ -14,13 +14,6 @@ DEVIATIONS = tl.constexpr(_sign_step.DEVIATIONS)
 # The first axis of `summaries`, fp32 [SUMMARIES, rows, tiles]. BEST is the free words' best lower bound, or where the
 # step is certified their best estimate, whose word is in BEST_WORD's bits. The others are the largest shares.
 BEST, BEST_WORD, FREE_SHARE, ANY_SHARE, SUMMARIES = map(tl.constexpr, range(5))
-
-
-@triton.jit
-def dealt(part: tl.tensor, parts: int, SIZE: tl.constexpr) -> tl.tensor:
-    """One part's words, dealt out eight at a time. That spreads the frequent words, whose ids are low."""
-    lane = tl.arange(0, SIZE)
-    return (lane // 8 * parts + part) * 8 + lane % 8
 
 
 @triton.jit
@@ -51,7 +44,7 @@ def scan_kernel(
     # Row blocks vary fastest, so programs that read the same codes run together and share them in L2.
     tile, row_block = split_program(tl.cdiv(rows, ROWS))
     tiles, length = tl.cdiv(columns, TILE), tl.multiple_of(width // 2, 32)
-    row, word = row_block * ROWS + tl.arange(0, ROWS), dealt(tile.to(tl.int32), tiles, TILE)
+    row, word = row_block * ROWS + tl.arange(0, ROWS), dealt(tile, tiles, TILE, 8)
     # Rows and words past the end repeat the last, so that the loop needs no masks.
     safe_row, safe_word = tl.minimum(row, rows - 1), tl.minimum(word, vocabulary - 1)
     code = codes + safe_word.to(tl.int64)[:, None] * length + tl.arange(0, DEPTH)[None, :]

@@ -11,7 +11,7 @@ from ..runtime import INTERPRETED
 from .scan import tanh
 
 # A program rescores this many words at a time, and multiplies this many weights. The interpreter's time goes by turns.
-WORDS, _WEIGHTS = map(tl.constexpr, (64, 8192) if INTERPRETED else (8, 2048))
+WORDS, _WEIGHTS = tl.constexpr(64 if INTERPRETED else 8), tl.constexpr(4096)
 
 
 class Rescoring(NamedTuple):
@@ -48,18 +48,17 @@ def _rounded(value: tl.tensor, DROPPED: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def exact(head: Rescoring, row: tl.tensor, word: tl.tensor, SPARING: tl.constexpr = 1) -> tl.tensor:
-    """An id of -1 gives a value that means nothing. SPARING divides the weights held in registers at once."""
-    DEPTH: tl.constexpr = _WEIGHTS // SPARING // word.shape[0]
+def exact(head: Rescoring, row: tl.tensor, word: tl.tensor) -> tl.tensor:
+    """An id of -1 gives a value that means nothing."""
+    DEPTH: tl.constexpr = _WEIGHTS // word.shape[0]
     real, dim = word >= 0, head.dim
-    sums = tl.zeros([word.shape[0], DEPTH], tl.float32)
+    logit = tl.zeros(word.shape, tl.float32)
     for first in range(0, dim, DEPTH):
         at = first + tl.arange(0, DEPTH)
         place = word.to(tl.int64)[:, None] * dim + at[None, :]
         vectors = tl.load(head.weight + place, mask=real[:, None] & (at < dim)[None, :], other=0.0)
         state = tl.load(head.hidden + row * dim + at, mask=at < dim, other=0.0)
-        sums += vectors.to(tl.float32) * state.to(tl.float32)[None, :]
-    logit = tl.sum(sums, 1)
+        logit += tl.sum(vectors.to(tl.float32) * state.to(tl.float32)[None, :], 1)
     if head.bias is not None:
         logit += tl.load(head.bias + word, mask=real, other=0.0).to(tl.float32)
     return after_product(head, logit, word)

@@ -7,12 +7,12 @@ from torch import Tensor
 from ...ops._head import Head
 from ...ops._sign_layout import SignLayout
 from ...ops._sign_step import Needs, Results
-from ..runtime import REGISTERS
+from ..runtime import ALL_REGISTERS, REGISTERS, programs_per_row
 from ..sign import Summarising, estimate
 from ..sign.scan import SUMMARIES, TILE
 from ..sign.words import rescoring
 from .finish import finish_rows_kernel, pick_kernel
-from .sweep import SPAN, SUMS, sweep_kernel
+from .sweep import SPAN, SUMS, Work, sweep_kernel
 
 
 def launch(
@@ -29,25 +29,19 @@ def launch(
     facts = estimate(hidden, head, layout, logits, Summarising(summaries, marks, temperature, cut > 0, certified))
 
     picks = 0 if whole_row else min(k, SPAN.value)
-    lists = terms.new_empty((rows, spans, SPAN.value), dtype=torch.int32)
+    words = terms.new_empty((rows, spans, SPAN.value), dtype=torch.int32)
     sums = terms.new_empty((SUMS.value, rows, spans))
-    keys = terms.new_empty((picks, rows, spans), dtype=torch.int64) if picks else None
+    keys = terms.new_empty((items, 2, picks, rows_per_item, spans), dtype=torch.int64) if picks else None
     is_exact = terms.new_empty((rows, columns), dtype=torch.uint8) if whole_row and cut else None
-    sweep_kernel[(rows * spans,)](
-        rescoring(hidden, head, rounded), terms, marks, facts, summaries, logits, lists, sums, keys, is_exact,
-        out.floor, rows, vocabulary, columns, k, picks, cut, temperature,
-        CUT=cut > 0, CERTIFIED=certified, num_warps=16, **REGISTERS,
+    work = Work(logits, facts, summaries, words, sums, keys, is_exact, rows, rows_per_item, spans, vocabulary, columns)
+    programs = programs_per_row(rows, spans)
+    sweep_kernel[(rows * programs,)](
+        rescoring(hidden, head, rounded), work, terms, marks, out.floor, programs, k, picks, cut, temperature,
+        CUT=cut > 0, CERTIFIED=certified, num_warps=8, **REGISTERS,
     )  # fmt: skip
 
-    per_row = sums, facts, out.normaliser, out.normaliser_error, out.scored
     if whole_row:
         shares = spans if cut else 1
-        finish_rows_kernel[(rows * shares,)](
-            *per_row, logits, is_exact, out.floor, rows, spans, shares, columns, temperature,
-            CUT=cut > 0, num_warps=4, **REGISTERS,
-        )  # fmt: skip
+        finish_rows_kernel[(rows * shares,)](work, out, shares, temperature, CUT=cut > 0, num_warps=4, **REGISTERS)
     else:
-        pick_kernel[(items,)](
-            *per_row, keys, offsets, out.scores, out.rows, out.words,
-            rows, spans, rows_per_item, vocabulary, k, temperature, CUT=cut > 0, num_warps=8, **REGISTERS,
-        )  # fmt: skip
+        pick_kernel[(items,)](work, out, offsets, k, picks, temperature, CUT=cut > 0, num_warps=8, **ALL_REGISTERS)

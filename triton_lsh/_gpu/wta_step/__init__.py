@@ -11,7 +11,8 @@ from ..levels import LEVELS, scratch
 from ..runtime import REGISTERS
 from ..sign.words import rescoring
 from .count import BANDS, CLEARED, COLUMNS, count_bands_kernel, prepare_kernel, rank_kernel
-from .pick import BLOCK, shortlist_kernel
+from .pick import BLOCK
+from .shortlist import shortlist_kernel
 
 
 def launch(
@@ -46,7 +47,8 @@ def launch(
     )  # fmt: skip
 
     blocks = triton.cdiv(listing.capacity, BLOCK.value)
-    summaries = empty((items, rows_per_item, blocks)), empty((items, rows_per_item, blocks), dtype=torch.int64)
+    room = max(rows_per_item * blocks, min(picking.k, rows_per_item * blocks) * BLOCK.value)
+    summaries = empty((items, rows_per_item, blocks)), empty((items, 2, room), dtype=torch.int64), room
     shortlist_kernel[(items * blocks,)](
         rescoring(hidden, head, True), (levels, tile_counts, histograms), summaries, tickets, found,
         picking.offsets, picking.banned, rows_per_item, vocabulary, *listing[:3], picking.k, picking.temperature,

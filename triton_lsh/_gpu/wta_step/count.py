@@ -77,12 +77,13 @@ def rank_kernel(
 ) -> None:  # fmt: skip
     item, tile = split_program(tl.cdiv(vocabulary, TILE))
     word, level = tile * TILE + tl.arange(0, TILE), tl.zeros([TILE], tl.int32)
-    for own_row in range(rows):
-        row = item * rows + own_row
-        place = (row // TOGETHER * vocabulary + word) * TOGETHER + row % TOGETHER
-        hits = tl.load(cells + place, mask=word < vocabulary, other=0).to(tl.int32)
+    for first in range(0, rows, TOGETHER):
+        own_row = first + tl.arange(0, TOGETHER)[None, :]
+        row, real = item * rows + own_row, (word < vocabulary)[:, None] & (own_row < rows)
+        place = (row // TOGETHER * vocabulary + word[:, None]) * TOGETHER + row % TOGETHER
+        hits = tl.load(cells + place, mask=real, other=0).to(tl.int32)
         if favour is not None:
-            hits += tl.load(favour + row * vocabulary + word, mask=word < vocabulary, other=0).to(tl.int32)
-        level = tl.maximum(level, tl.minimum(hits, REQUIRED_LEVEL - 1))
+            hits += tl.load(favour + row * vocabulary + word[:, None], mask=real, other=0).to(tl.int32)
+        level = tl.maximum(level, tl.minimum(tl.max(hits, 1), REQUIRED_LEVEL - 1))
     level = tl.where(tl.load(is_frequent + word, mask=word < vocabulary, other=0) != 0, REQUIRED_LEVEL, level)
     count_levels(level, item, tile, vocabulary, required, required_count, levels, tile_counts, counts)
