@@ -65,8 +65,8 @@ class Handle:
 
     def __repr__(self) -> str:
         attachment = self._attachment
-        state = "attached" if attachment.is_open else "detached"
-        return f"Handle({state}, method={attachment.method!r}, {attachment.heads.index}, {attachment.stats})"
+        state, index = "attached" if attachment.is_open else "detached", attachment.heads.index or "no index"
+        return f"Handle({state}, method={attachment.method!r}, {index}, {attachment.stats})"
 
     @property
     def stats(self) -> Stats:

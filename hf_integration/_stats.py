@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._reasons import EVERY_WORD, Reason
+from ._reasons import CLOSE, EVERY_WORD, Reason
 
 _LOCK = threading.RLock()
 _COUNTERS = frozenset({"steps", "full_head_steps", "reasons", "_candidates"})
@@ -58,8 +58,11 @@ class Stats:
         """Words scored exactly per step, in the beam that had most, over the steps that did not use the full head."""
         return self._candidates / max(1, self.steps - self.full_head_steps)
 
-    def _count_hashed(self, scored: Tensor, limit: int) -> None:
-        """scored: [items, rows]. An item that scored `limit` words has used the full head."""
+    def _count_hashed(self, scored: Tensor, limit: int, redone: Tensor | None) -> None:
+        """scored: [items, rows]. An item has used the full head if it scored `limit` words, or is among `redone`."""
+        if redone is not None:
+            self._count_full(len(redone), CLOSE)
+            scored = scored[torch.ones(len(scored), dtype=torch.bool, device="cpu").index_fill_(0, redone.cpu(), False)]
         with _LOCK:
             latest, totals = self._pending.setdefault((scored.shape[1], limit, scored.device), ([], []))
             latest.append(scored)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from triton_lsh import Answer, Draw, Edits, Query, exponential_noise, sample_logits
 
-from .._reasons import CLOSE, GATHERED, NO_SPEECH, UNTAPPED, UNTRUNCATED, Reason
+from .._reasons import GATHERED, NO_SPEECH, UNTAPPED, UNTRUNCATED, Reason
 from .._stats import Stats
 from ..model._heads import Head, Heads
 from ..model._probe import Form
@@ -45,8 +45,7 @@ class Logits:
 
     @property
     def is_bounded(self) -> bool:
-        """Is the full head's result promised? `wta` promises its shortlist's."""
-        return self.head is None or self.head.hashed is None or self.head.hashed.index.bounded
+        return self.head is None or self.head.is_bounded
 
     def exact(self, reason: Reason) -> Tensor:
         """[items, beams or 1, vocabulary], which the caller may write to."""
@@ -128,13 +127,8 @@ class Logits:
     def count(self) -> None:
         if self._reason or self._scored is None:
             self._stats._count_full(len(self._step.tokens), self._reason or UNTAPPED)
-            return
-        scored = self._scored
-        if self._redone is not None:
-            self._stats._count_full(len(self._redone), CLOSE)
-            others = torch.ones(len(scored), dtype=torch.bool, device="cpu").index_fill_(0, self._redone.cpu(), False)
-            scored = scored[others]
-        self._stats._count_hashed(scored, self.vocabulary + (not self.is_bounded))
+        else:
+            self._stats._count_hashed(self._scored, self.vocabulary + (not self.is_bounded), self._redone)
 
 
 class Source:

@@ -16,7 +16,7 @@ from triton_lsh import exponential_noise, sample_logits
 
 from .. import _private
 from .._attachment import Attachment
-from .._reasons import CLOSE, GATHERED, UNTAPPED, Reason, name_of
+from .._reasons import GATHERED, UNTAPPED, Reason, name_of
 from .._stats import Stats
 from ..model import _tap, _trust
 from ..model._heads import Head
@@ -174,12 +174,8 @@ class _Batching:
     def _count(self, stats: Stats, head: Head, rows: int, redone: Tensor | None) -> None:
         if reason := head.reason or (None if self._latest is None or self._latest.is_states else UNTAPPED):
             stats._count_full(rows, reason)
-            return
-        scored = self._scored[:rows, None].clone()
-        if redone is not None:
-            stats._count_full(len(redone), CLOSE)
-            scored = scored[torch.ones(rows, dtype=torch.bool, device="cpu").index_fill_(0, redone, False)]
-        stats._count_hashed(scored, head.vocabulary + (head.hashed is not None and not head.hashed.index.bounded))
+        else:
+            stats._count_hashed(self._scored[:rows, None].clone(), head.vocabulary + (not head.is_bounded), redone)
 
 
 def _per_request(name: str, values: Tensor) -> Tensor:

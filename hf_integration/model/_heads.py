@@ -42,6 +42,11 @@ class Head:
     def vocabulary(self) -> int:
         return self.layer.weight.shape[0] if self.shard is None else self.shard[1]
 
+    @property
+    def is_bounded(self) -> bool:
+        """Is the full head's result promised? `wta` promises its shortlist's."""
+        return self.hashed is None or self.hashed.index.bounded
+
     def full(self, hidden: Tensor) -> Tensor:
         return (self.layer if self.shard is None else ShardedHead(self.layer, *self.shard)).full(hidden)
 

@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import inspect
+import sys
 from collections.abc import Iterable, Iterator
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import torch
@@ -30,6 +32,7 @@ _KNOWN_HOOKS = ("transformers.", "accelerate.", "hf_integration.")
 # These run before a loop starts, or never in one.
 _OUTSIDE_THE_LOOP = {"generate", "generate_batch", "init_continuous_batching", "__init__", "_original_forward"}
 _CACHES = hf.DynamicCache, hf.EncoderDecoderCache, hf.cache_utils.DynamicLayer, hf.cache_utils.DynamicSlidingWindowLayer
+_SHARED_HELPERS = "transformers.masking_utils", "transformers.integrations.sdpa_attention"
 _REMOVE_IT = "Remove it while you generate"
 
 
@@ -75,6 +78,16 @@ def _patched_method(kinds: Iterable[type]) -> str:
                 continue
             if found := (_stranger_in_function if inspect.isfunction(value) else stranger_in)(value):
                 return f"{base.__name__}.{name} is {found}"
+    return ""
+
+
+def _patched_helper(files: Iterable[str]) -> str:
+    """The first function of these Python modules that is not known, such as a model's `apply_rotary_pos_emb`."""
+    for file in files:
+        for name, value in vars(sys.modules[file]).items():
+            found = _stranger_in_function(value) if isinstance(value, FunctionType | functools.partial) else ""
+            if found and found.partition(".")[0] not in sys.stdlib_module_names:
+                return f"{file}.{name} is {found}"
     return ""
 
 
@@ -137,6 +150,8 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
     advice = f"{_REMOVE_IT}, or make its edit with sequence_bias or MaskOnly"
     if found := _hook_in(torch_modules._global_forward_hooks):
         return Reason(f"the global forward hook {found} may read or edit the logits", advice)
+    if found := stranger_in(nn.functional.linear):
+        return Reason(f"torch.nn.functional.linear is {found}, which may read or edit the logits", advice)
     for name, module in around_head(model, head).items():
         kind, found = own_class(module), _on_output(module)
         # A model of the user's own was checked at attach. A change to one of transformers' is there for a reason.
@@ -167,7 +182,9 @@ def body_of(model: hf.PreTrainedModel) -> Body:
         if found := _on_rows(module):
             is_foreign = found.startswith("has the") or "patched" in found
             return Body(Reason(f"{_described(name, module)} {found}", advice if is_foreign else ""), is_foreign)
-    if found := _patched_method({*map(type, modules.values()), *_CACHES}):
+    kinds = {*map(type, modules.values()), *_CACHES}
+    files = {kind.__module__ for kind in kinds if kind.__module__.startswith("transformers.models.")}
+    if found := _patched_method(kinds) or _patched_helper([*files, *_SHARED_HELPERS]):
         return Body(Reason(found, advice), True)
     if found := _hook_in(torch_modules._global_forward_pre_hooks):
         return Body(Reason(f"the global forward pre-hook {found} is set", advice), True)

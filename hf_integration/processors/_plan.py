@@ -42,10 +42,7 @@ def _leading_settings(warpers: list[Any]) -> tuple[dict[str, Any], list[Any]]:
 
 
 class Plan:
-    """obstacle: why the processors need every word's real score, or None.
-
-    settings: the sampler's arguments for the first warpers. Unless `other_warpers` is empty, those follow.
-    """
+    """obstacle: why the processors need every word's real score, or None."""
 
     def __init__(self, processors: Sequence[Any], sampling: bool) -> None:
         listed = list(processors)
@@ -53,8 +50,17 @@ class Plan:
         self.edits, self.warpers, self.sampling = listed[:count], listed[count:], sampling
         self.kinds = set(map(type, self.edits))
         self.obstacle = _obstacle(self.edits, self.warpers, sampling)
-        self.settings, self.other_warpers = _leading_settings(self.warpers) if sampling else ({"temperature": 0}, [])
         self.renormalise = any(type(warper) is hf.LogitNormalization for warper in self.warpers)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The sampler's arguments for the first warpers. They are read at each step, since a schedule may set them."""
+        return _leading_settings(self.warpers)[0] if self.sampling else {"temperature": 0}
+
+    @property
+    def other_warpers(self) -> list[Any]:
+        """Those that follow `settings`."""
+        return _leading_settings(self.warpers)[1] if self.sampling else []
 
     @property
     def first_truncation(self) -> Any:

@@ -15,8 +15,6 @@ REGISTERS = {"maxnreg": 128} if NVIDIA else {}
 ALL_REGISTERS = {"maxnreg": 255} if NVIDIA else {}
 # The fewest rows that tl.dot takes.
 ROWS = tl.constexpr(16)
-# This many programs of eight warps occupy a large GPU.
-_FULL_DEVICE = 256
 INF = tl.constexpr(float("inf"))
 
 
@@ -24,15 +22,3 @@ INF = tl.constexpr(float("inf"))
 def split_program(inner: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     program = tl.program_id(0).to(tl.int64)
     return program // inner, program % inner
-
-
-@triton.jit
-def dealt(part: tl.tensor, parts: int, SIZE: tl.constexpr, RUN: tl.constexpr = 32) -> tl.tensor:
-    """One part's words, dealt out RUN at a time. That spreads the frequent words, whose ids are low."""
-    lane = tl.arange(0, SIZE)
-    return (lane // RUN * parts + tl.cast(part, tl.int32)) * RUN + lane % RUN
-
-
-def programs_per_row(rows: int, spans: int) -> int:
-    """Each program works out its row's threshold, so once the device is full, it takes several spans."""
-    return triton.cdiv(spans, triton.cdiv(rows * spans, _FULL_DEVICE))

@@ -1,6 +1,5 @@
 """From a step's states to each input's best continuations."""
 
-import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
@@ -46,13 +45,9 @@ class BeamStep:
         self.keep = max(2, 1 + len(_private.end_ids(self._config))) * self._beams
         self._settles = settles and not self._plan.sampling and self._plan.follows_normaliser
         # An item's beams can share one threshold only while their scores stay comparable.
-        together = (
-            self._settles and not self._plan.renormalise and hf.WhisperTimeStampLogitsProcessor not in self._plan.kinds
-        )
-        k = min((self._plan.top_k or 1) if self._plan.sampling else self.keep, source.vocabulary)
-        self._row_query = Query(k, _CUT if self._settles else _FINE_CUT, whole_row=True, per_row=not together)
-        self._pick_query = dataclasses.replace(self._row_query, whole_row=False, per_row=False)
-        self._may_pick = together and self.keep <= source.vocabulary
+        has_timestamps = hf.WhisperTimeStampLogitsProcessor in self._plan.kinds
+        self._together = self._settles and not (self._plan.renormalise or has_timestamps)
+        self._may_pick = self._together and self.keep <= source.vocabulary
 
     def keep_items(self, items: Tensor, rows: Tensor) -> None:
         self._source.keep_items(items, rows)
@@ -65,7 +60,7 @@ class BeamStep:
         # Where processors only ban words, the head picks. Otherwise they run on rows that are exact where it matters.
         rows, answer = None, None
         if self._may_pick and effects.only_bans and self.returned.may_wait:
-            answer = logits.search(self._pick_query, offsets, effects.edits(logits.device))
+            answer = logits.search(Query(self.keep, _CUT), offsets, effects.edits(logits.device))
         if answer is not None:
             found = self._read([answer.scores, answer.rows, answer.words], answer.normaliser, answer.normaliser_error)
         else:
@@ -112,7 +107,9 @@ class BeamStep:
         if self._settles and self._plan.renormalise and logits.is_bounded:
             # With these exact, all of the normaliser's error lies in words that stay.
             edits = Edits(raised=[part for parts in edits for part in parts])
-        return logits.rows(self._row_query, offsets, edits, effects)
+        k = min(self._plan.top_k if self._plan.sampling else self.keep, self._source.vocabulary)
+        query = Query(k, _CUT if self._settles else _FINE_CUT, whole_row=True, per_row=not self._together)
+        return logits.rows(query, offsets, edits, effects)
 
     def _edited(self, effects: Effects, log_probs: Tensor) -> Tensor:
         return effects.run(log_probs.expand(-1, self._beams, -1).flatten(0, 1))

@@ -142,6 +142,48 @@ def test_a_change_in_the_middle_of_a_call(beams, change):
     assert torch.equal(text(True), text(False))
 
 
+@pytest.mark.parametrize("beams", [1, 3])
+@pytest.mark.parametrize("returned", [False, True])
+def test_warpers_that_a_criterion_sets_at_each_step(beams, returned):
+    handle, results = attach(model := tiny(), budget=100), []
+    for generate in (model.generate, functools.partial(stock, model)):
+        warpers = [transformers.TemperatureLogitsWarper(0.1), transformers.TopKLogitsWarper(6)]
+
+        def schedule(input_ids, scores, warpers=warpers):
+            warpers[0].temperature, warpers[1].top_k = warpers[0].temperature * 2, warpers[1].top_k + 9
+            return torch.zeros(len(input_ids), dtype=torch.bool)
+
+        torch.manual_seed(0)
+        options = {"do_sample": True, "top_k": 0, "num_beams": beams, "max_new_tokens": 8}
+        options |= {"output_scores": returned, "return_dict_in_generate": True}
+        out = generate(**batch(model), logits_processor=warpers, stopping_criteria=[schedule], **options)
+        results.append((out.sequences, out.scores))
+    torch.testing.assert_close(*results, atol=1e-3, rtol=0)
+    assert returned or hashed(handle)
+
+
+@pytest.mark.parametrize("beams", [1, 3])
+def test_a_patched_helper_of_the_models_file_sees_every_row(beams, monkeypatch):
+    handle, rows = attach(model := tiny(), budget=100), []
+    file = transformers.models.llama.modeling_llama
+    rotate = file.apply_rotary_pos_emb
+    monkeypatch.setattr(
+        file, "apply_rotary_pos_emb", lambda query, *rest: rows.append(len(query)) or rotate(query, *rest)
+    )
+    ending = int(stock(model, **batch(model, 3), max_new_tokens=2)[1, -1])
+    rows.clear()
+    assert is_stocks(model, num_beams=beams, eos_token_id=ending)
+    assert set(rows) == {3 * beams} and hashed(handle)
+
+
+def test_a_patched_linear_computes_the_head(monkeypatch):
+    attach(model := tiny(), budget=100)
+    linear = torch.nn.functional.linear
+    monkeypatch.setattr(torch.nn.functional, "linear", lambda hidden, weight, bias: linear(hidden, weight.sign(), bias))
+    with pytest.warns(UserWarning, match="torch.nn.functional.linear is"):
+        assert is_stocks(model)
+
+
 def test_a_loop_that_looks_for_the_end_a_step_late_uses_the_random_state_alike(monkeypatch):
     """As on MPS."""
     utils = transformers.generation.utils

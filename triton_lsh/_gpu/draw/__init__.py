@@ -11,9 +11,10 @@ import triton.language as tl
 from torch import Tensor
 
 from ...ops._draw import SETTINGS, Drawn, Report, Rules
-from ..runtime import ALL_REGISTERS, REGISTERS, programs_per_row
+from ..runtime import ALL_REGISTERS, REGISTERS
+from ..spans import SPAN, programs_per_row
 from .decide import decide_kernel
-from .gather import SPAN, SUMS, Work, gather_kernel, seed_kernel
+from .gather import SUMS, Work, gather_kernel, seed_kernel
 from .rows import Edits, Row
 
 _UNEDITED = (None,) * len(SETTINGS), tuple(float(setting.off) for setting in SETTINGS.values())

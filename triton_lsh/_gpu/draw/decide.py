@@ -8,7 +8,8 @@ from ..best_keys import LANES, best_keys
 from ..keys import HIGHEST, LOWEST, NOTHING, place_of, score_of
 from ..runtime import INF
 from ..sign.words import WORDS, exact
-from .gather import COMMON_ERROR, COUNT, MASS, SPAN, VARIANCE, Work, gather_span, needs_unlisted_mass
+from ..spans import SPAN
+from .gather import COMMON_ERROR, COUNT, MASS, VARIANCE, Work, gather_span, needs_unlisted_mass
 from .lists import best_draw, flip_ids, key_from, last_kept, split, with_ties, word_of
 from .rows import MIN_P, TEMPERATURE, TOP_K, TOP_P, Edits, Row, settings_of
 

@@ -7,13 +7,13 @@ import triton.language as tl
 from torch import Tensor
 
 from ..keys import NOTHING, fold, kth_best, ordered
-from ..runtime import INF, dealt, split_program
+from ..runtime import INF, split_program
 from ..sign.query import CERTAIN, FACTS, SPREAD
 from ..sign.scan import DEVIATIONS
 from ..sign.words import WORDS, exact, listed
+from ..spans import SPAN, dealt
 from .rows import MIN_P, TEMPERATURE, TOP_K, TOP_P, Edits, Row, edited, gumbel, settings_of
 
-SPAN = tl.constexpr(2048)
 # At first, words are listed down to these shares of the best one's: for top_p alone, and for a normaliser.
 _TOP_P_DEPTH, _NORMALISER_DEPTH = tl.constexpr(-7.0), tl.constexpr(-10.0)
 # The first axis of `sums`, fp32 [SUMS, rows, spans]. The last three are of the unlisted words, relative to the best.

@@ -4,7 +4,8 @@ import triton
 import triton.language as tl
 
 from ...ops import _sign_layout, _sign_step
-from ..runtime import INF, ROWS, dealt, split_program
+from ..runtime import INF, ROWS, split_program
+from ..spans import dealt
 from .query import CERTAIN, COLUMNS, CONSTANT, FACTS, OFFSET, RESIDUE, SPREAD, SQUARES, STEP
 
 TILE = tl.constexpr(128)

@@ -7,12 +7,13 @@ from torch import Tensor
 from ...ops._head import Head
 from ...ops._sign_layout import SignLayout
 from ...ops._sign_step import Needs, Results
-from ..runtime import ALL_REGISTERS, REGISTERS, programs_per_row
+from ..runtime import ALL_REGISTERS, REGISTERS
 from ..sign import Summarising, estimate
 from ..sign.scan import SUMMARIES, TILE
 from ..sign.words import rescoring
+from ..spans import SPAN, programs_per_row
 from .finish import finish_rows_kernel, pick_kernel
-from .sweep import SPAN, SUMS, Work, sweep_kernel
+from .sweep import SUMS, Work, sweep_kernel
 
 
 def launch(

@@ -8,7 +8,8 @@ from ..best_keys import LANES, best_keys
 from ..keys import NOTHING, key_of, place_of, score_of
 from ..runtime import INF, split_program
 from ..sign.query import FACTS, TOTAL
-from .sweep import COMMON_ERROR, FOUND, LEFT, LISTED, REST, SCORED, SPAN, VARIANCE, Work
+from ..spans import SPAN
+from .sweep import COMMON_ERROR, FOUND, LEFT, LISTED, REST, SCORED, VARIANCE, Work
 
 CORRELATION = tl.constexpr(_sign_step.CORRELATION)
 SPANS, ROWS = tl.constexpr(128), tl.constexpr(16)

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ...ops import _sign_step
 from ..keys import NOTHING, fold, key_of, kth_best
-from ..runtime import INF, dealt, split_program
+from ..runtime import INF, split_program
 from ..sign.query import CERTAIN, FACTS, SPREAD, TOTAL
 from ..sign.scan import ANY_SHARE, BEST, BEST_WORD, DEVIATIONS, ERRORS, FREE_SHARE, TILE
 from ..sign.words import WORDS, Rescoring, exact, listed
+from ..spans import SPAN, dealt
 
-SPAN = tl.constexpr(2048)
 RAISED, BANNED = tl.constexpr(_sign_step.RAISED), tl.constexpr(_sign_step.BANNED)
 CUT_SLACK = tl.constexpr(_sign_step.CUT_SLACK)
 # The first axis of `sums`, fp32 [SUMS, rows, spans]. FOUND is the log of the exact words' mass. The next four are
