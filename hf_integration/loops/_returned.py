@@ -31,14 +31,14 @@ class _Waiting(NamedTuple):
 
 
 class Returned:
-    """`read_in_the_loop`: a stopping criterion may read the scores, or edit the tokens that they depend on."""
+    """`runs_user_code`: the loop calls code that may read the scores, or change what they depend on."""
 
-    def __init__(self, config: hf.GenerationConfig, input_ids: Tensor, read_in_the_loop: bool) -> None:
+    def __init__(self, config: hf.GenerationConfig, input_ids: Tensor, runs_user_code: bool) -> None:
         self._wanted = [
             n for n in ("scores", "logits") if config.return_dict_in_generate and getattr(config, f"output_{n}")
         ]
         is_short = (config.max_length or 2**30) - input_ids.shape[1] < _FEW_STEPS
-        self.may_wait = not self._wanted or not (read_in_the_loop or is_short or len(input_ids) >= _MANY_ROWS)
+        self.may_wait = not self._wanted or not (runs_user_code or is_short or len(input_ids) >= _MANY_ROWS)
         self._steps: list[_Waiting | dict[str, Tensor]] = []
 
     @property

@@ -50,7 +50,9 @@ def decode(call: Call, attachment: Attachment) -> Any:
     source, foreign = make_source(plan, config), is_foreign(call.criteria)
     if config.is_assistant and call.method == _private.SAMPLE:
         return assisted.draft(call, watch.tap(Output.LAST, not body.has_strangers), source)
-    returned, kwargs = Returned(config, call.input_ids, foreign), call.model_kwargs
+    streamer_is_foreign = call.streamer is not None and not _trust.is_transformers_own(call.streamer.put)
+    runs_user_code = foreign or body.has_strangers or streamer_is_foreign
+    returned, kwargs = Returned(config, call.input_ids, runs_user_code), call.model_kwargs
     shortcuts = not (body.observer or body.compiled) and can_take_shortcuts(model, config, call.input_ids, kwargs)
     # A finished input can leave the batch unless someone would see that its rows are gone.
     unseen = not (foreign or config.return_dict_in_generate)

@@ -25,7 +25,6 @@ class Stopping:
         ends = [criterion for criterion in known if type(criterion) is hf.EosTokenCriteria]
         self._ends = {word for criterion in ends for word in criterion.eos_token_id.flatten().tolist()}
         self._others = hf.StoppingCriteriaList(c for c in criteria if c not in (*self._lengths, *ends))
-        self._limit = min((criterion.max_length for criterion in self._lengths), default=float("inf"))
         self._positions = min((c.max_position_embeddings or float("inf") for c in self._lengths), default=float("inf"))
         self.needs_tokens = bool(self._others)
 
@@ -34,7 +33,8 @@ class Stopping:
         if length == self._positions + 2:
             # For its warning.
             self._lengths[0](tokens, scores)
-        ended = [True] * len(words) if length >= self._limit else [word in self._ends for word in words]
+        is_full = any(length >= criterion.max_length for criterion in self._lengths)
+        ended = [is_full or word in self._ends for word in words]
         if self._others:
             ended = [
                 first or second for first, second in zip(ended, self._others(tokens, scores).tolist(), strict=True)

@@ -12,6 +12,7 @@ import torch
 import transformers as hf
 from torch import nn
 from torch.nn.modules import module as torch_modules
+from torch.utils import _python_dispatch
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from .. import _private
@@ -32,7 +33,7 @@ _KNOWN_HOOKS = ("transformers.", "accelerate.", "hf_integration.")
 # These run before a loop starts, or never in one.
 _OUTSIDE_THE_LOOP = {"generate", "generate_batch", "init_continuous_batching", "__init__", "_original_forward"}
 _CACHES = hf.DynamicCache, hf.EncoderDecoderCache, hf.cache_utils.DynamicLayer, hf.cache_utils.DynamicSlidingWindowLayer
-_SHARED_HELPERS = "transformers.masking_utils", "transformers.integrations.sdpa_attention"
+_SHARED_HELPERS = {"transformers.masking_utils", "transformers.integrations.sdpa_attention"}
 _REMOVE_IT = "Remove it while you generate"
 
 
@@ -66,7 +67,19 @@ def is_transformers_own(*functions: Any) -> bool:
 
 def draws_as_torch_does() -> bool:
     picks = torch.multinomial, torch.argmax, torch.topk
-    return all(map(inspect.isbuiltin, picks)) and is_transformers_own(nn.functional.softmax, nn.functional.log_softmax)
+    normalisers = nn.functional.softmax, nn.functional.log_softmax, torch.Tensor.softmax, torch.Tensor.log_softmax
+    return all(map(inspect.isbuiltin, picks)) and not any(map(stranger_in, normalisers))
+
+
+def _changed_product() -> str:
+    """What makes a linear layer compute something else. A mode that only watches or counts does not."""
+    modes = [*torch.overrides._get_current_function_mode_stack(), *_python_dispatch._get_current_dispatch_mode_stack()]
+    if (found := stranger_in(nn.functional.linear)) or not modes:
+        return found
+    example = torch.linspace(-3, 4, 64, dtype=torch.float32, device="cpu").view(4, 16)
+    product = nn.functional.linear(example, example)
+    with torch._C.DisableTorchFunction(), _python_dispatch._disable_current_modes():
+        return "" if torch.equal(product, nn.functional.linear(example, example)) else name_of(modes[-1])
 
 
 def _patched_method(kinds: Iterable[type]) -> str:
@@ -81,13 +94,16 @@ def _patched_method(kinds: Iterable[type]) -> str:
     return ""
 
 
-def _patched_helper(files: Iterable[str]) -> str:
-    """The first function of these Python modules that is not known, such as a model's `apply_rotary_pos_emb`."""
-    for file in files:
-        for name, value in vars(sys.modules[file]).items():
-            found = _stranger_in_function(value) if isinstance(value, FunctionType | functools.partial) else ""
-            if found and found.partition(".")[0] not in sys.stdlib_module_names:
-                return f"{file}.{name} is {found}"
+def _patched_helper(file: str, names: Iterable[str] | None = None) -> str:
+    """The first function or class of a Python module that is not known, such as a model's `apply_rotary_pos_emb`."""
+    members = vars(sys.modules[file])
+    for name in members if names is None else names:
+        value = members.get(name)
+        found = _stranger_in_function(value) if isinstance(value, FunctionType | functools.partial) else ""
+        if isinstance(value, type) and not name_of(value).startswith(_KNOWN):
+            found = name_of(value)
+        if found and found.partition(".")[0] not in sys.stdlib_module_names:
+            return f"{file}.{name} is {found}"
     return ""
 
 
@@ -150,10 +166,11 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
     advice = f"{_REMOVE_IT}, or make its edit with sequence_bias or MaskOnly"
     if found := _hook_in(torch_modules._global_forward_hooks):
         return Reason(f"the global forward hook {found} may read or edit the logits", advice)
-    if found := stranger_in(nn.functional.linear):
-        return Reason(f"torch.nn.functional.linear is {found}, which may read or edit the logits", advice)
+    if found := _changed_product():
+        return Reason(f"torch.nn.functional.linear is changed by {found}", _REMOVE_IT)
     for name, module in around_head(model, head).items():
-        kind, found = own_class(module), _on_output(module)
+        kind: Any = own_class(module)
+        found = _on_output(module)
         # A model of the user's own was checked at attach. A change to one of transformers' is there for a reason.
         is_derived = module is head or any(base.__module__.startswith("transformers.models.") for base in kind.__mro__)
         for method in ("forward", "__call__") if is_derived else ("__call__",):
@@ -161,6 +178,10 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
                 found = f"has a {method} of its own, {stranger}"
         if found:
             return Reason(f"{_described(name, module)} {found}, which may read or edit the logits", advice)
+        forward = inspect.unwrap(kind.forward)
+        is_a_models = forward.__module__.startswith("transformers.models.")
+        if is_a_models and (found := _patched_helper(forward.__module__, forward.__code__.co_names)):
+            return Reason(f"{found}, which may read or edit the logits", advice)
     if found := stranger_in(getattr(model, _private.READS_OUTPUTS)):
         return Reason(f"{found} is handed the model's outputs at each step, and may read the logits", _REMOVE_IT)
     return None
@@ -184,7 +205,7 @@ def body_of(model: hf.PreTrainedModel) -> Body:
             return Body(Reason(f"{_described(name, module)} {found}", advice if is_foreign else ""), is_foreign)
     kinds = {*map(type, modules.values()), *_CACHES}
     files = {kind.__module__ for kind in kinds if kind.__module__.startswith("transformers.models.")}
-    if found := _patched_method(kinds) or _patched_helper([*files, *_SHARED_HELPERS]):
+    if found := _patched_method(kinds) or next(filter(None, map(_patched_helper, files | _SHARED_HELPERS)), ""):
         return Body(Reason(found, advice), True)
     if found := _hook_in(torch_modules._global_forward_pre_hooks):
         return Body(Reason(f"the global forward pre-hook {found} is set", advice), True)

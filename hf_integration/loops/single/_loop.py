@@ -30,10 +30,10 @@ def single_loop(call: Call, decoder: Decoder, chooser: SingleStep, shrink: bool)
         for item, word in zip(items, listed, strict=True):
             column[item] = word
         columns.append(column)
-        if streamer is not None:
-            streamer.put(torch.tensor(column, device="cpu"))
         tokens = torch.cat([tokens, words[:, None]], 1)
         ended = stopping.ended(listed, tokens.shape[1], tokens, None)
+        if streamer is not None:
+            streamer.put(torch.tensor(column, device="cpu"))
         running = [runs and not ends for runs, ends in zip(running, ended, strict=True)]
         if not any(running):
             break

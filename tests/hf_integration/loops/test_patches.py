@@ -1,6 +1,7 @@
 """Code that wraps, replaces or calls into generation gets what it gets from stock."""
 
 import functools
+from unittest import mock
 
 import pytest
 import torch
@@ -176,12 +177,57 @@ def test_a_patched_helper_of_the_models_file_sees_every_row(beams, monkeypatch):
     assert set(rows) == {3 * beams} and hashed(handle)
 
 
-def test_a_patched_linear_computes_the_head(monkeypatch):
+class CoarseProducts(torch.overrides.TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        return result.round() if func is torch.nn.functional.linear else result
+
+
+def negating_output():
+    kind = transformers.modeling_outputs.CausalLMOutputWithPast
+    file = transformers.models.llama.modeling_llama
+    return mock.patch.object(file, kind.__name__, lambda logits, **rest: kind(logits=-logits, **rest))
+
+
+def sign_linear(linear=torch.nn.functional.linear):
+    return mock.patch.object(
+        torch.nn.functional, "linear", lambda rows, weight, bias: linear(rows, weight.sign(), bias)
+    )
+
+
+@pytest.mark.parametrize("patch", [CoarseProducts, negating_output, sign_linear])
+def test_a_patch_of_what_makes_the_logits_is_named_and_gets_the_full_head(patch):
     attach(model := tiny(), budget=100)
-    linear = torch.nn.functional.linear
-    monkeypatch.setattr(torch.nn.functional, "linear", lambda hidden, weight, bias: linear(hidden, weight.sign(), bias))
-    with pytest.warns(UserWarning, match="torch.nn.functional.linear is"):
+    with patch(), pytest.warns(UserWarning, match=f"full head.*{patch.__name__}|full head.*lambda"):
         assert is_stocks(model)
+
+
+def test_a_patched_tensor_softmax_is_called(monkeypatch):
+    handle, softmax = attach(model := tiny(), budget=100), torch.Tensor.softmax
+    monkeypatch.setattr(torch.Tensor, "softmax", lambda scores, *args, **kwargs: softmax(scores / 3, *args, **kwargs))
+    assert is_stocks(model, do_sample=True, top_k=20) and hashed(handle)
+
+
+def test_returned_logits_and_the_length_limit_follow_what_a_streamer_changes():
+    def logits(attached):
+        model, limit = tiny(), transformers.MaxLengthCriteria(30)
+        if attached:
+            attach(model, budget=100)
+
+        class Meddling(transformers.generation.BaseStreamer):
+            def put(self, value):
+                model.lm_head.weight.neg_()
+                limit.max_length -= 6
+
+            def end(self):
+                pass
+
+        options = {"stopping_criteria": [limit], "streamer": Meddling(), "max_new_tokens": 20}
+        found = model.generate(**batch(model, 1), **options, output_logits=True, return_dict_in_generate=True).logits
+        limit.max_length = 30
+        return found, model.generate(**batch(model, 1), **options)
+
+    torch.testing.assert_close(logits(True), logits(False), atol=1e-3, rtol=0)
 
 
 def test_a_loop_that_looks_for_the_end_a_step_late_uses_the_random_state_alike(monkeypatch):
