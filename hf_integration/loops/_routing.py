@@ -7,7 +7,7 @@ import transformers as hf
 from .. import _private
 from .._attachment import Attachment
 from .._reasons import GATHERED, Reason
-from ..model import _trust
+from ..model import _known, _trust
 from ..model._head import shard_of
 from ..model._tap import Output
 from ..model._watch import Watch
@@ -44,13 +44,13 @@ def decode(call: Call, attachment: Attachment) -> Any:
     is_stock = _trust.runs_stock_loop(model, call.method)
     if call.method == _private.ASSISTED:
         return assisted.verify(call, watch, make_source(plan, config), is_stock, body)
-    if not (is_stock and _trust.draws_as_torch_does()):
+    if not (is_stock and _known.draws_as_torch_does()):
         return in_wrapped_loop(call, watch, make_source, stats)
 
     source, foreign = make_source(plan, config), is_foreign(call.criteria)
     if config.is_assistant and call.method == _private.SAMPLE:
         return assisted.draft(call, watch.tap(Output.LAST, not body.has_strangers), source)
-    streamer_is_foreign = call.streamer is not None and not _trust.is_transformers_own(call.streamer.put)
+    streamer_is_foreign = call.streamer is not None and not _known.is_transformers_own(call.streamer.put)
     runs_user_code = foreign or body.has_strangers or streamer_is_foreign
     returned, kwargs = Returned(config, call.input_ids, runs_user_code), call.model_kwargs
     shortcuts = not (body.observer or body.compiled) and can_take_shortcuts(model, config, call.input_ids, kwargs)

@@ -3,7 +3,7 @@
 import transformers as hf
 from torch import Tensor
 
-from ..model._trust import is_transformers_own
+from ..model._known import is_transformers_own
 
 _ROW_BY_ROW = (hf.MaxLengthCriteria, hf.MaxTimeCriteria, hf.EosTokenCriteria, hf.StopStringCriteria)
 

@@ -18,7 +18,7 @@ from .. import _private
 from .._attachment import Attachment
 from .._reasons import GATHERED, UNTAPPED, Reason, name_of
 from .._stats import Stats
-from ..model import _tap, _trust
+from ..model import _known, _tap, _trust
 from ..model._heads import Head
 from ..model._probe import Form
 from ..model._watch import Watch
@@ -42,7 +42,7 @@ def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
             getattr(left[0], "min_tokens_to_keep", 1) == 1
             and getattr(left[0], "filter_value", -torch.inf) == -torch.inf
         )
-        if is_usual and _trust.is_transformers_own(type(left[0]).__call__):
+        if is_usual and _known.is_transformers_own(type(left[0]).__call__):
             processor = left.pop(0)
             settings[name] = getattr(processor, name) if type(processor) is kind else None
     if left:
@@ -81,9 +81,9 @@ class _Batching:
 
     def _read(self, model: Any, attachment: Attachment) -> Form | Reason:
         runner = self._runner
-        if found := next(filter(None, map(_trust.stranger_in, _private.runner_methods(runner))), ""):
+        if found := next(filter(None, map(_known.stranger_in, _private.runner_methods(runner))), ""):
             return Reason(f"continuous batching is patched by {found}", "Remove the patch")
-        if not _trust.draws_as_torch_does():
+        if not _known.draws_as_torch_does():
             return Reason("torch.multinomial, argmax or softmax is patched", "Remove the patch")
         settings = _read_settings(runner.logit_processor.logits_processor)
         if isinstance(settings, Reason):

@@ -1,119 +1,33 @@
-"""A shortcut is taken only over code that is known: every function that it skips or imitates is on the lists here."""
+"""A shortcut is taken only over code that is known: every function that it skips or imitates passes `_known`."""
 
 import contextlib
 import functools
 import inspect
-import sys
-from collections.abc import Iterable, Iterator
-from types import FunctionType
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import torch
 import transformers as hf
 from torch import nn
 from torch.nn.modules import module as torch_modules
-from torch.utils import _python_dispatch
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from .. import _private
 from .._reasons import Reason, name_of
+from . import _known
+from ._known import hook_in, stranger_in
 from ._subclass import own_class
 from ._tap import own_forward
 
-# Code from these modules treats each row by itself, and leaves the logits alone. The last ones only wrap.
-_KNOWN = (
-    *("transformers.", "torch.", "peft.", "torchao.", "kernels.", "hf_integration."),
-    *("accelerate.hooks.", "accelerate.utils.operations.", "trl.trainer.utils._fused_forward"),
-    *("huggingface_hub.", "contextlib.", "functools.", "typing.", "typing_extensions.", "warnings.", "builtins."),
-)
-# Except that these take a scale from the whole batch.
+# Of the known modules, these take a scale from the whole batch.
 _ACROSS_ROWS = ("torch.ao.nn.quantized.dynamic",)
-# Only these set hooks that move or record tensors, whatever their shapes.
-_KNOWN_HOOKS = ("transformers.", "accelerate.", "hf_integration.")
-# These run before a loop starts, or never in one.
-_OUTSIDE_THE_LOOP = {"generate", "generate_batch", "init_continuous_batching", "__init__", "_original_forward"}
 _CACHES = hf.DynamicCache, hf.EncoderDecoderCache, hf.cache_utils.DynamicLayer, hf.cache_utils.DynamicSlidingWindowLayer
 _SHARED_HELPERS = {"transformers.masking_utils", "transformers.integrations.sdpa_attention"}
 _REMOVE_IT = "Remove it while you generate"
 
 
-def _layers(function: Any) -> Iterator[str]:
-    """Where the function is defined, and all that it wraps. A wrapper's own name and module are only borrowed."""
-    while function is not None:
-        inner = function.func if isinstance(function, functools.partial) else function
-        inner = getattr(inner, "__func__", inner)
-        if not inspect.isfunction(inner):
-            yield name_of(type(inner))
-            function = getattr(function, "__dict__", {}).get("__wrapped__")
-            continue
-        yield f"{inner.__globals__.get('__name__')}.{inner.__code__.co_qualname.rpartition('<locals>.')[2]}"
-        # TRL's and transformers' wrappers of a forward do not name what they wrap.
-        cells = dict(zip(inner.__code__.co_freevars, inner.__closure__ or (), strict=True))
-        wrapped = cells.get("original_forward")
-        function = wrapped.cell_contents if wrapped else getattr(function, "__wrapped__", None)
-
-
-def stranger_in(function: Any, known: tuple[str, ...] = _KNOWN) -> str:
-    """The name of the first layer of a function that is not known, or ""."""
-    return next((name for name in _layers(function) if not name.startswith(known)), "")
-
-
-_stranger_in_function = functools.lru_cache(8192)(stranger_in)
-
-
-def is_transformers_own(*functions: Any) -> bool:
-    return not any(stranger_in(function, ("transformers.", "torch.")) for function in functions)
-
-
-def draws_as_torch_does() -> bool:
-    picks = torch.multinomial, torch.argmax, torch.topk
-    normalisers = nn.functional.softmax, nn.functional.log_softmax, torch.Tensor.softmax, torch.Tensor.log_softmax
-    return all(map(inspect.isbuiltin, picks)) and not any(map(stranger_in, normalisers))
-
-
-def _changed_product() -> str:
-    """What makes a linear layer compute something else. A mode that only watches or counts does not."""
-    modes = [*torch.overrides._get_current_function_mode_stack(), *_python_dispatch._get_current_dispatch_mode_stack()]
-    if (found := stranger_in(nn.functional.linear)) or not modes:
-        return found
-    example = torch.linspace(-3, 4, 64, dtype=torch.float32, device="cpu").view(4, 16)
-    product = nn.functional.linear(example, example)
-    with torch._C.DisableTorchFunction(), _python_dispatch._disable_current_modes():
-        return "" if torch.equal(product, nn.functional.linear(example, example)) else name_of(modes[-1])
-
-
-def _patched_method(kinds: Iterable[type]) -> str:
-    """The first method of these classes, or of their bases, that is not known."""
-    for base in {base for kind in kinds for base in kind.__mro__[:-1]}:
-        for name, value in vars(base).items():
-            value = value.__func__ if isinstance(value, staticmethod | classmethod) else value
-            if not callable(value) or name in _OUTSIDE_THE_LOOP or isinstance(value, type):
-                continue
-            if found := (_stranger_in_function if inspect.isfunction(value) else stranger_in)(value):
-                return f"{base.__name__}.{name} is {found}"
-    return ""
-
-
-def _patched_helper(file: str, names: Iterable[str] | None = None) -> str:
-    """The first function or class of a Python module that is not known, such as a model's `apply_rotary_pos_emb`."""
-    members = vars(sys.modules[file])
-    for name in members if names is None else names:
-        value = members.get(name)
-        found = _stranger_in_function(value) if isinstance(value, FunctionType | functools.partial) else ""
-        if isinstance(value, type) and not name_of(value).startswith(_KNOWN):
-            found = name_of(value)
-        if found and found.partition(".")[0] not in sys.stdlib_module_names:
-            return f"{file}.{name} is {found}"
-    return ""
-
-
-def _hook_in(hooks: dict[int, Any]) -> str:
-    return next(filter(None, (stranger_in(hook, _KNOWN_HOOKS) for hook in hooks.values())), "")
-
-
 def _on_output(module: nn.Module) -> str:
     """What on this one module can see its output."""
-    if module._forward_hooks and (found := _hook_in(module._forward_hooks)):
+    if module._forward_hooks and (found := hook_in(module._forward_hooks)):
         return f"has the forward hook {found}"
     if "forward" not in vars(module):
         return ""
@@ -127,7 +41,7 @@ def _on_output(module: nn.Module) -> str:
 def _on_rows(module: nn.Module) -> str:
     if found := _on_output(module):
         return found
-    if module._forward_pre_hooks and (found := _hook_in(module._forward_pre_hooks)):
+    if module._forward_pre_hooks and (found := hook_in(module._forward_pre_hooks)):
         return f"has the forward pre-hook {found}"
     attributes = vars(module)
     for name in attributes.keys() & _method_names(type(module)):  # type: ignore[arg-type]
@@ -145,7 +59,7 @@ def _on_rows(module: nn.Module) -> str:
 @functools.lru_cache(4096)
 def _method_names(kind: type) -> frozenset[str]:
     names = {name for base in kind.__mro__ for name, value in vars(base).items() if inspect.isfunction(value)}
-    return frozenset(names - _OUTSIDE_THE_LOOP - {"forward"})
+    return frozenset(names - _known.OUTSIDE_THE_LOOP - {"forward"})
 
 
 def around_head(model: nn.Module, head: nn.Module) -> dict[str, nn.Module]:
@@ -164,9 +78,9 @@ def _described(name: str, module: nn.Module) -> str:
 def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | None:
     """What could read or edit the logits, and so needs the real ones."""
     advice = f"{_REMOVE_IT}, or make its edit with sequence_bias or MaskOnly"
-    if found := _hook_in(torch_modules._global_forward_hooks):
+    if found := hook_in(torch_modules._global_forward_hooks):
         return Reason(f"the global forward hook {found} may read or edit the logits", advice)
-    if found := _changed_product():
+    if found := _known.changed_product():
         return Reason(f"torch.nn.functional.linear is changed by {found}", _REMOVE_IT)
     for name, module in around_head(model, head).items():
         kind: Any = own_class(module)
@@ -174,13 +88,13 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
         # A model of the user's own was checked at attach. A change to one of transformers' is there for a reason.
         is_derived = module is head or any(base.__module__.startswith("transformers.models.") for base in kind.__mro__)
         for method in ("forward", "__call__") if is_derived else ("__call__",):
-            if not found and (stranger := _stranger_in_function(getattr(type(module), method))):
+            if not found and (stranger := _known.stranger_in_function(getattr(type(module), method))):
                 found = f"has a {method} of its own, {stranger}"
         if found:
             return Reason(f"{_described(name, module)} {found}, which may read or edit the logits", advice)
         forward = inspect.unwrap(kind.forward)
         is_a_models = forward.__module__.startswith("transformers.models.")
-        if is_a_models and (found := _patched_helper(forward.__module__, forward.__code__.co_names)):
+        if is_a_models and (found := _known.patched_helper(forward.__module__, forward.__code__.co_names)):
             return Reason(f"{found}, which may read or edit the logits", advice)
     if found := stranger_in(getattr(model, _private.READS_OUTPUTS)):
         return Reason(f"{found} is handed the model's outputs at each step, and may read the logits", _REMOVE_IT)
@@ -205,9 +119,11 @@ def body_of(model: hf.PreTrainedModel) -> Body:
             return Body(Reason(f"{_described(name, module)} {found}", advice if is_foreign else ""), is_foreign)
     kinds = {*map(type, modules.values()), *_CACHES}
     files = {kind.__module__ for kind in kinds if kind.__module__.startswith("transformers.models.")}
-    if found := _patched_method(kinds) or next(filter(None, map(_patched_helper, files | _SHARED_HELPERS)), ""):
+    if found := _known.patched_method(kinds) or next(
+        filter(None, map(_known.patched_helper, files | _SHARED_HELPERS)), ""
+    ):
         return Body(Reason(found, advice), True)
-    if found := _hook_in(torch_modules._global_forward_pre_hooks):
+    if found := hook_in(torch_modules._global_forward_pre_hooks):
         return Body(Reason(f"the global forward pre-hook {found} is set", advice), True)
     name = _private.attention_name(model)
     if name in ALL_ATTENTION_FUNCTIONS and (found := stranger_in(ALL_ATTENTION_FUNCTIONS[name])):
@@ -227,7 +143,7 @@ def runs_stock_loop(model: hf.PreTrainedModel, name: str) -> bool:
     lists = hf.LogitsProcessorList.__call__, hf.StoppingCriteriaList.__call__
     stop_check = getattr(hf.generation.utils, "StopCheck", hf.LogitsProcessorList).__call__
     is_own = all(map(_private.is_mixins_own, (getattr(own_class(model), name), *parts)))
-    return is_own and is_transformers_own(*lists, stop_check)
+    return is_own and _known.is_transformers_own(*lists, stop_check)
 
 
 @contextlib.contextmanager
@@ -236,7 +152,9 @@ def hooks_suspended(model: hf.PreTrainedModel, head: nn.Module, everywhere: bool
     modules = model.modules() if everywhere else around_head(model, head).values()
     tables = [module._forward_hooks for module in modules] + [torch_modules._global_forward_hooks]
     tables += [module._forward_pre_hooks for module in model.modules() if everywhere]
-    kept = [(table, key, hook) for table in tables for key, hook in table.items() if stranger_in(hook, _KNOWN_HOOKS)]
+    kept = [
+        (table, key, hook) for table in tables for key, hook in table.items() if stranger_in(hook, _known.KNOWN_HOOKS)
+    ]
     try:
         for table, key, _ in kept:
             table[key] = _no_hook

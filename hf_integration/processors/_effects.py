@@ -17,7 +17,7 @@ from triton_lsh import Edits, Penalties
 from .. import _private
 from .._mask_only import MaskOnly
 from .._reasons import name_of
-from ..model._trust import stranger_in
+from ..model._known import stranger_in
 from ._bans import BANNING, restated
 
 Processor = Callable[[Tensor, Tensor], Tensor]

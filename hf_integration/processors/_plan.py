@@ -11,7 +11,7 @@ from torch import Tensor
 from transformers.generation.logits_process import TopHLogitsWarper
 
 from .._reasons import Reason, name_of
-from ..model._trust import stranger_in
+from ..model._known import stranger_in
 from ._effects import KEEPING, SHIFTING, TIED_TO_ROWS, Effects, Position, effect_rule, is_mask
 
 # The warpers that the sampler applies by itself, in its order. Each keeps its value under the setting's name.

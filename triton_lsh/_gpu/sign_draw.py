@@ -8,7 +8,8 @@ from ..ops._head import Head
 from ..ops._sign_layout import ERRORS, SignLayout
 from .draw import draw_rows
 from .draw.rows import Row
-from .sign import Summarising, estimate
+from .sign import estimate
+from .sign.scan import ONLY_ESTIMATES
 from .sign.words import rescoring
 
 
@@ -17,6 +18,6 @@ def launch(
 ) -> None:
     columns = layout.terms.shape[1]
     logits = layout.terms.new_empty((hidden.shape[0], columns))
-    facts = estimate(hidden, head, layout, logits, Summarising())
+    facts = estimate(hidden, head, layout, logits, ONLY_ESTIMATES)
     source = Row(logits, layout.terms[ERRORS + 2], facts, head.weight.shape[0], columns, tl.constexpr(certified))
     draw_rows(source, rescoring(hidden, head, True), rules, Drawn(*results))

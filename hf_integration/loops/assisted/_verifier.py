@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ... import _private
 from ..._reasons import RETURNED, UNTAPPED, Reason, name_of
-from ...model import _tap, _trust
+from ...model import _known, _tap, _trust
 from ...model._watch import Watch
 from .._call import Call
 from .._distribution import distribution
@@ -69,7 +69,7 @@ class _Verifier(hf.LogitsProcessorList):
         """Multi-token prediction layers share the head, but not what the model does after it."""
         layers = generator.mtp_model
         is_cut = (getattr(layers.config, "unpadded_vocab_size", None) or 2**62) < self._source.vocabulary
-        if is_cut or not self._source.is_plain or not _trust.is_transformers_own(type(layers).forward):
+        if is_cut or not self._source.is_plain or not _known.is_transformers_own(type(layers).forward):
             return None
 
         def accepts(frames: Any) -> bool:

@@ -1,9 +1,13 @@
 """Project the states, and round each query to int8."""
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from ...ops import _sign_codes
+from ...ops._sign_layout import SignLayout
 from ..runtime import split_program
 
 COLUMNS = tl.constexpr(16)
@@ -14,6 +18,16 @@ LIMIT = tl.constexpr(float(_sign_codes.QUERY_LIMIT))
 STEP, CONSTANT, SPREAD, CERTAIN, TOTAL, FACTS = map(tl.constexpr, range(6))
 # The first axis of `parts`, fp32 [PARTS, rows, blocks]: sums over a block of coordinates. OFFSET centres the digits.
 SQUARES, RESIDUE, OFFSET, PARTS = map(tl.constexpr, range(4))
+
+
+class Queries(NamedTuple):
+    """The projected states. integers: int8 [rows, width], in the order of the codes' nibbles."""
+
+    integers: Tensor
+    parts: Tensor
+    facts: Tensor
+    rows: int
+    width: int
 
 
 @triton.jit
@@ -39,14 +53,12 @@ def projected(
 
 
 @triton.jit
-def project_kernel(
-    hidden: tl.tensor, centre: tl.tensor, projection: tl.tensor, queries: tl.tensor, parts: tl.tensor, facts: tl.tensor,
-    rows: int, width: int, dim: int, TOGETHER: tl.constexpr,
-) -> None:  # fmt: skip
+def project_kernel(hidden: tl.tensor, layout: SignLayout, out: Queries, dim: int, TOGETHER: tl.constexpr) -> None:
     """No program sees a whole query, so each takes the step from the same first coordinates. After a random rotation
     those tell the size of all. What is clipped goes into the residue, which widens the bound, so a bad guess is safe.
     """
-    blocks = width // COLUMNS
+    queries, parts, facts, rows, width = out
+    centre, projection, blocks = layout.centre, layout.projection, width // COLUMNS
     row_block, block = split_program(blocks + 1)
     row, lane = row_block * TOGETHER + tl.arange(0, TOGETHER), tl.arange(0, COLUMNS)
     real, column = row < rows, block * COLUMNS + lane

@@ -1,12 +1,16 @@
 """Estimate every logit on the matrix units, and keep each tile's best."""
 
+from typing import Any, NamedTuple
+
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from ...ops import _sign_layout, _sign_step
+from ...ops._sign_layout import SignLayout
 from ..runtime import INF, ROWS, split_program
 from ..spans import dealt
-from .query import CERTAIN, COLUMNS, CONSTANT, FACTS, OFFSET, RESIDUE, SPREAD, SQUARES, STEP
+from .query import CERTAIN, COLUMNS, CONSTANT, FACTS, OFFSET, RESIDUE, SPREAD, SQUARES, STEP, Queries
 
 TILE = tl.constexpr(128)
 PRIORS = tl.constexpr(_sign_layout.PRIORS)
@@ -15,6 +19,19 @@ DEVIATIONS = tl.constexpr(_sign_step.DEVIATIONS)
 # The first axis of `summaries`, fp32 [SUMMARIES, rows, tiles]. BEST is the free words' best lower bound, or where the
 # step is certified their best estimate, whose word is in BEST_WORD's bits. The others are the largest shares.
 BEST, BEST_WORD, FREE_SHARE, ANY_SHARE, SUMMARIES = map(tl.constexpr, range(5))
+
+
+class Summarising(NamedTuple):
+    """What a step wants of the scan besides the estimates. summaries: fp32 [SUMMARIES, rows, tiles]."""
+
+    summaries: Tensor | None
+    marks: Tensor | None
+    temperature: float
+    CUT: Any
+    CERTIFIED: Any
+
+
+ONLY_ESTIMATES = Summarising(None, None, 1.0, tl.constexpr(False), tl.constexpr(False))
 
 
 @triton.jit
@@ -36,12 +53,37 @@ def _nibbles(packed: tl.tensor, PTX: tl.constexpr) -> tuple[tl.tensor, tl.tensor
 
 
 @triton.jit
-def scan_kernel(
-    queries: tl.tensor, parts: tl.tensor, facts: tl.tensor, codes: tl.tensor, terms: tl.tensor, ratios: tl.tensor,
-    marks: tl.tensor, logits: tl.tensor, summaries: tl.tensor,
-    rows: int, vocabulary: int, columns: int, width: int, scale: float, cap: float, temperature: float,
-    DEPTH: tl.constexpr, PTX: tl.constexpr, CUT: tl.constexpr, CERTIFIED: tl.constexpr, CAPPED: tl.constexpr,
+def _summarise(
+    extra: Summarising, estimates: tl.tensor, deviation: tl.tensor, row: tl.tensor, rows: int, word: tl.tensor,
+    tile: tl.tensor, columns: int,
 ) -> None:  # fmt: skip
+    """estimates, deviation: [TILE, ROWS]."""
+    free, tiles = estimates, tl.cdiv(columns, TILE)
+    if extra.marks is not None:
+        marks = tl.load(extra.marks + tl.minimum(row, rows - 1)[None, :] * columns + word[:, None])
+        free = tl.where(marks == 0, estimates, -INF)
+    summary, stride = extra.summaries + row * tiles + tile, rows * tiles
+    if extra.CERTIFIED:
+        best = tl.max(free, 0)
+        best_word = tl.max(tl.where(free == best[None, :], word[:, None], 0), 0)
+        tl.store(summary + BEST_WORD * stride, best_word.to(tl.float32, bitcast=True), mask=row < rows)
+    else:
+        best = tl.max(free - DEVIATIONS * deviation, 0)
+    tl.store(summary + BEST * stride, best, mask=row < rows)
+    if extra.CUT:
+        noise = deviation * tl.minimum(deviation * (0.5 / extra.temperature), DEVIATIONS)
+        tl.store(summary + FREE_SHARE * stride, tl.max(free - noise, 0), mask=row < rows)
+        tl.store(summary + ANY_SHARE * stride, tl.max(estimates - noise, 0), mask=row < rows)
+
+
+@triton.jit
+def scan_kernel(
+    projected: Queries, layout: SignLayout, logits: tl.tensor, extra: Summarising,
+    vocabulary: int, columns: int, scale: float, cap: float,
+    DEPTH: tl.constexpr, PTX: tl.constexpr, CAPPED: tl.constexpr,
+) -> None:  # fmt: skip
+    queries, parts, facts, rows, width = projected
+    codes, terms = layout.codes, layout.terms
     # Row blocks vary fastest, so programs that read the same codes run together and share them in L2.
     tile, row_block = split_program(tl.cdiv(rows, ROWS))
     tiles, length = tl.cdiv(columns, TILE), tl.multiple_of(width // 2, 32)
@@ -65,7 +107,7 @@ def scan_kernel(
         squares += tl.sum(tl.load(own + SQUARES * rows * blocks, mask=inside, other=0.0), 1)
         residue += tl.sum(tl.load(own + RESIDUE * rows * blocks, mask=inside, other=0.0), 1)
         offset += tl.sum(tl.load(own + OFFSET * rows * blocks, mask=inside, other=0.0), 1)
-    residue = tl.sqrt(residue) * tl.load(ratios + 2)
+    residue = tl.sqrt(residue) * tl.load(layout.ratios + 2)
     spread = tl.sqrt(squares + residue * residue) * scale
     if tile == 0:
         tl.store(facts + row * FACTS + SPREAD, spread, mask=row < rows)
@@ -86,20 +128,6 @@ def scan_kernel(
         mask=(row < rows)[None, :] & (word < columns)[:, None],
     )
 
-    if summaries is not None:
+    if extra.summaries is not None:
         deviation = tl.load(terms + ERRORS * columns + safe_word)[:, None] * spread[None, :]
-        free = estimates
-        if marks is not None:
-            free = tl.where(tl.load(marks + safe_row[None, :] * columns + safe_word[:, None]) == 0, estimates, -INF)
-        summary, stride = summaries + row * tiles + tile, rows * tiles
-        if CERTIFIED:
-            best = tl.max(free, 0)
-            best_word = tl.max(tl.where(free == best[None, :], safe_word[:, None], 0), 0)
-            tl.store(summary + BEST_WORD * stride, best_word.to(tl.float32, bitcast=True), mask=row < rows)
-        else:
-            best = tl.max(free - DEVIATIONS * deviation, 0)
-        tl.store(summary + BEST * stride, best, mask=row < rows)
-        if CUT:
-            noise = deviation * tl.minimum(deviation * (0.5 / temperature), DEVIATIONS)
-            tl.store(summary + FREE_SHARE * stride, tl.max(free - noise, 0), mask=row < rows)
-            tl.store(summary + ANY_SHARE * stride, tl.max(estimates - noise, 0), mask=row < rows)
+        _summarise(extra, estimates, deviation, row, rows, safe_word, tile, columns)

@@ -2,14 +2,15 @@
 
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
 from ...ops._head import Head
 from ...ops._sign_layout import SignLayout
 from ...ops._sign_step import Needs, Results
 from ..runtime import ALL_REGISTERS, REGISTERS
-from ..sign import Summarising, estimate
-from ..sign.scan import SUMMARIES, TILE
+from ..sign import estimate
+from ..sign.scan import SUMMARIES, TILE, Summarising
 from ..sign.words import rescoring
 from ..spans import SPAN, programs_per_row
 from .finish import finish_rows_kernel, pick_kernel
@@ -27,7 +28,8 @@ def launch(
 
     logits = out.logits if whole_row else terms.new_empty((rows, columns))
     summaries = terms.new_empty((SUMMARIES.value, rows, tiles))
-    facts = estimate(hidden, head, layout, logits, Summarising(summaries, marks, temperature, cut > 0, certified))
+    summarising = Summarising(summaries, marks, temperature, tl.constexpr(cut > 0), tl.constexpr(certified))
+    facts = estimate(hidden, head, layout, logits, summarising)
 
     picks = 0 if whole_row else min(k, SPAN.value)
     words = terms.new_empty((rows, spans, SPAN.value), dtype=torch.int32)

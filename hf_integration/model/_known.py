@@ -1,0 +1,99 @@
+"""Whose code a function, a class or a hook is. A "stranger" is the name of code that is not on the lists here."""
+
+import functools
+import inspect
+import sys
+from collections.abc import Iterable, Iterator
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch import nn
+from torch.utils import _python_dispatch
+
+from .._reasons import name_of
+
+# Code from these modules treats each row by itself, and leaves the logits alone. The last ones only wrap.
+_KNOWN = (
+    *("transformers.", "torch.", "peft.", "torchao.", "kernels.", "hf_integration."),
+    *("accelerate.hooks.", "accelerate.utils.operations.", "trl.trainer.utils._fused_forward"),
+    *("huggingface_hub.", "contextlib.", "functools.", "typing.", "typing_extensions.", "warnings.", "builtins."),
+)
+# Only these set hooks that move or record tensors, whatever their shapes.
+KNOWN_HOOKS = ("transformers.", "accelerate.", "hf_integration.")
+# These run before a loop starts, or never in one.
+OUTSIDE_THE_LOOP = {"generate", "generate_batch", "init_continuous_batching", "__init__", "_original_forward"}
+
+
+def _layers(function: Any) -> Iterator[str]:
+    """Where the function is defined, and all that it wraps. A wrapper's own name and module are only borrowed."""
+    while function is not None:
+        inner = function.func if isinstance(function, functools.partial) else function
+        inner = getattr(inner, "__func__", inner)
+        if not inspect.isfunction(inner):
+            yield name_of(type(inner))
+            function = getattr(function, "__dict__", {}).get("__wrapped__")
+            continue
+        yield f"{inner.__globals__.get('__name__')}.{inner.__code__.co_qualname.rpartition('<locals>.')[2]}"
+        # TRL's and transformers' wrappers of a forward do not name what they wrap.
+        cells = dict(zip(inner.__code__.co_freevars, inner.__closure__ or (), strict=True))
+        wrapped = cells.get("original_forward")
+        function = wrapped.cell_contents if wrapped else getattr(function, "__wrapped__", None)
+
+
+def stranger_in(function: Any, known: tuple[str, ...] = _KNOWN) -> str:
+    """The name of the first layer of a function that is not known, or ""."""
+    return next((name for name in _layers(function) if not name.startswith(known)), "")
+
+
+stranger_in_function = functools.lru_cache(8192)(stranger_in)
+
+
+def is_transformers_own(*functions: Any) -> bool:
+    return not any(stranger_in(function, ("transformers.", "torch.")) for function in functions)
+
+
+def draws_as_torch_does() -> bool:
+    picks = torch.multinomial, torch.argmax, torch.topk
+    normalisers = nn.functional.softmax, nn.functional.log_softmax, torch.Tensor.softmax, torch.Tensor.log_softmax
+    return all(map(inspect.isbuiltin, picks)) and not any(map(stranger_in, normalisers))
+
+
+def changed_product() -> str:
+    """What makes a linear layer compute something else. A mode that only watches or counts does not."""
+    modes = [*torch.overrides._get_current_function_mode_stack(), *_python_dispatch._get_current_dispatch_mode_stack()]
+    if (found := stranger_in(nn.functional.linear)) or not modes:
+        return found
+    example = torch.linspace(-3, 4, 64, dtype=torch.float32, device="cpu").view(4, 16)
+    product = nn.functional.linear(example, example)
+    with torch._C.DisableTorchFunction(), _python_dispatch._disable_current_modes():
+        return "" if torch.equal(product, nn.functional.linear(example, example)) else name_of(modes[-1])
+
+
+def patched_method(kinds: Iterable[type]) -> str:
+    """The first method of these classes, or of their bases, that is not known."""
+    for base in {base for kind in kinds for base in kind.__mro__[:-1]}:
+        for name, value in vars(base).items():
+            value = value.__func__ if isinstance(value, staticmethod | classmethod) else value
+            if not callable(value) or name in OUTSIDE_THE_LOOP or isinstance(value, type):
+                continue
+            if found := (stranger_in_function if inspect.isfunction(value) else stranger_in)(value):
+                return f"{base.__name__}.{name} is {found}"
+    return ""
+
+
+def patched_helper(file: str, names: Iterable[str] | None = None) -> str:
+    """The first function or class of a Python module that is not known, such as a model's `apply_rotary_pos_emb`."""
+    members = vars(sys.modules[file])
+    for name in members if names is None else names:
+        value = members.get(name)
+        found = stranger_in_function(value) if isinstance(value, FunctionType | functools.partial) else ""
+        if isinstance(value, type) and not name_of(value).startswith(_KNOWN):
+            found = name_of(value)
+        if found and found.partition(".")[0] not in sys.stdlib_module_names:
+            return f"{file}.{name} is {found}"
+    return ""
+
+
+def hook_in(hooks: dict[int, Any]) -> str:
+    return next(filter(None, (stranger_in(hook, KNOWN_HOOKS) for hook in hooks.values())), "")
