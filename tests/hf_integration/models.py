@@ -95,6 +95,16 @@ def hashed(handle, share=0.75):
     return stats.steps > 0 and stats.steps - stats.full_head_steps >= share * stats.steps
 
 
+class FullProducts(torch.overrides.TorchFunctionMode):
+    """Counts the products with a tiny model's whole head."""
+
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.count += function is torch.nn.functional.linear and len(args[1]) == 1668
+        return function(*args, **(kwargs or {}))
+
+
 @functools.cache
 def trained(name):
     model, tokenizer = load(name, "float32", "cpu")

@@ -8,7 +8,7 @@ import transformers
 
 from hf_integration import attach
 
-from ..models import batch, hashed, tiny
+from ..models import FullProducts, batch, hashed, tiny
 
 TRUNCATED = [
     {},
@@ -79,9 +79,10 @@ def test_multi_token_prediction_layers(options, monkeypatch):
         parameter.data.normal_("norm" in name, 0.3)
     monkeypatch.setattr(layers.MtpModel, "from_pretrained", lambda *_, **__: predictor)
     expected = texts(model, use_mtp=True, **options)
-    handle, linear, wide = attach(model, budget=100), torch.nn.functional.linear, []
-    monkeypatch.setattr(torch.nn.functional, "linear", lambda x, w, *b: wide.append(len(w) == 1668) or linear(x, w, *b))
-    assert texts(model, use_mtp=True, **options) == expected and hashed(handle, 0.9) and not any(wide)
+    handle = attach(model, budget=100)
+    with FullProducts() as products:
+        assert texts(model, use_mtp=True, **options) == expected
+    assert hashed(handle, 0.9) and products.count == 0
 
 
 def test_returned_scores_are_the_full_heads():

@@ -11,26 +11,23 @@ import transformers
 from hf_integration import LSHLogitsProcessor, MaskOnly, attach
 from hf_integration.processors import _bans
 
-from ..models import DISTILGPT2, T5, batch, both, hashed, sentences, stock, tiny, trained, trained_index
+from ..models import DISTILGPT2, T5, FullProducts, batch, both, hashed, sentences, stock, tiny, trained, trained_index
 
 MODES = [{}, {"num_beams": 3}, {"do_sample": True}, {"do_sample": True, "top_k": 0, "top_p": 0.9}]
 
 
 @pytest.mark.parametrize("mode", MODES, ids=str)
-def test_a_call_that_lists_the_processor_skips_the_full_head(mode, monkeypatch):
-    model, wide, linear = tiny(), [], torch.nn.functional.linear
+def test_a_call_that_lists_the_processor_skips_the_full_head(mode):
+    model = tiny()
     options = {**batch(model), "max_new_tokens": 5, "min_new_tokens": 5, **mode}
     before = set(vars(model))
-    with LSHLogitsProcessor(model, budget=100) as processor:
-        monkeypatch.setattr(
-            torch.nn.functional, "linear", lambda x, w, *b: wide.append(len(w) == 1668) or linear(x, w, *b)
-        )
+    with LSHLogitsProcessor(model, budget=100) as processor, FullProducts() as products:
         torch.manual_seed(0)
         expected = model.generate(**options)
-        assert sum(wide) == 5 and processor.stats.steps == 0
+        assert products.count == 5 and processor.stats.steps == 0
         torch.manual_seed(0)
         assert torch.equal(model.generate(**options, logits_processor=[processor]), expected)
-        assert sum(wide) <= 5 + processor.stats.full_head_steps + processor.stats.widened_steps
+        assert products.count <= 5 + processor.stats.full_head_steps + processor.stats.widened_steps
         assert processor.stats.steps == 10 and hashed(processor)
     assert set(vars(model)) == before and not model.lm_head._forward_pre_hooks
 
