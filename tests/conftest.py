@@ -79,10 +79,11 @@ def backend(request, use_backend):
     torch.use_deterministic_algorithms(False)
 
 
-@pytest.fixture
-def always_hash(monkeypatch):
-    """A tiny head's dense product would win the sampler's race."""
-    monkeypatch.setattr("triton_lsh.sampling._race._is_in_doubt", lambda *_: False)
+@pytest.fixture(autouse=True)
+def always_hash(request, monkeypatch):
+    """On some machines a tiny head's dense product would win the sampler's race."""
+    if not request.node.get_closest_marker("racing"):
+        monkeypatch.setattr("triton_lsh.sampling._race._is_in_doubt", lambda *_: False)
 
 
 @pytest.fixture(autouse=True)

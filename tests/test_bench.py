@@ -44,7 +44,7 @@ def test_a_quick_suite_writes_json_a_table_and_a_plot(tmp_path):
     assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_gpu_suite_at_toy_sizes(tmp_path, always_hash):
+def test_the_gpu_suite_at_toy_sizes(tmp_path):
     pytest.importorskip("triton")
     device = "cuda" if torch.cuda.is_available() else "cpu"
     assert main(["gpu", "--quick", "--device", device, "--out", str(tmp_path)]) == 0

@@ -7,10 +7,7 @@ from hf_integration import attach
 
 from .models import batch, both, hashed, tiny
 
-pytestmark = [
-    pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA"),
-    pytest.mark.usefixtures("always_hash"),
-]
+pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 CHAT = {"do_sample": True, "temperature": 1.4, "top_k": 50, "top_p": 0.9}
 MODES = {
     "greedy": {},

@@ -114,7 +114,7 @@ def test_a_captured_step_replays_on_new_states(method):
 
 
 @needs_cuda
-def test_a_captured_draw_replays_on_new_states_and_settings(always_hash):
+def test_a_captured_draw_replays_on_new_states_and_settings():
     head, hidden = make_head("sign", "cuda"), queries(6, 1)[:, 0].cuda()
     temperature, seeds = torch.rand(6, device="cuda"), Seeds(*torch.randint(99, (2, 6), device="cuda"))
 
@@ -131,6 +131,7 @@ def test_a_captured_draw_replays_on_new_states_and_settings(always_hash):
 
 
 @needs_cuda
+@pytest.mark.racing
 @pytest.mark.parametrize("slow_on", ["the host", "the device"])
 def test_a_graph_ignores_the_hosts_time_when_it_chooses_between_hashing_and_the_dense_product(slow_on, monkeypatch):
     head, hidden = make_head("sign", "cuda"), queries(6, 1)[:, 0].cuda()

@@ -76,7 +76,7 @@ def test_settings_for_each_request():
 @pytest.mark.parametrize("graphs", [False, True])
 @pytest.mark.parametrize("ahead", [False, True])
 @pytest.mark.parametrize("settings", [{"do_sample": False}, SAMPLED], ids=["greedy", "sampled"])
-def test_on_cuda(settings, ahead, graphs, always_hash):
+def test_on_cuda(settings, ahead, graphs):
     handle = attach(model := tiny().cuda(), budget=100)
     assert_as_stock(model, settings, return_logprobs=True, use_cuda_graph=graphs, use_async_batching=ahead)
     assert hashed(handle, 0.5)

@@ -56,7 +56,7 @@ class Way:
 
 
 @pytest.fixture(params=["cpu 1", "cpu 2", "cpu 4", "cpu dense", "twin 4", "triton 4", "triton dense"])
-def way(request, use_backend, always_hash, monkeypatch):
+def way(request, use_backend, monkeypatch):
     found = Way(request.param)
     use_backend(found.backend)
     if found.bits != "dense":
