@@ -67,13 +67,13 @@ def _methods(run: Run, work: Workload) -> Table:
 
 
 def _beams(run: Run, work: Workload) -> Table:
-    (prompts, references), rows = _sorted_lines(run, work, run.size(INPUTS, 1)), []
+    (prompts, references), rows = _sorted_lines(run, work, run.size(3 * INPUTS, 1)), []
     theirs, ours = sides = [stock(work), attached(work, default_head(run, work, method="wta").index)]
     for beams, (speedup, loss) in list(_PAPER_BEAMS.items())[: run.size(4, 1)]:
-        duel(work, sides, prompts, 1, num_beams=beams)
+        duel(work, sides, prompts, _BATCH, num_beams=beams)
         row = {"beams": beams} | _outcome(ours, theirs, references)
         rows.append(row | {"paper's speed-up": speedup, "paper's BLEU loss": loss})
-    return Table("paper-beams", f"wta on {work.label}, {len(prompts)} lines, one at a time", rows)
+    return Table("paper-beams", f"wta on {work.label}, {len(prompts)} lines in batches of {_BATCH}", rows)
 
 
 def _settings(run: Run, work: Workload) -> Table:
@@ -85,7 +85,7 @@ def _settings(run: Run, work: Workload) -> Table:
         {"window": window, "hashes_per_band": hashes, "bands": bands, "threshold": None}
         for window, hashes, bands in shapes[: run.size(None, 2)]
     ]
-    changes += [{"threshold": max(1, usual.threshold + more)} for more in run.size((-1, 1, 2, 4), (2,))]
+    changes += [{"threshold": max(1, usual.threshold + more)} for more in run.size((0, 1, 2, 4), (2,))]
     changes += [{"frequent": frequent} for frequent in run.size((0, 100, 500, 4000), (0,))]
     steps = record(run, work, run.data.news()[: run.size(8, 1)], _BEAMS)
     exact, dense, rows = exact_places(work, steps), peers.dense(weight, bias, run.dtype), []
@@ -142,7 +142,7 @@ def tradeoff(run: Run) -> Iterator[Table]:
         sides["wta", f"t={strict}, T={size}"] = attached(work, wta(threshold=strict, frequent=size, counts=counts))
         sides["TOP", f"T={size}"] = attached(work, shortlists.only(work, ranked[:size]))
         sides["word alignment", f"T={size}"] = aligned(size)
-    prompts, references = _sorted_lines(run, work, run.size(2 * INPUTS, 4))
+    prompts, references = _sorted_lines(run, work, run.size(4 * INPUTS, 4))
     duel(work, list(sides.values()), prompts, _BATCH, num_beams=_BEAMS)
     theirs = sides["stock", f"beams={_BEAMS}"]
     rows = [
