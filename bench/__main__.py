@@ -13,6 +13,7 @@ SUITES = {
     "many_rows": "many_rows",
     "batching": "serving",
     "drafts": "drafts",
+    "draft_heads": "drafts",
     "server": "serving",
     "kernels": "kernels",
     "head": "head",
@@ -37,7 +38,7 @@ SUITES = {
 }
 _NEED_DATA = ("recall", "tradeoff")
 # What `manual` stands for: the suites whose tables and plots the manual shows.
-_MANUAL = ("sampler", "many_rows", "modes", "batching", "drafts", "server", "paper", "tradeoff", "stages", "engines")
+_MANUAL = ("sampler", "many_rows", "modes", "batching", "drafts", "paper", "tradeoff", "stages", "engines")
 _AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c",

@@ -90,5 +90,12 @@ def drafts(run: Run) -> Iterator[Table]:
         rows.append({"work": label} | outcome(*sides))
     title = f"{target.label} with {draft.label} as its draft, in {target.precision}"
     yield Table("drafts", f"{title}, both attached, over stock with the same draft", rows)
-    if run.data.folder and not run.quick:
-        yield Table("draft-heads", f"{title}, greedy, {INPUTS} inputs", list(_remedies(run, target, draft)))
+
+
+def draft_heads(run: Run) -> Iterator[Table]:
+    """Tokens a pass is how many tokens each pass of the main model yields, which is 1 when no drafted word is kept."""
+    if run.quick:
+        return
+    target, draft = run.load(GPT2), run.load(DISTILGPT2)
+    title = f"{target.label} with {draft.label} as its draft, in {target.precision}, greedy, {INPUTS} inputs"
+    yield Table("draft-heads", title, list(_remedies(run, target, draft)))

@@ -67,7 +67,7 @@ def _methods(run: Run, work: Workload) -> Table:
 
 
 def _beams(run: Run, work: Workload) -> Table:
-    (prompts, references), rows = _sorted_lines(run, work, run.size(3 * INPUTS, 1)), []
+    (prompts, references), rows = _sorted_lines(run, work, run.size(2 * INPUTS, 1)), []
     theirs, ours = sides = [stock(work), attached(work, default_head(run, work, method="wta").index)]
     for beams, (speedup, loss) in list(_PAPER_BEAMS.items())[: run.size(4, 1)]:
         duel(work, sides, prompts, _BATCH, num_beams=beams)
@@ -142,7 +142,7 @@ def tradeoff(run: Run) -> Iterator[Table]:
         sides["wta", f"t={strict}, T={size}"] = attached(work, wta(threshold=strict, frequent=size, counts=counts))
         sides["TOP", f"T={size}"] = attached(work, shortlists.only(work, ranked[:size]))
         sides["word alignment", f"T={size}"] = aligned(size)
-    prompts, references = _sorted_lines(run, work, run.size(4 * INPUTS, 4))
+    prompts, references = _sorted_lines(run, work, run.size(3 * INPUTS, 4))
     duel(work, list(sides.values()), prompts, _BATCH, num_beams=_BEAMS)
     theirs = sides["stock", f"beams={_BEAMS}"]
     rows = [
