@@ -36,7 +36,7 @@ SUITES = {
     "memory": "memory",
     "gpu": "gpu",
 }
-_NEED_DATA = ("recall", "tradeoff")
+_NEED_DATA = ("recall", "tradeoff", "draft_heads")
 # What `manual` stands for: the suites whose tables and plots the manual shows.
 _MANUAL = ("sampler", "many_rows", "modes", "batching", "drafts", "paper", "tradeoff", "stages", "engines")
 _AVX2 = {

@@ -53,7 +53,7 @@ class _Passes:
         return sum(passes) / len(passes)
 
 
-def _remedies(run: Run, target: Workload, draft: Workload) -> Iterator[dict[str, Any]]:
+def _remedies(run: Run, target: Workload, draft: Workload, inputs: int) -> Iterator[dict[str, Any]]:
     """Only the draft's head differs. The verifier is stock."""
     cut = draft.twin()
     cut.lm_head = _FrequentWords(draft, run.data.tuning())
@@ -66,7 +66,7 @@ def _remedies(run: Run, target: Workload, draft: Workload) -> Iterator[dict[str,
     }
     for language, prompts in texts.items():
         sides = {name: stock(target, assistant_model=model, streamer=_Passes()) for name, model in heads.items()}
-        duel(target, list(sides.values()), prompts[:INPUTS], 1, max_new_tokens=_TOKENS)
+        duel(target, list(sides.values()), prompts[:inputs], 1, max_new_tokens=_TOKENS)
         for name, side in sides.items():
             row = {"text": language, "draft's head": name, "tokens a pass": side.options["streamer"].tokens_a_pass}
             speedup = None if name == "full" else side.speedup_over(sides["full"])
@@ -94,8 +94,6 @@ def drafts(run: Run) -> Iterator[Table]:
 
 def draft_heads(run: Run) -> Iterator[Table]:
     """Tokens a pass is how many tokens each pass of the main model yields, which is 1 when no drafted word is kept."""
-    if run.quick:
-        return
-    target, draft = run.load(GPT2), run.load(DISTILGPT2)
-    title = f"{target.label} with {draft.label} as its draft, in {target.precision}, greedy, {INPUTS} inputs"
-    yield Table("draft-heads", title, list(_remedies(run, target, draft)))
+    target, draft, inputs = run.load(run.size(GPT2, DISTILGPT2)), run.load(DISTILGPT2), run.size(INPUTS, 1)
+    title = f"{target.label} with {draft.label} as its draft, in {target.precision}, greedy, {inputs} inputs"
+    yield Table("draft-heads", title, list(_remedies(run, target, draft, inputs)))
