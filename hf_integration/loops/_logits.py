@@ -30,10 +30,13 @@ def refuse_invalid() -> None:
 
 
 class Logits:
-    """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32."""
+    """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32.
 
-    def __init__(self, step: Step, head: Head | None, stats: Stats, is_last: bool) -> None:
-        self.head, self.is_last, self._step, self._stats = head, is_last, step, stats
+    is_last_choice: no word follows this step's, or only a forced one.
+    """
+
+    def __init__(self, step: Step, head: Head | None, stats: Stats, is_last_choice: bool) -> None:
+        self.head, self.is_last_choice, self._step, self._stats = head, is_last_choice, step, stats
         self.device = step.tokens.device if head is None else head.layer.weight.device
         self.hidden = None if step.hidden is None else step.hidden.to(self.device)
         self.tokens_device = step.tokens.device
@@ -157,7 +160,7 @@ class Source:
         steps_left = (self.config.max_length or length + 2) - length - 1
         if step.hidden is not None:
             head = self._heads.get(self._module, self._form, step.hidden.dtype, items * beams, steps_left)
-        return Logits(step, head, self.stats, steps_left <= 0)
+        return Logits(step, head, self.stats, steps_left <= 0 or self.plan.forces_an_end(length + 1))
 
     def effects(self, step: Step) -> Effects:
         return self.plan.effects(step.tokens, self.vocabulary)

@@ -170,8 +170,8 @@ class BeamStep:
         if self._plan.sampling or not logits.is_bounded:
             return False
         # The order of two equal scores depends on every other score that torch.topk met. In half precision ties are
-        # common, and most change nothing: both beams run on, and part at the next step.
-        always_shows = self.in_order or logits.dtype == torch.float32 or logits.is_last
+        # common, and most change nothing: both beams run on, and part at their next choice.
+        always_shows = self.in_order or logits.dtype == torch.float32 or logits.is_last_choice
         ends = [word in self._ends for word in item.words]
         last_rank = self._beams + sum(ends)
         return any(

@@ -101,6 +101,16 @@ def test_bf16_beams_that_tie_in_the_final_order():
 
 
 @pytest.mark.slow
+def test_bf16_beams_that_tie_just_before_a_forced_ending():
+    model = tiny(dtype=torch.bfloat16)
+    model.lm_head.weight.data[1400:1600] = model.lm_head.weight.data[100:300]
+    handle = attach(model, budget=100)
+    options = {"num_beams": 4, "num_return_sequences": 4, "max_new_tokens": 2, "forced_eos_token_id": 2}
+    assert torch.equal(*both(model, **batch(model, 48, vocabulary=1668), **options))
+    assert handle.stats.full_head_steps < handle.stats.steps
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"temperature": 2.0}, {"temperature": 20.0}, {"top_k": 9, "temperature": 5.0}], ids=str
 )
