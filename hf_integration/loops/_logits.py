@@ -30,13 +30,10 @@ def refuse_invalid() -> None:
 
 
 class Logits:
-    """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32.
+    """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32."""
 
-    is_last_choice: no word follows this step's, or only a forced one.
-    """
-
-    def __init__(self, step: Step, head: Head | None, stats: Stats, is_last_choice: bool) -> None:
-        self.head, self.is_last_choice, self._step, self._stats = head, is_last_choice, step, stats
+    def __init__(self, step: Step, head: Head | None, stats: Stats) -> None:
+        self.head, self._step, self._stats = head, step, stats
         self.device = step.tokens.device if head is None else head.layer.weight.device
         self.hidden = None if step.hidden is None else step.hidden.to(self.device)
         self.tokens_device = step.tokens.device
@@ -155,12 +152,16 @@ class Source:
         self._items = items if self._items is None else self._items[items]
         self.plan.keep_rows(rows)
 
+    def steps_left(self, step: Step) -> int:
+        """At most, after this one."""
+        length = step.tokens.shape[2]
+        return (self.config.max_length or length + 2) - length - 1
+
     def logits(self, step: Step) -> Logits:
-        (items, beams, length), head = step.tokens.shape, None
-        steps_left = (self.config.max_length or length + 2) - length - 1
+        (items, beams, _), head = step.tokens.shape, None
         if step.hidden is not None:
-            head = self._heads.get(self._module, self._form, step.hidden.dtype, items * beams, steps_left)
-        return Logits(step, head, self.stats, steps_left <= 0 or self.plan.forces_an_end(length + 1))
+            head = self._heads.get(self._module, self._form, step.hidden.dtype, items * beams, self.steps_left(step))
+        return Logits(step, head, self.stats)
 
     def effects(self, step: Step) -> Effects:
         return self.plan.effects(step.tokens, self.vocabulary)

@@ -156,6 +156,11 @@ def _no_speech(processor: Any, at: Position) -> Effect | None:
     return Effect(processor, reads_every_word=True) if at.tokens.shape[-1] == processor.begin_index else None
 
 
+def forces_an_end(processor: Any, length: int) -> bool:
+    """Does it make a text of this length end with its next word?"""
+    return type(processor) is hf.ForcedEOSTokenLogitsProcessor and length == processor.max_length - 1
+
+
 def _raising(applies: Callable[[Any, int], bool], attribute: str) -> Callable[[Any, Position], Effect | None]:
     return lambda p, at: Effect(p, raised=at.ids(getattr(p, attribute))) if applies(p, at.tokens.shape[-1]) else None
 
@@ -170,7 +175,7 @@ _EFFECTS: dict[type, Callable[[Any, Position], Effect | None]] = {
     hf.SequenceBiasLogitsProcessor: _bias,
     hf.NoBadWordsLogitsProcessor: _bias,
     hf.ForcedBOSTokenLogitsProcessor: _raising(lambda p, length: length == 1, "bos_token_id"),
-    hf.ForcedEOSTokenLogitsProcessor: _raising(lambda p, length: length == p.max_length - 1, "eos_token_id"),
+    hf.ForcedEOSTokenLogitsProcessor: _raising(forces_an_end, "eos_token_id"),
     hf.ExponentialDecayLengthPenalty: _raising(lambda p, length: length > p.regulation_start, "eos_token_id"),
     hf.WhisperTimeStampLogitsProcessor: _timestamps,
     WhisperNoSpeechDetection: _no_speech,

@@ -87,10 +87,6 @@ class Plan:
             return False
         return self.kinds <= KEEPING if self.renormalise else not self.kinds & SHIFTING
 
-    def forces_an_end(self, length: int) -> bool:
-        """Must a text of this length end with its next word?"""
-        return any(type(p) is hf.ForcedEOSTokenLogitsProcessor and length == p.max_length - 1 for p in self.edits)
-
     def keep_rows(self, rows: Tensor) -> None:
         for place, processor in enumerate(self.edits):
             if isinstance(skipped := getattr(processor, "prompt_ignore_length", None), Tensor):

@@ -11,7 +11,7 @@ from triton_lsh import Answer, Edits, Query
 
 from ... import _private
 from ..._reasons import RETURNED, UNTRUNCATED
-from ...processors._effects import Effects
+from ...processors._effects import Effects, forces_an_end
 from .._logits import Logits, Source, Step
 from .._returned import Returned
 
@@ -67,8 +67,9 @@ class BeamStep:
             answer, rows = self._rows(logits, effects, offsets)
             found = self._continue(effects, noise, offsets, rows, answer)
 
+        picked, last = rows is None, self._is_last_choice(step)
         unsure = [
-            place for place, item in enumerate(found) if answer and self._is_arbitrary(item, logits, rows is None)
+            place for place, item in enumerate(found) if answer and self._is_arbitrary(item, logits, picked, last)
         ]
         if unsure:
             items = torch.tensor(unsure, device=offsets.device)
@@ -162,7 +163,12 @@ class BeamStep:
             for item in torch.cat([*parts, normalisers, errors], 1).tolist()
         ]
 
-    def _is_arbitrary(self, item: Continuations, logits: Logits, picked: bool) -> bool:
+    def _is_last_choice(self, step: Step) -> bool:
+        """Does no word follow this step's, or only a forced one?"""
+        length = step.tokens.shape[2] + 1
+        return self._source.steps_left(step) <= 0 or any(forces_an_end(edit, length) for edit in self._plan.edits)
+
+    def _is_arbitrary(self, item: Continuations, logits: Logits, picked: bool, last: bool) -> bool:
         """Does stock's choice depend on more than the best scores? Then only the full head can tell it."""
         scores = item.scores
         if not scores[0] < torch.inf or (picked and not scores[-1] > _LOWEST_LIVING):
@@ -171,7 +177,7 @@ class BeamStep:
             return False
         # The order of two equal scores depends on every other score that torch.topk met. In half precision ties are
         # common, and most change nothing: both beams run on, and part at their next choice.
-        always_shows = self.in_order or logits.dtype == torch.float32 or logits.is_last_choice
+        always_shows = self.in_order or logits.dtype == torch.float32 or last
         ends = [word in self._ends for word in item.words]
         last_rank = self._beams + sum(ends)
         return any(
