@@ -10,7 +10,9 @@ from pathlib import Path
 # Each suite is the function of its name in this module. They are imported late, because --avx2 must come first.
 SUITES = {
     "sampler": "sampler",
+    "logprobs": "sampler",
     "many_rows": "many_rows",
+    "beams": "beams",
     "batching": "serving",
     "drafts": "drafts",
     "draft_heads": "drafts",
@@ -38,7 +40,19 @@ SUITES = {
 }
 _NEED_DATA = ("recall", "tradeoff", "draft_heads")
 # What `manual` stands for: the suites whose tables and plots the manual shows.
-_MANUAL = ("sampler", "many_rows", "modes", "batching", "drafts", "paper", "tradeoff", "stages", "engines")
+_MANUAL = (
+    "sampler",
+    "logprobs",
+    "many_rows",
+    "modes",
+    "beams",
+    "batching",
+    "drafts",
+    "paper",
+    "tradeoff",
+    "stages",
+    "engines",
+)
 _AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c",
@@ -107,9 +121,11 @@ def main(argv: list[str] | None = None) -> int:
         try:
             with torch.no_grad():
                 for table in getattr(importlib.import_module(f"bench.suites.{SUITES[name]}"), name)(run):
-                    printed.append(report.save(table, machine, args.out, "-avx2" * args.avx2))
-                    print(f"\n{printed[-1]}", flush=True)
-                    failed += any("FAILED" in row for row in table.rows)
+                    markdown = report.save(table, machine, args.out, "-avx2" * args.avx2)
+                    if table.is_whole:
+                        printed.append(markdown)
+                        print(f"\n{markdown}", flush=True)
+                        failed += any("FAILED" in row for row in table.rows)
         except (OSError, ValueError, RuntimeError) as error:
             failed += 1
             print(f"{name} failed: {error}", file=sys.stderr)

@@ -23,7 +23,7 @@ def attach(
     index: Index | str | os.PathLike[str] | None = None,
     cache: bool = True,
     progress: bool = True,
-    certified: bool = False,
+    certified: bool | None = None,
     **settings: Any,
 ) -> "Handle":
     """Make `model.generate(...)` score only the words that can matter, until `detach()`. `model` may be a pipeline.
@@ -34,7 +34,7 @@ def attach(
     calibration: texts or model inputs like yours. Without them the model writes its own.
     index: a saved index, or its folder, file or Hub repository, to use in place of building one.
     cache: keep the built index in the user's cache folder.
-    certified: rule words out by a proof, and not by a statistical bound.
+    certified: "sign" rules words out by a proof, unless this is False. Then it takes a statistical bound.
     settings: fields of `SignSettings` or `WTASettings`; for "wta" also `counts`, the words' frequencies.
 
     Raises `UnsupportedModelError`, and changes nothing, if the model's own scores cannot be reproduced.

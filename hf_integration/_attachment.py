@@ -11,7 +11,7 @@ from transformers import PreTrainedModel
 from triton_lsh import Index, LSHHead
 
 from . import _private
-from ._reasons import Reason
+from ._reasons import FULL_METHOD, NOT_INDEXED, Reason
 from ._stats import Stats
 from .calibration._indexing import Recipe
 from .model._head import UnsupportedModelError, generating_model, head_module, shard_of, unwrapped
@@ -33,7 +33,7 @@ class Options(NamedTuple):
     saved: Index | str | os.PathLike[str] | None
     cache: bool
     progress: bool
-    certified: bool
+    certified: bool | None
     settings: dict[str, Any]
 
 
@@ -63,7 +63,9 @@ class Attachment:
             raise UnsupportedModelError(f"method {name!r} cannot index a sharded head")
 
         self.stats, self.is_open, self.method = Stats(), True, "full" if method == "full" else name
-        self.heads = Heads(None, not recipe.kind.bounded or settings.get("budget") is not None, bool(options.certified))
+        self.is_bounded = recipe.kind.bounded
+        insisted = not self.is_bounded or settings.get("budget") is not None
+        self.heads = Heads(insisted, options.certified, FULL_METHOD if method == "full" else NOT_INDEXED)
         self._batches, self._lock = recipe.batches and recipe.batches[:1], threading.Lock()
         self._stamp: Stamp | None = None
         self._form: Form | Reason | None = None
@@ -72,7 +74,7 @@ class Attachment:
         if self._unusable is None:
             self._form = form = read_form(model, self._batches)
             self._stamp = form_stamp(model, module)
-            if method != "full":
+            if method != "full" and (index is not None or not unusable(module.weight.device)):
                 layer = form.layer(module, module.weight.dtype)
                 built = LSHHead.of_layer(layer, index) if index else recipe.head(model, form, layer, options.cache)
                 self.heads.index = built.index

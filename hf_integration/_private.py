@@ -65,6 +65,9 @@ BATCHING_CONTRACTS: dict[str, tuple[str, ...]] = {
     f"{_BATCHING}.model_runner:ModelRunner._sample": ("multinomial", "return_logprobs"),
     f"{_BATCHING}.input_outputs:ContinuousBatchingIOs.clear_graphs": (),
     f"{_BATCHING}.input_outputs:ContinuousBatchingIOs.prepare_batch_tensors": ("requests_in_batch",),
+    f"{_BATCHING}.cb_logits_processors:ContinuousBatchingTemperatureLogitsWarper.prepare_tensor_args": (
+        "logit_processor_kwargs",
+    ),
 }
 SERVING_CONTRACTS: dict[str, tuple[str, ...]] = {
     "transformers.cli.serve:Serve.__init__": ("ModelLoader", "force_model", "host"),
@@ -217,10 +220,11 @@ def batch_processors() -> Any:
     return importlib.import_module(f"{_BATCHING}.cb_logits_processors")
 
 
-def new_tokens_in_batch(runner: Any) -> int:
+def settings_in_batch(runner: Any) -> list[dict[str, Any]]:
+    """The own settings of each request that gets a token."""
     inputs = runner.inputs_and_outputs
     inputs = inputs.io_pairs[inputs.current_pair].host_io if hasattr(inputs, "io_pairs") else inputs
-    return sum(request.has_new_token for request in inputs.requests_in_batch)
+    return [request.state.logit_processor_kwargs for request in inputs.requests_in_batch if request.has_new_token]
 
 
 def model_loader() -> Any:

@@ -33,7 +33,8 @@ class _Recorder:
 
 
 def _close(hook: Any, model: nn.Module, attachment: Attachment) -> None:
-    hook.remove()
+    if hook is not None:
+        hook.remove()
     attachment.is_open = False
     _entry.tidy(model)
 
@@ -43,8 +44,8 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
 
     The arguments are those of `attach`. It lasts until `close()`, or the end of a `with` block.
 
-    Called from any other loop, it runs after the full head and saves no time: it sets every score outside the
-    candidates to -inf. Only then does `num_beams` matter, because an input's beams share candidates.
+    Called from any other loop, it runs after the full head and saves no time. With "sign" it leaves the scores as they
+    are. With "wta" it sets those outside the shortlist to -inf, and `num_beams` says which rows share one.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
         index: Any = None,
         cache: bool = True,
         progress: bool = True,
-        certified: bool = False,
+        certified: bool | None = None,
         **settings: Any,
     ) -> None:
         if operator.index(num_beams) < 1:
@@ -69,7 +70,8 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
         self._attachment, self._model = Attachment(model, options), generating_model(model)
         self._beams, self._recorder = int(num_beams), _Recorder()
         _entry.join(self._model, self._attachment, only_if_listed=True)
-        hook = self._model.get_output_embeddings().register_forward_pre_hook(self._recorder)
+        module = self._model.get_output_embeddings()
+        hook = None if self._attachment.is_bounded else module.register_forward_pre_hook(self._recorder)
         self._closer = weakref.finalize(self, _close, hook, self._model, self._attachment)
 
     @property
@@ -77,16 +79,23 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
         return self._attachment.stats
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
-        hidden = vars(self._recorder.latest).pop("hidden", None)
-        if hidden is None or len(hidden) != len(scores) or not self._attachment.is_open:
-            raise RuntimeError("these scores did not come from the processor's model, or the processor is closed")
+        if not self._attachment.is_open:
+            raise RuntimeError("the processor is closed")
         if len(scores) % self._beams:
             raise ValueError(f"num_beams={self._beams} does not divide the {len(scores)} rows of this call")
+        self.stats._count_full(len(scores) // self._beams, _AFTER_THE_HEAD)
+        if self._attachment.is_bounded or self._attachment.heads.index is None:
+            return scores
+        return self._shortlisted(scores)
+
+    def _shortlisted(self, scores: Tensor) -> Tensor:
+        hidden = vars(self._recorder.latest).pop("hidden", None)
+        if hidden is None or len(hidden) != len(scores):
+            raise RuntimeError("these scores did not come from the processor's model")
         if (head := self._attachment.hashed_head(self._model)) is None:
             raise RuntimeError("the model's head changed into one that is not supported")
         many = self._beams > 1
         states = hidden[:, -1].unflatten(0, (-1, self._beams)).to(head.layer.weight.device)
-        self.stats._count_full(len(states), _AFTER_THE_HEAD)
         ids = head.candidates(states, minimum=2 * self._beams if many else 1, normalised=many).ids
         ids = ids.repeat_interleave(self._beams, 0).to(scores.device)
         # Padding repeats the first candidate.

@@ -12,7 +12,7 @@ class Reason(NamedTuple):
 
 FULL_METHOD = Reason("method is 'full'")
 SMALL_HEAD = Reason("it is faster for a vocabulary this small, or for this many beams", "There is nothing to fix")
-SLOWER_HERE = Reason("it is faster on this device for this kind of call", "A smaller batch may gain")
+NOT_INDEXED = Reason("no index was built, since the model was on a device without kernels", "Attach again")
 EVERY_WORD = Reason("the dense product was faster for so many rows, or for so flat a distribution")
 CLOSE = Reason("the step was too close to call, or its scores were not finite")
 NEW_WEIGHTS = Reason("the weights changed, and too few tokens have followed to repay refreshing the index")
@@ -25,6 +25,7 @@ GATHERED = Reason("the head is sharded, and only greedy search and sampling avoi
 UNTRUNCATED = Reason(
     "this kind of sampling can draw any word, and needs every word's score for it", "Setting top_k lets it hash"
 )
+RENORMALISED = Reason("scores are renormalised at another temperature, which needs every word's score")
 NO_SPEECH = Reason("Whisper's test for silence reads every word's score at the first step")
 
 

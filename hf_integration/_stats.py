@@ -21,7 +21,7 @@ class Stats:
 
     That is one for each new token. An input that has ended counts for as long as it stays in its batch, and a verifier
     counts each position that it checks. `reasons` splits full_head_steps by cause. widened_steps had a near tie between
-    beams, which a dense product resolved. Counts of hashed steps stay on their device until one of these is read.
+    beams, which sharper normalisers resolved. Counts of hashed steps stay on their device until one of these is read.
     """
 
     steps: int = 0

@@ -13,7 +13,7 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 os.environ["TRITON_LSH_CACHE"] = "off"
 
-from triton_lsh.ops import _registry
+from triton_lsh.ops import _devices, _registry
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
@@ -84,6 +84,16 @@ def always_hash(request, monkeypatch):
     """On some machines a tiny head's dense product would win the sampler's race."""
     if not request.node.get_closest_marker("racing"):
         monkeypatch.setattr("triton_lsh.sampling._race._is_in_doubt", lambda *_: False)
+
+
+@pytest.fixture(autouse=True)
+def no_device_is_given_up():
+    """A kernel that fails on a GPU gives way to its twin, which would pass most tests."""
+    yield
+    failures = {device: why for device, why in _devices._OBSTACLES.items() if why.startswith("the kernels of")}
+    for device in failures:
+        del _devices._OBSTACLES[device]
+    assert not failures
 
 
 @pytest.fixture(autouse=True)

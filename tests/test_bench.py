@@ -7,7 +7,7 @@ import torch
 from bench.__main__ import SUITES, main
 from bench.shared import manual, report
 from bench.shared.data import Data
-from bench.shared.harness import Run, Table
+from bench.shared.harness import Run, Table, growing
 from bench.shared.searches import exact_places, recalls
 from bench.shared.states import record
 from bench.shared.workloads import DISTILGPT2
@@ -52,10 +52,21 @@ def test_the_gpu_suite_at_toy_sizes(tmp_path):
         json.loads((tmp_path / f"gpu-{name}.json").read_text())["rows"]
         for name in ("kernels", "head", "sampler", "generate")
     )
-    assert {"wta_step", "sign_step", "sign_draw", "draw"} < {row["operation"] for row in kernels}
+    assert {"wta_step", "search", "search_logits"} < {row["operation"] for row in kernels}
     assert all(row["equals its twin"] for row in kernels) and all(row["the full head's tokens"] for row in draws)
     assert head[0]["best word found"] and all(row["equal %"] == 100 and row["survivors"] for row in calls)
-    assert "sign_step" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert "search_logits" in (tmp_path / "report.md").read_text(encoding="utf-8")
+
+
+def test_a_run_that_is_cut_short_has_saved_its_rows(tmp_path, monkeypatch):
+    def rows():
+        yield {"measured": 1}
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("bench.suites.scaling.scaling", lambda run: growing("cut", "Title", rows()))
+    with pytest.raises(KeyboardInterrupt):
+        main(["scaling", "--quick", "--out", str(tmp_path)])
+    assert json.loads((tmp_path / "cut.json").read_text())["rows"] == [{"measured": 1}]
 
 
 def test_a_missing_data_folder_is_named(tmp_path, capsys):

@@ -10,8 +10,8 @@ from .indexes._index import Index
 from .indexes._storage import InvalidIndexError
 from .sampling._dense import sample_logits
 from .sampling._edits import Penalties
-from .sampling._noise import Seeds, exponential_noise
-from .sampling._request import Draw
+from .sampling._noise import ReservedNoise, Seeds, exponential_noise
+from .sampling._options import Draw
 from .sampling._shards import ShardedHead
 from .sign._index import SignIndex, SignSettings
 from .wta._index import WTAIndex, WTASettings
@@ -28,6 +28,7 @@ __all__ = [
     "OutputLayer",
     "Penalties",
     "Query",
+    "ReservedNoise",
     "Seeds",
     "ShardedHead",
     "SignIndex",

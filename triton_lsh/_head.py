@@ -9,24 +9,28 @@ from ._output_layer import OutputLayer
 from ._precision import building
 from ._query import Answer, Candidates, Edits, Query, TopK, Words, parts_of
 from .indexes._index import Index
+from .ops._bounds import BEAM_ACCURACY, LOGPROB_ACCURACY
 from .ops._checks import FLOAT32, FLOATS, INT64, Shapes, whole
-from .ops._draw import Drawn, Rules
-from .ops._sign_step import check_sizes
-from .sampling._dense import draw
-from .sampling._edits import Bias, Penalties
+from .ops._devices import missing_kernels
+from .ops._head import dense_logits
+from .ops._request import Found, Question, Report, Request, Settings, WordEdits, check_sizes
+from .sampling._dense import search_logits
+from .sampling._edits import Bias, Penalties, ids_and_mask
 from .sampling._noise import Noise
-from .sampling._race import Race
-from .sampling._request import Draw, PerRow, Request
+from .sampling._options import Draw, DrawOptions, PerRow, split_settings
+from .sampling._race import Race, densely
 
-# `top_k` scores exactly every word with a larger share than this, for the normaliser.
-NORMALISER_CUT = 1e-4
+# `logprobs` takes this many rows at a time, which bounds a device's scratch memory and the cost of a race.
+_ROWS_AT_ONCE = 256
 
 
 class LSHHead:
     """Joins a head's weights to their index. An index built for other weights is refused.
 
-    `sample` takes states [rows, dim]. The other methods take [items, rows, dim], where an item is one input and its
-    rows are its beams. No result depends on another item.
+    `sample` and `logprobs` take states [rows, dim]. The other methods take [items, rows, dim], where an item is one
+    input and its rows are its beams. No result depends on another item.
+
+    certified: rule words out by a proof, or if False by a statistical bound. It is True wherever the index has a bound.
     """
 
     def __init__(self, weight: Tensor, index: Index, bias: Tensor | None = None) -> None:
@@ -59,7 +63,7 @@ class LSHHead:
         top_p: PerRow = 1.0,
         min_p: PerRow = 0.0,
         noise: Noise = None,
-        certified: bool = False,
+        certified: bool | None = None,
         logprobs: bool | int = False,
         *,
         logprobs_of: str = "logits",
@@ -70,11 +74,10 @@ class LSHHead:
         """Draw a token for each row of hidden: [rows, dim]. Given the noise, it is the one that the full head gives.
 
         temperature, top_k, top_p, min_p: numbers, or tensors [rows]. They apply in this order, as transformers' warpers
-            do. A temperature of 0 is greedy, and a top_k of 0 is off. A tensor is not read on the host, so a value in
-            it that is out of range turns that setting off for its row.
+            do. A temperature of 0 is greedy, and a top_k of 0 is off. A value that is out of range raises an error, but
+            in a tensor that the host cannot read it gives its row the token -1.
         noise: exponential noise [rows, vocabulary]; a generator, by default torch's own, which is used as
-            `torch.multinomial` would use it; or `Seeds`.
-        certified: rule words out by a proof, and not by a statistical bound.
+            `torch.multinomial` would use it; `ReservedNoise`; or `Seeds`.
         logprobs: also give each token's log-probability, within 0.001. A count gives that many best words too.
         logprobs_of: "logits" is the model's own distribution, and "draw" the edited and truncated one.
         banned: ids [rows, any] padded with -1, a mask [rows, vocabulary], or a list of these.
@@ -83,20 +86,30 @@ class LSHHead:
 
         Shapes are fixed and the host reads nothing. Where the dense product is faster, it is used.
         """
-        self._check(hidden, "rows")
-        self._check_certified(certified)
-        request = Request(temperature, top_k, top_p, min_p, noise, logprobs, logprobs_of, banned, bias, penalties)
-        return request.answer(self._draw(hidden, request.rules(hidden, self.layer.weight.shape[0]), certified))
+        shapes, is_proved = self._check(hidden, "rows"), self._is_proved(certified)
+        options = DrawOptions(temperature, top_k, top_p, min_p, noise, logprobs, logprobs_of, banned, bias, penalties)
+        return options.answer(self._run(hidden[:, None], options.request(hidden, shapes, self._vocabulary, is_proved)))
 
-    def _draw(self, hidden: Tensor, rules: Rules, certified: bool) -> Drawn:
-        def hashed() -> Drawn:
-            return self._search.draw(hidden, rules, certified)
+    def logprobs(
+        self, hidden: Tensor, tokens: Tensor, temperature: PerRow = 1.0, certified: bool | None = None
+    ) -> Tensor:
+        """[rows] fp32: log_softmax(logits / temperature) at tokens: [rows] int64, within 0.001 and with no gradient.
 
-        def dense() -> Drawn:
-            return draw(self.layer.full(hidden), rules)
-
-        # Without a bound the two ways differ, and the caller chose this one.
-        return self._race.fastest(hidden, rules, certified, hashed, dense)() if self.index.bounded else hashed()
+        hidden: [rows, dim], of any length. A token that is out of range, such as the label -100, gets -inf.
+        A temperature of 0 counts as 1, as it does in `sample`. With `wta` this uses the dense product.
+        """
+        shapes = self._check(hidden, "rows")
+        shapes.check("tokens", tokens, INT64, "rows")
+        settings, per_row = split_settings({"temperature": temperature}, shapes)
+        question = Question(report=int(Report.LOGITS), accuracy=LOGPROB_ACCURACY, certified=self._is_proved(certified))
+        run = self._run if self.index.bounded else self._run_densely
+        parts = []
+        for first in range(0, max(1, hidden.shape[0]), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            own = per_row if per_row.temperature is None else per_row._replace(temperature=per_row.temperature[rows])
+            found = run(hidden[rows, None], Request(question._replace(tokens=tokens[rows].contiguous()), settings, own))
+            parts.append(found.scores)
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def step(self, hidden: Tensor, query: Query, offsets: Tensor | None = None, edits: Edits | None = None) -> Answer:
         """The logits that `query` asks for. offsets: [items, rows] fp32, the beams' scores, added to rank pairs.
@@ -104,20 +117,39 @@ class LSHHead:
         Shapes are fixed and the host reads nothing. A flat distribution makes more words exact, and at worst all.
         """
         self._check(hidden, "items", "rows").check("offsets", offsets, FLOAT32, "items", "rows")
-        check_sizes(1 if query.per_row else hidden.shape[1], self.layer.weight.shape[0], query.k, 1)
-        self._check_certified(query.certified)
-        if edits is not None:
-            self._check_edits(hidden, edits)
-        return self._search.step(hidden, query, offsets, edits)
+        shape = hidden.shape[0], hidden.shape[1]
+        beams = 1 if query.per_row else shape[1]
+        check_sizes(beams, self._vocabulary, query.k)
+        question = Question(
+            best=query.k,
+            beams=beams,
+            offsets=None if offsets is None or query.per_row else offsets.flatten().contiguous(),
+            accuracy=float(query.accuracy or (BEAM_ACCURACY if query.cut else 0)),
+            cut=float(query.cut if query.whole_row else 0),
+            whole_row=query.whole_row,
+            certified=self._is_proved(query.certified),
+            rounded=query.rounded,
+        )
+        word_edits = WordEdits() if edits is None else self._word_edits(hidden, edits, query.whole_row)
+        found = self._run(hidden, Request(question, Settings(float(query.temperature)), edits=word_edits))
+        picks = (None,) * 3 if query.whole_row else (found.best_scores, found.best_rows, found.best_words)
+        per_row = found.normaliser, found.normaliser_error, found.floor, found.scored, found.stale
+        logits = found.logits.view(*shape, self._vocabulary) if query.whole_row else None
+        return Answer(logits, *picks, *(part.view(shape) for part in per_row))
 
     def top_k(
-        self, hidden: Tensor, k: int, offsets: Tensor | None = None, normalised: bool = True, certified: bool = False
+        self,
+        hidden: Tensor,
+        k: int,
+        offsets: Tensor | None = None,
+        normalised: bool = True,
+        certified: bool | None = None,
     ) -> TopK:
         """Each item's `k` best (row, word) pairs, by log-probability plus offsets: [items, rows], the beams' scores.
 
-        With `normalised=False`, logits take the place of log-probabilities. `certified` is as in `Query`.
+        With `normalised=False`, logits take the place of log-probabilities.
         """
-        query = Query(k, NORMALISER_CUT if normalised else 0.0, certified=certified, rounded=False)
+        query = Query(k, certified=certified, rounded=False, accuracy=BEAM_ACCURACY if normalised else 0.0)
         found = self.step(hidden, query, offsets)
         assert found.scores is not None and found.rows is not None and found.words is not None
         return TopK(found.scores, found.rows, found.words, found.scored.amax(1))
@@ -126,25 +158,39 @@ class LSHHead:
         self,
         hidden: Tensor,
         offsets: Tensor | None = None,
-        required: Tensor | None = None,
+        *,
         minimum: int = 1,
         budget: int | None = None,
         normalised: bool = True,
     ) -> Candidates:
         """A fixed number of words that an item's rows share, for studying recall. To decode, use `step`.
 
-        required: [items, any] int64, padded with -1: words to score whatever their rank, on top of the budget.
         minimum: how many results the caller needs. `normalised=False` skips the estimate of `rest`.
         """
-        shapes = self._check(hidden, "items", "rows")
-        shapes.check("offsets", offsets, FLOAT32, "items", "rows")
-        shapes.check("required", required, INT64, "items", "any")
+        self._check(hidden, "items", "rows").check("offsets", offsets, FLOAT32, "items", "rows")
         budget = None if budget is None else whole("budget", budget)
-        return self._search.candidates(hidden, offsets, required, whole("minimum", minimum, 0), budget, normalised)
+        return self._search.candidates(hidden, offsets, whole("minimum", minimum, 0), budget, normalised)
+
+    @property
+    def _vocabulary(self) -> int:
+        return self.layer.weight.shape[0]
+
+    def _run(self, hidden: Tensor, request: Request) -> Found:
+        """The one step that every method takes. hidden: [items, rows, dim]."""
+        if not hidden.is_cpu and missing_kernels(hidden.device):
+            return self._run_densely(hidden, request)
+        # Without a bound the two ways differ, and the caller chose this one.
+        if self.index.bounded and self._race.dense_wins(self._search.run, hidden, request):
+            request = densely(request)
+        return self._search.run(hidden, request)
+
+    def _run_densely(self, hidden: Tensor, request: Request) -> Found:
+        logits = dense_logits(hidden.flatten(0, 1), self.layer._parts, request.question.rounded)
+        return search_logits(logits, None, self._vocabulary, request)
 
     def _check(self, hidden: Tensor, *axes: str) -> Shapes:
-        shapes = Shapes()
-        shapes.check("weight", self.layer.weight, FLOATS, "vocabulary", "dim")
+        weight = self.layer.weight
+        shapes = Shapes(weight.device, dim=weight.shape[1])
         shapes.check("hidden", hidden, FLOATS, *axes, "dim")
         if not torch.compiler.is_compiling() and self.layer._was_modified():
             raise RuntimeError(
@@ -152,22 +198,39 @@ class LSHHead:
             )
         return shapes
 
-    def _check_certified(self, certified: bool) -> None:
+    def _is_proved(self, certified: bool | None) -> bool:
         if certified and not self.index.bounded:
             raise ValueError(
                 f"a {self.index.method!r} index has no bound on the words it leaves out, so none to certify"
             )
+        return certified is None or bool(certified)
 
-    def _check_edits(self, hidden: Tensor, edits: Edits) -> None:
-        (items, rows, _), vocabulary = hidden.shape, self.layer.weight.shape[0]
-        for name, words in zip(("lowered", "raised", "banned"), edits, strict=True):
-            for part in parts_of(words):
-                if not isinstance(part, Tensor) or part.dtype not in (torch.int64, torch.bool):
-                    raise TypeError(f"{name} must be a tensor of int64 ids or a bool mask, or several of them")
-                shape = (1,) * (3 - part.ndim) + tuple(part.shape)
-                fits = 0 < part.ndim <= 3 and shape[0] in (1, items) and shape[1] in (1, rows)
-                if not fits or (part.dtype == torch.bool and shape[2] != vocabulary) or part.device != hidden.device:
-                    raise ValueError(
-                        f"{name} must be ids [{items}, {rows}, any] or a mask [{items}, {rows}, {vocabulary}] on "
-                        f"{hidden.device}, not {list(part.shape)} on {part.device}"
-                    )
+    def _word_edits(self, hidden: Tensor, edits: Edits, whole_row: bool) -> WordEdits:
+        """Lowered and raised words change only which logits a whole row holds."""
+        found = {
+            name: ids_and_mask(name, self._by_row(name, words, hidden), hidden.flatten(0, 1), self._vocabulary)
+            for name, words in zip(Edits._fields, edits, strict=True)
+        }
+        if not whole_row:
+            return WordEdits(*found["banned"])
+        (lowered_ids, lowered_mask), (raised_ids, mask) = found["lowered"], found["raised"]
+        if lowered_mask is not None:
+            mask = lowered_mask if mask is None else mask | lowered_mask
+        return WordEdits(*found["banned"], lowered_ids=lowered_ids, wanted_ids=raised_ids, wanted_mask=mask)
+
+    def _by_row(self, name: str, words: Words, hidden: Tensor) -> list[Tensor]:
+        """Each part as [items * rows or 1, any]."""
+        (items, rows, _), vocabulary, parts = hidden.shape, self._vocabulary, []
+        for part in parts_of(words):
+            if not isinstance(part, Tensor) or part.dtype not in (torch.int64, torch.bool):
+                raise TypeError(f"{name} must be a tensor of int64 ids or a bool mask, or several of them")
+            shape = (1,) * (3 - part.ndim) + tuple(part.shape)
+            fits = 0 < part.ndim <= 3 and shape[0] in (1, items) and shape[1] in (1, rows)
+            if not fits or (part.dtype == torch.bool and shape[2] != vocabulary) or part.device != hidden.device:
+                raise ValueError(
+                    f"{name} must be ids [{items}, {rows}, any] or a mask [{items}, {rows}, {vocabulary}] on "
+                    f"{hidden.device}, not {list(part.shape)} on {part.device}"
+                )
+            is_shared = shape[0] == shape[1] == 1
+            parts.append((part.reshape(shape) if is_shared else part.expand(items, rows, -1)).flatten(0, 1))
+        return parts

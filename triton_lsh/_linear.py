@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from ._head import NORMALISER_CUT, LSHHead
+from ._head import LSHHead
 from ._output_layer import OutputLayer
 from ._query import Edits, Query, Words, parts_of
 from .indexes._index import Index
@@ -18,11 +18,11 @@ class LSHLinear(nn.Module):
     """Stands in for `linear`, whose parameters it shares under the same names.
 
     Each row's `k` best logits are exact, and so is every word whose share of softmax(logits / temperature) is above
-    `cut`. The others are estimates that lie below the k-th. Where autograd is recording, all are exact.
+    `cut`. A few more may be, and the others are -inf. Where autograd is recording, all are exact.
     `states`: [count, dim], typical inputs, make the index faster unless one is given. When the weights change, as they
     do in a narrower dtype, the index is refreshed.
 
-    A draw from these logits is not the full head's, since an estimated word can win. For that, use `self.head.sample`.
+    A softmax of these logits leaves out the other words' mass. Use `self.head.sample` and `self.head.logprobs`.
     """
 
     def __init__(
@@ -32,9 +32,9 @@ class LSHLinear(nn.Module):
         *,
         states: Tensor | None = None,
         k: int = 50,
-        cut: float = NORMALISER_CUT,
+        cut: float = 1e-4,
         temperature: float = 1.0,
-        certified: bool = False,
+        certified: bool | None = None,
     ) -> None:
         super().__init__()
         self.out_features, self.in_features = linear.weight.shape

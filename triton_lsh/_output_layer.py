@@ -8,7 +8,7 @@ from torch import Tensor
 
 from . import ops
 from .ops._checks import FLOATS, Shapes
-from .ops._head import Head, after_product, squash
+from .ops._head import Head, after_product, dense_logits, squash
 
 _HASHED_AT_ONCE = 2**20
 _ROWS_AT_ONCE = 48
@@ -83,28 +83,14 @@ class OutputLayer:
     def full(self, hidden: Tensor) -> Tensor:
         """[..., dim] -> [..., vocabulary]: every word's logit, in fp32."""
         rows = hidden.reshape(-1, hidden.shape[-1])
-        products = torch.ops.triton_lsh.dense(rows, self.weight, self._parts.bias)
-        return after_product(self._parts, products).view(*hidden.shape[:-1], self.weight.shape[0])
+        return dense_logits(rows, self._parts, True).float().view(*hidden.shape[:-1], self.weight.shape[0])
 
     def normaliser(self, hidden: Tensor) -> Tensor:
         """hidden: [rows, dim] -> [rows] fp32, the logsumexp of every word's logit."""
         return torch.cat([self.full(part).logsumexp(-1) for part in hidden.split(_ROWS_AT_ONCE)])
 
-    def _rescore(self, hidden: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
-        """The logits of `ids` in fp32: unrounded, and rounded wherever `full` rounds."""
-        unrounded = ops.rescore(hidden, self.weight, ids, self.bias)
-        rounded = unrounded.to(self.weight.dtype)
-        if self.late_bias is not None:
-            late = self.late_bias[ids][:, None]
-            unrounded, rounded = unrounded + late, rounded + late
-        unrounded, rounded = self.squash(unrounded), self.squash(rounded).float()
-        return unrounded, rounded if self.cap is None else rounded.masked_fill((ids < 0)[:, None], -torch.inf)
-
-    def _after_rounding(self, bound: Tensor) -> Tensor:
-        """Raise a bound on unrounded logits so that it holds for rounded ones."""
-        if self.weight.dtype == torch.float32:
-            return bound
-        if self.is_linear and self.late_bias is None:
-            return bound.to(self.weight.dtype).float()
-        slack = 3 * torch.finfo(self.weight.dtype).eps
-        return bound * torch.where(bound > 0, 1 + slack, 1 - slack)
+    def _rescore(self, hidden: Tensor, ids: Tensor) -> Tensor:
+        """hidden: [items, rows, dim]; ids: [items, n], all in range. Their logits as `full` gives them."""
+        late_bias = None if self.late_bias is None else self.late_bias[ids][:, None]
+        products = ops.rescore(hidden, self.weight, ids, self.bias).to(self.weight.dtype)
+        return after_product(self._parts._replace(late_bias=late_bias), products).float()

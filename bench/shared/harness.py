@@ -1,6 +1,7 @@
 """What every suite shares: its options and its results."""
 
 import importlib.metadata
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,6 +46,16 @@ class Table(NamedTuple):
     title: str
     rows: list[dict[str, Any]]
     plot: Plot | None = None
+    is_whole: bool = True
+
+
+def growing(name: str, title: str, rows: Iterable[dict[str, Any]]) -> Iterator[Table]:
+    """The table after each of its rows, so that a run that is cut short has saved what it measured."""
+    found: list[dict[str, Any]] = []
+    for row in rows:
+        found.append(row)
+        yield Table(name, title, found, is_whole=False)
+    yield Table(name, title, found)
 
 
 def require(condition: Any, what: str) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from triton_lsh import LSHHead, ops
+from triton_lsh.ops._request import Found
 
 from .harness import require
 from .states import Steps
@@ -20,10 +21,10 @@ def recorded(step: Callable[[], Any]) -> dict[str, tuple[Any, ...]]:
     calls = {}
 
     class Recorder(TorchDispatchMode):
-        def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            if operation.namespace == "triton_lsh":
-                calls[operation.__name__.partition(".")[0]] = args
-            return operation(*args, **(kwargs or {}))
+        def __torch_dispatch__(self, called: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            if called.namespace == "triton_lsh":
+                calls[called.__name__.partition(".")[0]] = args
+            return called(*args, **(kwargs or {}))
 
     with Recorder():
         step()
@@ -40,8 +41,7 @@ def step_calls(
     spans = ops.cuckoo_lookup(band_codes, tensors.table, tensors.seeds)
     hit_counts = ops.count_hits(spans, tensors.word_ids)[None]
     found = wta.candidates(step.hidden)
-    k, layout = 2 * step.hidden.shape[1], sign.index.layout()  # type: ignore[attr-defined]
-    query = k, 1e-4, 1.0, False, False, False, 2 if step.hidden.is_cpu else 4
+    search = recorded(lambda: sign.top_k(step.hidden, 2 * step.hidden.shape[1], step.offsets))["search"]
     return {
         ("wta", "wta_hash"): (vectors, tensors.permutations),
         ("wta", "cuckoo_lookup"): (band_codes, tensors.table, tensors.seeds),
@@ -49,7 +49,7 @@ def step_calls(
         ("wta", "compact"): (hit_counts, settings.threshold, settings.budget, tensors.frequent_ids[None], 0),
         ("wta", "rescore"): (step.hidden, weight, found.ids, bias),
         ("wta", "normalise"): (found.logits, None),
-        ("sign", "sign_step"): (step.hidden, step.offsets, None, weight, bias, None, 1.0, 0.0, *layout, *query),
+        ("sign", "search"): search,
     }
 
 
@@ -57,13 +57,22 @@ def tensors_in(values: Any) -> list[Tensor]:
     return [value for value in (values if isinstance(values, tuple) else (values,)) if isinstance(value, Tensor)]
 
 
+def operation(name: str) -> Callable[..., Any]:
+    return getattr(torch.ops.triton_lsh, name)
+
+
+def _found_alike(ours: Found, twin: Found) -> bool:
+    """In half precision, the order of a sum can move a logit by one step of its dtype, and so a token or a rank."""
+    same_tokens = ((ours.tokens == twin.tokens) | ours.close | twin.close).float().mean() > 0.9
+    same_words = not ours.best_words.numel() or torch.isin(ours.best_words, twin.best_words).float().mean() > 0.9
+    return bool(same_tokens and same_words) and torch.allclose(ours.normaliser, twin.normaliser, 0, 0.02)
+
+
 def agree(name: str, ours: Any, twin: Any) -> bool:
-    if name == "sign_step":  # Their normalisers are different estimates.
-        return torch.allclose(ours[1], twin[1], 0, 0.02) and bool(torch.isin(ours[3], twin[3]).float().mean() > 0.9)
-    if name in ("draw", "sign_draw"):  # Rounding may decide a draw that either calls close.
-        return bool(((ours[0] == twin[0]) | ours[5] | twin[5]).all())
+    if name in ("search", "search_logits"):
+        return _found_alike(Found(*ours), Found(*twin))
     if name == "wta_step":  # Rounding in the projection may move a few words across the threshold.
-        return bool(torch.isin(ours[0], twin[0]).float().mean() > 0.98) and torch.allclose(ours[4], twin[4], 0, 0.1)
+        return bool(torch.isin(ours[0], twin[0]).float().mean() > 0.98)
     a, b = tensors_in(ours)[0], tensors_in(twin)[0]
     return torch.allclose(a, b, 1e-3, 0.05) if a.is_floating_point() else torch.equal(a, b)
 

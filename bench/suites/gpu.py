@@ -4,6 +4,7 @@ With `--quick --device cpu` and TRITON_INTERPRET=1, the kernels are checked in t
 """
 
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,12 +16,12 @@ from torch import Tensor
 from hf_integration import Stats, attach
 from hf_integration.checking._check import stock_generate
 from hf_integration.checking._timing import Ratio, SideBySide
-from triton_lsh import Edits, LSHHead, Penalties, Query, Seeds, SignIndex, WTAIndex, WTASettings, sample_logits
+from triton_lsh import Edits, LSHHead, Penalties, Query, Seeds, SignIndex, WTAIndex, WTASettings, ops, sample_logits
 from triton_lsh.ops._registry import OPERATIONS
 
 from ..shared import synthetic
 from ..shared.duel import INPUTS
-from ..shared.harness import Run, Table
+from ..shared.harness import Run, Table, growing
 from ..shared.operations import agree, naive_call, recorded, step_calls, tensors_in
 from ..shared.peers import draw_on_best
 from ..shared.states import Steps
@@ -55,7 +56,7 @@ def _variants(sign: LSHHead, wta: LSHHead, hidden: Tensor) -> dict[str, Callable
         "chat sampling": {**_SAMPLING, "noise": seeds},
         "greedy": {"temperature": 0},
         "untruncated": {"noise": noise},
-        "untruncated, certified": {"noise": seeds, "certified": True},
+        "untruncated, without the proof": {"noise": seeds, "certified": False},
         "top_p and min_p": {"top_p": 0.9, "min_p": 0.01, "noise": seeds},
         "log-probabilities": {**_SAMPLING, "noise": noise, "logprobs": 5},
         "a setting for each row": {"temperature": number % 3 / 2, "top_k": number % 4 * 700, "noise": seeds},
@@ -69,7 +70,9 @@ def _variants(sign: LSHHead, wta: LSHHead, hidden: Tensor) -> dict[str, Callable
     return variants | {
         "one row, sampled": lambda: sign.sample(hidden[:1], noise=noise[:1], **_SAMPLING),
         "one row, the best word": lambda: sign.top_k(beams[:, :1], 1, None, False),
-        "certified beams": lambda: sign.top_k(beams, 2 * rows, None, True, True),
+        "beams, without the proof": lambda: sign.top_k(beams, 2 * rows, None, True, False),
+        "given tokens": lambda: sign.logprobs(hidden, number),
+        "a flat nucleus": lambda: sign.sample(hidden, 3.0, top_p=0.9, noise=seeds),
         "beams with bans": lambda: sign.step(beams, Query(2 * rows, cut=1e-4), None, edits),
         "whole rows": lambda: sign.step(beams, Query(20, cut=1e-4, whole_row=True), None, edits),
         "wta, one row": lambda: wta.top_k(beams[:, :1], 1, None, False),
@@ -82,6 +85,8 @@ def _check(run: Run, name: str, args: tuple[Any, ...]) -> dict[str, Any]:
     operation, repeats = OPERATIONS[name], run.size(200, 1)
     kernel = functools.partial(operation.run_kernel, "gpu") if run.device == "cpu" else operation.run_cuda
     first = kernel(*args)
+    if run.device != "cpu" and (cause := ops.missing_kernels(run.device)):
+        raise AssertionError(f"its twin ran in its place, because {cause}")
     if not agree(name, first, operation.run_twin(*args)):
         raise AssertionError("it differs from its twin")
     for _ in range(repeats):
@@ -126,7 +131,7 @@ def _beside_dense(run: Run, ours: Callable[[], Any], dense: Callable[[], Any], h
     return row
 
 
-def _time_head(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bool) -> dict[str, Any]:
+def _time_head(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bool | None) -> dict[str, Any]:
     hidden, k, normalised = states[None, :rows].clone(), 2 * rows - 1, rows > 1
 
     def ours() -> Any:
@@ -142,11 +147,11 @@ def _time_head(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bo
     return {"best word found": found} | _beside_dense(run, ours, dense, hidden)
 
 
-def _time_sampler(run: Run, head: LSHHead, states: Tensor, rows: int) -> dict[str, Any]:
+def _time_sampler(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bool) -> dict[str, Any]:
     hidden, seeds = states[:rows].clone(), Seeds(*torch.arange(rows, device=run.device).repeat(2, 1))
 
     def ours() -> Any:
-        return head.sample(hidden, noise=seeds, **_SAMPLING)
+        return head.sample(hidden, noise=seeds, certified=certified, **_SAMPLING)
 
     def dense() -> Any:
         return draw_on_best(torch.nn.functional.linear(hidden, head.layer.weight), **_SAMPLING)
@@ -181,14 +186,57 @@ def _kernels(run: Run, sign: LSHHead, wta: LSHHead, states: Tensor) -> Iterator[
     step = Steps(states[None], -torch.rand((1, len(states)), device=run.device))
     for (_, name), args in step_calls((sign.layer.weight, None), wta, sign, step).items():
         yield _attempt({"operation": name, "variant": ""}, functools.partial(_check, run, name, args))
-    for label, call in list(_variants(sign, wta, states).items())[: run.size(None, 3)]:
+    for label, call in _variants(sign, wta, states).items():
 
         def check(call: Callable[[], Any] = call) -> dict[str, Any]:
             calls = recorded(call)
-            name = next(name for name in ("wta_step", "sign_step", "sign_draw", "draw") if name in calls)
+            name = next(name for name in ("wta_step", "search", "search_logits") if name in calls)
             return {"operation": name} | _check(run, name, calls[name])
 
         yield _attempt({"operation": "", "variant": label}, check)
+
+
+def _hashed_heads(run: Run, shapes: dict[str, Any]) -> Iterator[tuple[str, LSHHead, Tensor]]:
+    for label, (_, sizes) in shapes.items():
+        weight, states = synthetic.head(sizes[0], sizes[1], run.dtype, run.device)
+        yield label, LSHHead(weight, SignIndex.build(weight, states)), states
+
+
+def _draws(run: Run, shapes: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    for label, sign, states in _hashed_heads(run, shapes):
+        for count, certified in itertools.product(run.size((1, 8, 32, 128), (2,)), (False, True)):
+            row = {"head": label, "rows": count, "certified": certified}
+            yield _attempt(row, functools.partial(_time_sampler, run, sign, states, count, certified))
+
+
+def _steps(run: Run, shapes: dict[str, Any], wta: LSHHead) -> Iterator[dict[str, Any]]:
+    """`wta` is for the first of the shapes."""
+    for number, (label, sign, states) in enumerate(_hashed_heads(run, shapes)):
+        cases: list[tuple[LSHHead, int, bool | None]] = [
+            (sign, count, certified) for count in run.size((1, 4, 16), (1, 2)) for certified in (False, True)
+        ]
+        cases += [(wta, count, None) for count in run.size((1, 12, 48), (2,)) if not number]
+        for head, count, certified in cases:
+            row = {"head": label, "method": head.index.method, "rows": count, "certified": certified}
+            yield _attempt(row, functools.partial(_time_head, run, head, states, count, certified))
+
+
+def _calls(run: Run, shapes: dict[str, Any], start: float) -> Iterator[dict[str, Any]]:
+    compiling = transformers.CompileConfig(**run.size({}, {"backend": "eager", "mode": None}))
+    compiling._compile_all_devices = True
+    modes = {
+        **{mode: MODES[mode] for mode in ("greedy", "chat sampling", "4 beams")},
+        "greedy, compiled": {"cache_implementation": "static", "compile_config": compiling},
+    }
+    for label, (kind, sizes) in shapes.items():
+        model = synthetic.model(kind, sizes, run.dtype, run.device)
+        with attach(model, cache=False, progress=False, **run.size({}, {"budget": 64})) as handle:
+            for mode, options in modes.items():
+                row = {"model": label, "mode": mode}
+                if "compile_config" in options and time.monotonic() - start > _LAST_COMPILATION:
+                    yield row | {"skipped": "no time left to compile"}
+                else:
+                    yield _attempt(row, functools.partial(_time_generate, run, model, handle, options))
 
 
 def gpu(run: Run) -> Iterator[Table]:
@@ -199,42 +247,16 @@ def gpu(run: Run) -> Iterator[Table]:
             raise ValueError(
                 "this suite needs CUDA. Without it, run it with --quick --device cpu and TRITON_INTERPRET=1"
             )
-    start, shapes, rows, draws = time.monotonic(), run.size(synthetic.SHAPES, synthetic.TOY_SHAPES), [], []
-    for number, (label, (_, sizes)) in enumerate(shapes.items()):
-        weight, states = synthetic.head(sizes[0], sizes[1], run.dtype, run.device)
-        sign = LSHHead(weight, SignIndex.build(weight, states))
-        cases = run.size(((1, False), (1, True), (4, False), (16, False)), ((2, True),))
-        steps = [(sign, count, certified) for count, certified in cases]
-        if not number:
-            wta = LSHHead(weight, WTAIndex.build(weight, states, None, WTASettings(bands=run.size(500, 16))))
-            count = run.size(12, 2)
-            checks = list(_kernels(run, sign, wta, states[:count]))
-            yield Table("gpu-kernels", f"Triton kernels on {label}'s head, {count} rows", checks)
-            steps += [(wta, count, False) for count in run.size((1, 12, 48), (2,))]
-        for head, count, certified in steps:
-            row = {"head": label, "method": head.index.method, "rows": count, "certified": certified}
-            rows.append(_attempt(row, functools.partial(_time_head, run, head, states, count, certified)))
-        for count in run.size((1, 8, 32, 128), (2,)):
-            row = {"head": label, "rows": count}
-            draws.append(_attempt(row, functools.partial(_time_sampler, run, sign, states, count)))
-    yield Table("gpu-head", f"State to top-k on {run.device}, beside the dense head: random weights", rows)
+    start, shapes, count = time.monotonic(), run.size(synthetic.SHAPES, synthetic.TOY_SHAPES), run.size(12, 2)
     title = f"State to sampled token on {run.device}: random weights. The target is 2.5 in a graph, up to 32 rows"
-    yield Table("gpu-sampler", title, draws)
+    yield from growing("gpu-sampler", f"{title}, without the proof", _draws(run, shapes))
 
-    compiling = transformers.CompileConfig(**run.size({}, {"backend": "eager", "mode": None}))
-    compiling._compile_all_devices = True
-    modes = {
-        **{mode: MODES[mode] for mode in ("greedy", "chat sampling", "4 beams")},
-        "greedy, compiled": {"cache_implementation": "static", "compile_config": compiling},
-    }
-    rows = []
-    for label, (kind, sizes) in shapes.items():
-        model = synthetic.model(kind, sizes, run.dtype, run.device)
-        with attach(model, cache=False, progress=False, **run.size({}, {"budget": 64})) as handle:
-            for mode, options in modes.items():
-                row = {"model": label, "mode": mode}
-                if "compile_config" in options and time.monotonic() - start > _LAST_COMPILATION:
-                    rows.append(row | {"skipped": "no time left to compile"})
-                else:
-                    rows.append(_attempt(row, functools.partial(_time_generate, run, model, handle, options)))
-    yield Table("gpu-generate", f"generate() on {run.device}, beside stock: random weights", rows)
+    label, sign, states = next(_hashed_heads(run, shapes))
+    weight = sign.layer.weight
+    wta = LSHHead(weight, WTAIndex.build(weight, states, None, WTASettings(bands=run.size(500, 16))))
+    title = f"Triton kernels on {label}'s head, {count} rows"
+    yield from growing("gpu-kernels", title, _kernels(run, sign, wta, states[:count]))
+    title = f"State to top-k on {run.device}, beside the dense head: random weights"
+    yield from growing("gpu-head", title, _steps(run, shapes, wta))
+    title = f"generate() on {run.device}, beside stock: random weights"
+    yield from growing("gpu-generate", title, _calls(run, shapes, start))

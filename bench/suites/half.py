@@ -2,12 +2,11 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from triton_lsh import LSHHead, SignIndex, ops
+from triton_lsh import LSHHead, SignIndex
 
 from ..shared import peers
 from ..shared.harness import Run, Table, require
@@ -30,18 +29,12 @@ def _hashed(head: LSHHead, k: int, normalised: bool, certified: bool, step: Step
     return best.words[0] if step.hidden.shape[1] == 1 else best.rows[0] * head.index.shape[0] + best.words[0]
 
 
-def _from_four_bits(head: LSHHead, layout: Any, bias: Tensor | None, step: Steps) -> Tensor:
-    """The statistical step without the coarse plane, which is what a certified step has to keep up with."""
-    given = step.hidden, None, None, head.layer.weight, bias, None, 1.0, 0.0
-    return ops.sign_step(*given, *layout, 1, 0.0, 1.0, False, False, False, 4)[3][0]  # type: ignore[call-arg]
-
-
 def half(run: Run) -> Iterator[Table]:
     work = run.load(run.model or run.size(XLMR, DISTILGPT2))
     weight, bias = (part if part is None else part.bfloat16() for part in work.weights)
     assert weight is not None
     index = SignIndex.build(weight, tuning_states(run, work), bias)
-    head, layout, wide = LSHHead(weight, index, bias), index.layout(), None if bias is None else bias.float()
+    head, wide = LSHHead(weight, index, bias), None if bias is None else bias.float()
     layers = {"dense bf16": {"linear": lambda hidden: torch.nn.functional.linear(hidden, weight, bias)}}
     if run.device == "cpu":
         layers |= {"int8": peers.int8_layers(weight, bias), "int4": peers.int4_layers(weight, bias)}
@@ -54,10 +47,8 @@ def half(run: Run) -> Iterator[Table]:
             for name, variants in layers.items()
             for variant, layer in variants.items()
         }
-        contenders |= {"sign/": functools.partial(_hashed, head, k, normalised, False)}
-        if k == 1:
-            contenders["sign, certified/"] = functools.partial(_hashed, head, k, normalised, True)
-            contenders["sign, from 4 bits/"] = functools.partial(_from_four_bits, head, layout, wide)
+        contenders["sign/"] = functools.partial(_hashed, head, k, normalised, True)
+        contenders["sign, without the proof/"] = functools.partial(_hashed, head, k, normalised, False)
         calls = {name: lambda turn, call=call, at=steps: call(at[turn % len(at)]) for name, call in contenders.items()}
         times = race(calls, run.device, run.size(24, 3))
         best = [
@@ -69,7 +60,7 @@ def half(run: Run) -> Iterator[Table]:
             )
             found = sum(int(contenders[fastest](step)[0] == word) for step, word in zip(steps, best, strict=True))
             require(found == len(steps) or not name.startswith("sign"), f"{name} misses the best word")
-            bits = {"dense bf16": 16, "int8": 8, "sign": 1}.get(name, 4)
+            bits = {"dense bf16": 16, "int8": 8, "sign, without the proof": 4 if normalised else 1}.get(name, 4)
             table.append(
                 {"step": f"{rows} × k = {k}" + ", normalised" * normalised, "contender": name, "ms": times[fastest]}
                 | {"ms to read its bits": weight.numel() * bits / 8 / bandwidth / 1e6}

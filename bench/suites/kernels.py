@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-from triton_lsh import ops
-
 # Users never choose an implementation, and this suite has to.
 from triton_lsh.ops._registry import OPERATIONS
+from triton_lsh.ops._request import Found
 
 from ..shared.harness import Run, Table, require
-from ..shared.operations import agree, naive_call, step_calls, tensors_in
+from ..shared.operations import agree, naive_call, operation, step_calls, tensors_in
 from ..shared.states import default_head, record
 from ..shared.timing import race, read_bandwidth, same_each_turn
 from ..shared.workloads import DISTILGPT2
@@ -24,9 +23,10 @@ def _bytes_moved(name: str, args: tuple[Any, ...], results: Any) -> int:
         return total - args[1].nbytes + 4 * int(args[0][..., 1].sum())
     if name == "rescore":
         return total - args[1].nbytes + int((args[2] >= 0).sum()) * args[1][0].nbytes
-    if name == "sign_step":
-        weight, codes, planes = args[3], args[10], args[11]
-        return total - weight.nbytes - codes.nbytes * bool(len(planes)) + int(results[-1].max()) * weight[0].nbytes
+    if name == "search":
+        _, head, layout, _ = OPERATIONS[name].grouped(args)
+        rescored = int(Found(*results).scored.sum()) * head.weight[0].nbytes
+        return total - head.weight.nbytes - layout.planes.nbytes + rescored
     return total
 
 
@@ -38,7 +38,7 @@ def kernels(run: Run) -> Iterator[Table]:
         step = record(run, work, run.data.news()[:1], beams).at(1)
         moved: dict[tuple[str, str], int] = {}
         for (method, name), args in step_calls(work.weights, wta, sign, step).items():
-            kernel, twin = getattr(ops, name), OPERATIONS[name].run_twin
+            kernel, twin = operation(name), OPERATIONS[name].run_twin
             results = kernel(*args)
             moved[method, name] = _bytes_moved(name, args, results)
             if beams == 1:

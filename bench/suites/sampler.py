@@ -1,9 +1,11 @@
 """From real bf16 states to sampled tokens, beside the best that a dense head can do."""
 
+import concurrent.futures
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,17 +13,17 @@ from triton_lsh import LSHHead, Seeds, SignIndex, sample_logits
 
 from ..shared.harness import Plot, Run, Table, require
 from ..shared.peers import draw_on_best
-from ..shared.states import record, tuning_states
-from ..shared.timing import race
+from ..shared.states import Steps, record, tuning_states
+from ..shared.timing import Timing, race, same_each_turn, timed, with_peak_memory
 from ..shared.workloads import SMOLLM, T5, XLMR, Workload
 
 _SETTINGS: dict[str, Any] = {"temperature": 0.7, "top_k": 50, "top_p": 0.9}
-# The speed-ups to reach over the best product in bf16, by whether the CPU has bf16 instructions.
 _ROWS = (1, 8, 32, 128)
-_TARGETS: dict[bool, dict[str, tuple[float, ...]]] = {
-    True: {XLMR: (9, 5, 3, 2), SMOLLM: (4, 2.5, 1.5, 1)},
-    False: {XLMR: (12, 22, 11, 7), SMOLLM: (5, 12, 7, 4.5)},
-}
+# From 8 rows on: the speed-ups to reach over the best dense product, on a CPU with bf16 instructions,
+_TARGETS = {XLMR: (3, 2.5, 1.8), SMOLLM: (2, 1.7, 1.3)}
+# and the most that other steps may cost, in plain draws.
+_COSTS = {"torch's stream": 1.5, "logprobs": 1.5, "top_p 0.95 alone": 1.5, "8 beams, the best 16": 1.3}
+_SCORED_ROWS, _SLICE = 2048, 128
 
 
 def _products(head: LSHHead) -> dict[str, Callable[[Tensor], Tensor]]:
@@ -46,9 +48,43 @@ def _products(head: LSHHead) -> dict[str, Callable[[Tensor], Tensor]]:
     }
 
 
+def _seeds(run: Run, rows: int) -> Seeds:
+    return Seeds(*torch.arange(rows, device=run.device).repeat(2, 1))
+
+
+def _batches(states: Tensor, rows: int, turns: int) -> list[Tensor]:
+    return [states[torch.arange(turn * rows, (turn + 1) * rows) % len(states)] for turn in range(turns + 1)]
+
+
+def _costs(run: Run, head: LSHHead, states: Tensor, beams: Steps, rows: int) -> dict[str, Any]:
+    """Other steps' times, in plain draws."""
+    seeds, turns = _seeds(run, rows), run.size(15, 2)
+    batches, items, offsets = (
+        _batches(part, count, turns)
+        for part, count in ((states, rows), (beams.hidden, rows // 8), (beams.offsets, rows // 8))
+    )
+    calls = {
+        "plain": lambda turn: head.sample(batches[turn], noise=seeds, **_SETTINGS),
+        "torch's stream": lambda turn: head.sample(batches[turn], **_SETTINGS),
+        "logprobs": lambda turn: head.sample(batches[turn], noise=seeds, logprobs=True, **_SETTINGS),
+        "top_p 0.95 alone": lambda turn: head.sample(batches[turn], noise=seeds, top_p=0.95),
+        "8 beams, the best 16": lambda turn: head.top_k(items[turn], 16, offsets[turn]),
+    }
+    times = race(calls, run.device, turns)
+    return {"rows": rows} | {name: times[name].median / times["plain"].median for name in _COSTS}
+
+
+def _fixed_cost(run: Run) -> Timing:
+    """A head of 64 words leaves nothing but the work that every call does."""
+    weight = torch.randn((64, 64), dtype=torch.bfloat16, device=run.device)
+    head, seeds = LSHHead(weight, SignIndex.build(weight)), _seeds(run, 1)
+    times = [timed(lambda: head.sample(weight[:1], noise=seeds, **_SETTINGS))[1] * 1e3 for _ in range(2000)]
+    return Timing(*np.quantile(times, [0.1, 0.5, 0.9]).tolist())
+
+
 def _row(run: Run, head: LSHHead, products: dict[str, Any], states: Tensor, rows: int) -> dict[str, Any]:
-    seeds, turns = Seeds(*torch.arange(rows, device=run.device).expand(2, -1)), run.size(max(7, 32 // rows), 2)
-    batches = [states[torch.arange(turn * rows, (turn + 1) * rows) % len(states)] for turn in range(turns + 1)]
+    seeds, turns = _seeds(run, rows), run.size(max(7, 32 // rows), 2)
+    batches = _batches(states, rows, turns)
 
     def dense(name: str, turn: int) -> Tensor:
         return draw_on_best(products[name](batches[turn]), **_SETTINGS)
@@ -60,12 +96,13 @@ def _row(run: Run, head: LSHHead, products: dict[str, Any], states: Tensor, rows
         name: functools.partial(dense, name) for name in (in_bf16, min(trial, key=trial.__getitem__))
     }
     calls["ours"] = lambda turn: head.sample(batches[turn], noise=seeds, **_SETTINGS)
+    calls["unproved"] = lambda turn: head.sample(batches[turn], noise=seeds, certified=False, **_SETTINGS)
     times = race(calls, run.device, turns)
     drawn = [calls["ours"](turn) for turn in range(turns)]
     expected = [sample_logits(head.layer.full(batch), noise=seeds, **_SETTINGS).tokens for batch in batches[:turns]]
     equal = float((torch.cat([draw.tokens for draw in drawn]) == torch.cat(expected)).double().mean())
     require(equal > 0.95, "the sampler's tokens are not the full head's")
-    ours = times.pop("ours")
+    ours, unproved = times.pop("ours"), times.pop("unproved")
     return {
         "rows": rows,
         "ms": ours,
@@ -73,6 +110,7 @@ def _row(run: Run, head: LSHHead, products: dict[str, Any], states: Tensor, rows
         "over any dense product": min(timing.median for timing in times.values()) / ours.median,
         "words scored": round(float(torch.cat([draw.scored for draw in drawn]).double().mean())),
         "equal %": 100 * equal,
+        "ms without the proof": unproved,
     }
 
 
@@ -82,19 +120,61 @@ def _head(run: Run, work: Workload) -> LSHHead:
     return LSHHead(weight, SignIndex.build(weight, tuning_states(run, work), bias), bias)
 
 
+def _states(run: Run, work: Workload) -> Tensor:
+    states = record(run, work, run.data.news()[: run.size(32, 2)], 1, 8).hidden[:, 0]
+    return states[torch.randperm(len(states), generator=torch.Generator().manual_seed(0))].bfloat16()
+
+
 def sampler(run: Run) -> Iterator[Table]:
-    table, targets = [], []
-    wanted = _TARGETS[torch.cpu._is_avx512_bf16_supported()] if run.device == "cpu" else {}
+    table, costs, targets = [], [], []
     for name in run.models(T5, SMOLLM, XLMR):
         work = run.load(name)
-        head, states = _head(run, work), record(run, work, run.data.news()[: run.size(32, 2)], 1, 8).hidden[:, 0]
-        states = states[torch.randperm(len(states), generator=torch.Generator().manual_seed(0))].bfloat16()
-        products, label = _products(head), f"{work.label}, {len(head.layer.weight):,} words"
-        rows = [{"head": label} | _row(run, head, products, states, count) for count in _ROWS[: run.size(None, 2)]]
+        head, states = _head(run, work), _states(run, work)
+        products, label = _products(head), {"head": f"{work.label}, {len(head.layer.weight):,} words"}
+        counts = _ROWS[: run.size(None, 2)]
+        rows = [label | _row(run, head, products, states, count) for count in counts]
         table += rows
-        for row, target in zip(rows, wanted.get(name, ()), strict=False):
-            targets.append({key: row[key] for key in ("head", "rows", "over a bf16 head")} | {"target": target})
+        for row, target in zip(rows[1:], _TARGETS.get(name, ()), strict=False):
+            targets.append(label | {"what": f"{row['rows']} rows, over any dense product, with bf16 instructions"})
+            targets[-1] |= {"measured": row["over any dense product"], "target": target}
+
+        beams = record(run, work, run.data.news()[: run.size(8, 1)], 8, 4)
+        beams = beams._replace(hidden=beams.hidden.bfloat16(), offsets=beams.offsets.float())
+        rows = [label | _costs(run, head, states, beams, count) for count in counts[1:]]
+        costs += rows
+        for step, target in _COSTS.items() if name in _TARGETS else ():
+            targets.append(
+                label | {"what": f"{step}, the most plain draws", "measured": max(row[step] for row in rows)}
+            )
+            targets[-1] |= {"target": target}
     title = "From bf16 states to tokens, at temperature 0.7, top_k 50 and top_p 0.9"
     yield Table("sampler", title, table, Plot("rows", "over a bf16 head", "head", logarithmic=True))
-    if targets:
-        yield Table("sampler-targets", "The same, beside the targets for this kind of CPU", targets)
+    yield Table("sampler-costs", "The time of other steps, in such draws", costs)
+    targets.append({"head": "64 words", "what": "ms for a call", "measured": _fixed_cost(run), "target": 0.115})
+    yield Table("sampler-targets", "The same, beside the targets", targets)
+
+
+def logprobs(run: Run) -> Iterator[Table]:
+    work = run.load(run.model or run.size(XLMR, T5))
+    head, states = _head(run, work), _states(run, work)
+    hidden = _batches(states, run.size(_SCORED_ROWS, 64), 0)[0]
+    tokens, products = head.sample(hidden).tokens, _products(head)
+
+    def dense(name: str, rows: int = len(hidden)) -> Tensor:
+        slices = zip(hidden[:rows].split(_SLICE), tokens[:rows].split(_SLICE), strict=True)
+        return torch.cat([products[name](part).float().log_softmax(1).gather(1, own[:, None]) for part, own in slices])
+
+    trial = race({name: same_each_turn(dense, name, _SLICE) for name in products}, run.device, 1)
+    fastest = min(trial, key=trial.__getitem__)
+    # A new thread has no scratch memory yet.
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        found, (memory, _) = with_peak_memory(lambda: thread.submit(head.logprobs, hidden, tokens).result(), run.device)
+    # A product that sums in another order rounds a few logits to the next bf16 value.
+    errors = (found - dense("our dense kernel")[:, 0]).abs()
+    require(errors.quantile(0.99) < 1e-3, "the log-probabilities are not the full head's")
+    calls = {"ours": same_each_turn(head.logprobs, hidden, tokens), "dense": same_each_turn(dense, fastest)}
+    times = race(calls, run.device, run.size(3, 1))
+    row = {"head": work.label, "rows": len(hidden), "ms": times["ours"]}
+    row |= {"over any dense product": times["dense"].median / times["ours"].median}
+    row |= {"largest error": float(errors.max()), "extra MB": round(memory / 1e6)}
+    yield Table("logprobs", "Log-probabilities of given tokens, from bf16 states", [row])

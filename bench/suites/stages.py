@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from triton_lsh import LSHHead, ops
+from triton_lsh import LSHHead
 
 from ..shared.harness import Plot, Run, Table
-from ..shared.operations import step_calls
+from ..shared.operations import operation, step_calls
 from ..shared.states import Steps, default_head, record
 from ..shared.timing import race, same_each_turn
 from ..shared.workloads import T5, Workload
@@ -35,7 +35,7 @@ def _stage_rows(run: Run, work: Workload, wta: LSHHead, sign: LSHHead) -> Iterat
         "dense/top-k": same_each_turn(torch.topk, logits.flatten(), 24),
     }
     for (method, name), args in step_calls(work.weights, wta, sign, step).items():
-        calls[f"{method}/{name}"] = same_each_turn(getattr(ops, name), *args)
+        calls[f"{method}/{name}"] = same_each_turn(operation(name), *args)
     calls["wta/the fused step"] = same_each_turn(wta.top_k, step.hidden, 24, step.offsets)
     for label, timing in race(calls, run.device, run.size(15, 5)).items():
         method, name = label.split("/")

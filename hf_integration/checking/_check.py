@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from .. import _entry
 from .._attach import Handle, attach, handle_of
+from .._reasons import FULL_METHOD
 from .._stats import Stats
 from ..calibration._prompts import own_texts
 from ..model._head import generating_model
@@ -74,7 +75,7 @@ def check(
 def _sides(task: Task, handle: Handle) -> list[Any]:
     """Stock, our sampler and loops on the full head, and attached."""
     model, attachment = task.model, handle._attachment
-    unhashed, uncounted = Heads(None, False, False), Stats()
+    unhashed, uncounted = Heads(False, None, FULL_METHOD), Stats()
 
     def without_hashing(**inputs: Any) -> Any:
         heads, stats = attachment.heads, attachment.stats

@@ -57,6 +57,11 @@ def _encoding(name: str) -> str:
     return codecs.lookup(name).name
 
 
+def _add_certified(parser: argparse.ArgumentParser) -> None:
+    meaning = "rule words out by a proof (the default), or by a statistical bound"
+    parser.add_argument("--certified", action=argparse.BooleanOptionalAction, help=meaning)
+
+
 def _parser() -> argparse.ArgumentParser:
     model = _CommandParser(add_help=False)
     model.add_argument("model", metavar="MODEL", help="a name on the Hugging Face Hub, or a folder")
@@ -84,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--repetition-penalty", type=_above_zero, metavar="X", help="default: the model's")
     run.add_argument("--seed", type=_natural, metavar="N", help="makes sampling repeatable")
     run.add_argument("--language", help="of the speech, such as en (default: detected)")
-    run.add_argument("--certified", action="store_true", help="rule words out by a proof, not a statistical bound")
+    _add_certified(run)
     run.add_argument("--json", action="store_true", help="write JSON")
 
     parser = _Parser(prog="triton-lsh", description="The same text from generate(), sooner.")
@@ -103,7 +108,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--batch-size", type=_positive, default=batch, metavar="N", help=f"default: {batch}")
     build = commands.add_parser("build", parents=[model], help="save an index; --input gives calibration texts")
     build.add_argument("--out", metavar="PATH", help="a folder or a .index file (default: MODEL, if it is a folder)")
-    build.set_defaults(text=None, index=None, certified=False)
+    build.set_defaults(text=None, index=None, certified=None)
     commands.add_parser("serve", add_help=False, help="start transformers' server with the model attached")
     return parser
 
@@ -159,7 +164,7 @@ def _serve_parser() -> argparse.ArgumentParser:
     parser.add_argument("--method", choices=["sign", "wta", "full"], help="default: sign; full is the sampler alone")
     parser.add_argument("--index", metavar="PATH", help="a saved index, or its folder or Hub repository")
     parser.add_argument("--no-cache", action="store_true", help="neither read nor write the index cache")
-    parser.add_argument("--certified", action="store_true", help="rule words out by a proof, not a statistical bound")
+    _add_certified(parser)
     return parser
 
 

@@ -7,12 +7,13 @@ import torch
 import transformers as hf
 from torch import Tensor, nn
 
-from triton_lsh import Answer, Draw, Edits, Query, exponential_noise, sample_logits
+from triton_lsh import Answer, Draw, Edits, Query, ReservedNoise, Seeds, sample_logits
 
-from .._reasons import GATHERED, NO_SPEECH, UNTAPPED, UNTRUNCATED, Reason
+from .._reasons import GATHERED, NO_SPEECH, SMALL_HEAD, UNTAPPED, UNTRUNCATED, Reason
 from .._stats import Stats
 from ..model._heads import Head, Heads
 from ..model._probe import Form
+from ..model._speed import is_too_many
 from ..processors._effects import Effects
 from ..processors._plan import Plan
 
@@ -66,9 +67,15 @@ class Logits:
         items = items.to(self.device) if isinstance(items, Tensor) else items
         return self.head.full(self.hidden[items]).to(self.tokens_device)
 
-    def normalisers(self, hidden: Tensor) -> Tensor:
+    def normalisers(self, hidden: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        """Of other states, [count, dim], with their standard deviations. An accuracy of 0 is exact."""
         assert self.head is not None
-        return self.head.layer.normaliser(hidden.to(self.device))
+        if accuracy and self.head.hashed is not None:
+            query = Query(accuracy=accuracy, certified=self.head.certified)
+            answer = self.head.hashed.step(hidden.to(self.device)[:, None], query)
+            return answer.normaliser[:, 0], answer.normaliser_error[:, 0]
+        values = self.head.layer.normaliser(hidden.to(self.device))
+        return values, torch.zeros_like(values)
 
     def search(self, query: Query, offsets: Tensor | None, edits: Edits) -> Answer | None:
         """`LSHHead.step`, or None where this step is not to be hashed."""
@@ -78,8 +85,8 @@ class Logits:
         query, beams = dataclasses.replace(query, certified=head.certified), self._step.tokens.shape[1]
         if head.shard is not None:
             self._reason = GATHERED
-        elif head.trials is not None:
-            self._reason = head.trials.reason_not_to_hash(head.hashed, query, hidden.expand(-1, beams, -1))
+        elif not head.insisted and is_too_many(query.k, head.vocabulary):
+            self._reason = SMALL_HEAD
         if self._reason:
             return None
         if hidden.shape[1] < beams:
@@ -93,7 +100,7 @@ class Logits:
     def rows(
         self, query: Query, offsets: Tensor | None, edits: Edits, effects: Effects
     ) -> tuple[Answer | None, Tensor]:
-        """Whole rows that are exact where `query` needs it, and the head's answer if it hashed."""
+        """Whole rows, and the head's answer if it hashed. Then they are -inf where `query` does not need them."""
         answer = None if effects.read_every_word else self.search(query, offsets, edits)
         if answer is None or answer.logits is None:
             return None, self.exact(NO_SPEECH)
@@ -104,7 +111,7 @@ class Logits:
         data = None if self.known is not None else effects.as_data(self.device)
         gathers = self.head is not None and self.head.shard is not None and "logprobs_of" in settings
         if data is not None and self.head is not None and self.hidden is not None and not gathers:
-            noise = noise.to(self.device) if isinstance(noise, Tensor) else noise
+            noise = noise.to(self.device) if isinstance(noise, ReservedNoise) else noise
             drawn = self.head.sample(self.hidden[:, 0], noise=noise, **settings, **data)
             self._scored = drawn.scored[:, None]
             return drawn
@@ -114,6 +121,7 @@ class Logits:
         else:
             query = Query(min(needed, self.vocabulary), whole_row=True)
             rows = self.rows(query, None, effects.edits(self.device), effects)[1]
+        noise = Seeds._make(part.to(rows.device) for part in noise) if isinstance(noise, Seeds) else noise
         drawn = sample_logits(effects.run(rows[:, 0]), noise=noise, **settings)
         if self.is_bounded or self.hidden is None:
             return drawn
@@ -166,9 +174,9 @@ class Source:
     def effects(self, step: Step) -> Effects:
         return self.plan.effects(step.tokens, self.vocabulary)
 
-    def noise(self, step: Step) -> Tensor | None:
+    def noise(self, step: Step) -> ReservedNoise | None:
         """[items, beams * vocabulary]. It is drawn for the whole batch, so that a seed gives stock's text."""
         if not self.plan.sampling:
             return None
-        noise = exponential_noise(self._batch, step.tokens.shape[1] * self.vocabulary, step.tokens.device)
+        noise = ReservedNoise.take(self._batch, step.tokens.shape[1] * self.vocabulary, step.tokens.device)
         return noise if self._items is None else noise[self._items]

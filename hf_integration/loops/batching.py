@@ -12,7 +12,7 @@ import torch
 import transformers as hf
 from torch import Tensor
 
-from triton_lsh import exponential_noise, sample_logits
+from triton_lsh import ReservedNoise, sample_logits
 
 from .. import _private
 from .._attachment import Attachment
@@ -28,6 +28,7 @@ FindAttachment = Callable[[Any], Attachment | None]
 _ORDER = "temperature", "top_k", "top_p", "min_p"
 # A session has no known end.
 _STEPS_LEFT = 2**30
+_ODD_TEMPERATURE = Reason("a request's temperature is negative, or not a number")
 
 
 def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
@@ -56,7 +57,7 @@ class _Latest(NamedTuple):
 
     found: Tensor
     is_states: bool
-    noise: Tensor | None
+    noise: ReservedNoise | None
     close: Tensor
 
 
@@ -101,12 +102,15 @@ class _Batching:
         return stock if self._head is None else self._steps[bool(is_varlen_batch)], captures
 
     def compute_batch(self, model: Any, batch_data: dict[str, Any]) -> None:
-        attachment, rows = self._find_attachment(model), _private.new_tokens_in_batch(self._runner)
+        attachment, requests = self._find_attachment(model), _private.settings_in_batch(self._runner)
+        rows = len(requests)
         # The model is looked at closely when a request joins. In between, only changes that torch counts are seen.
         if attachment is not self._attachment or (attachment is not None and batch_data["max_length_q"] > 1):
             self._attachment, self._form = attachment, None if attachment is None else self._read(model, attachment)
         self._head, reason = None, self._form if isinstance(self._form, Reason) else GATHERED
-        if attachment is not None and isinstance(self._form, Form):
+        if not all(request.get("temperature", 1) >= 0 for request in requests):
+            reason = _ODD_TEMPERATURE
+        elif attachment is not None and isinstance(self._form, Form):
             module = self._tap.module
             head = attachment.heads.get(module, self._form, self._dtype, rows, _STEPS_LEFT)
             self._head = head if head.shard is None else None
@@ -142,7 +146,7 @@ class _Batching:
             for name, value in self._settings.items()
         }
         settings |= {"logprobs": bool(runner.return_logprobs), "logprobs_of": "draw"}
-        noise = exponential_noise(rows, head.vocabulary, found.device) if runner.do_sample else None
+        noise = ReservedNoise.take(rows, head.vocabulary, found.device) if runner.do_sample else None
         if hidden is None:
             drawn = sample_logits(found, noise=noise, **settings)
         else:
@@ -164,7 +168,7 @@ class _Batching:
         probabilities = scores.softmax(-1)
         if latest.noise is not None and probabilities.isnan().any():
             refuse_invalid()
-        tokens = (scores if latest.noise is None else probabilities / latest.noise[close]).argmax(-1, True)
+        tokens = (scores if latest.noise is None else probabilities / latest.noise[close].tensor()).argmax(-1, True)
         output_ids = runner.inputs_and_outputs.get_cb_kwargs()[2]
         output_ids[0, close] = tokens[:, 0].to(output_ids.dtype)
         if runner.return_logprobs:
@@ -179,8 +183,11 @@ class _Batching:
 
 
 def _per_request(name: str, values: Tensor) -> Tensor:
-    """The engine keeps every setting in int32, and the fractions as their bits."""
-    return values if name == "top_k" else values.view(dtype=torch.float32)
+    """The engine keeps every setting in int32, and the fractions as their bits. It takes any value of top_p."""
+    if name == "top_k":
+        return values
+    values = values.view(dtype=torch.float32)
+    return values.nan_to_num(1.0).clamp(0, 1) if name == "top_p" else values
 
 
 def serve(manager: Any, stats: Stats, find_attachment: FindAttachment) -> None:

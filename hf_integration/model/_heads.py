@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from triton_lsh import Draw, Index, LSHHead, OutputLayer, ShardedHead, sample_logits
 
-from .._reasons import FULL_METHOD, NEW_WEIGHTS, SMALL_HEAD, Reason
+from .._reasons import NEW_WEIGHTS, SMALL_HEAD, Reason
 from ._head import shard_of
 from ._probe import Form
-from ._speed import Trials, is_small
+from ._speed import is_small
 from ._stamp import Stamp, identity, weights_stamp
 
 # Refreshing an index takes as long as hashing saves on this many rows for each coordinate of the head: 1.0 to 3.2 on an
@@ -31,10 +31,10 @@ class Head:
 
     layer: OutputLayer
     shard: tuple[int, int, Any] | None
-    certified: bool
+    certified: bool | None
+    insisted: bool
     hashed: LSHHead | None = None
     reason: Reason | None = NEW_WEIGHTS
-    trials: Trials | None = None
     # The rows that have used the dense product since the weights changed.
     unhashed_rows: int = field(default=0, repr=False)
 
@@ -60,10 +60,11 @@ class Head:
 
 
 class Heads:
-    """index: the latest, or None for method="full". insisted: hash even where the full head would be faster."""
+    """index: the latest, if there is one. insisted: hash even where the full head would be faster."""
 
-    def __init__(self, index: Index | None, insisted: bool, certified: bool) -> None:
-        self.index, self.insisted, self._certified = index, insisted, certified
+    def __init__(self, insisted: bool, certified: bool | None, why_no_index: Reason) -> None:
+        self.index: Index | None = None
+        self.insisted, self._certified, self._why_no_index = insisted, certified, why_no_index
         self._indexed: Stamp | None = None
         self._lock = threading.RLock()
         self.forget()
@@ -131,10 +132,10 @@ class Heads:
 
     def _unhashed(self, module: nn.Module, form: Form, dtype: torch.dtype) -> Head:
         if dtype not in self._by_dtype:
-            head = Head(form.layer(module, dtype), shard_of(module.weight), self._certified)
+            head = Head(form.layer(module, dtype), shard_of(module.weight), self._certified, self.insisted)
             if self.index is None:
-                head.reason = FULL_METHOD
-            elif not self.insisted:
-                head.reason, head.trials = SMALL_HEAD if is_small(head.layer.weight) else NEW_WEIGHTS, Trials()
+                head.reason = self._why_no_index
+            elif not self.insisted and is_small(head.layer.weight):
+                head.reason = SMALL_HEAD
             self._by_dtype[dtype] = head
         return self._by_dtype[dtype]

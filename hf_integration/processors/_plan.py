@@ -1,6 +1,7 @@
 """A call's logits processors, in the order that transformers builds them: edits of single words, then warpers."""
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -50,7 +51,12 @@ class Plan:
         self.edits, self.warpers, self.sampling = listed[:count], listed[count:], sampling
         self.kinds = set(map(type, self.edits))
         self.obstacle = _obstacle(self.edits, self.warpers, sampling)
-        self.renormalise = any(type(warper) is hf.LogitNormalization for warper in self.warpers)
+        # Before any truncation, so that the sum is over every word.
+        untruncated = [
+            type(warper) for warper in itertools.takewhile(lambda w: type(w) in _KEEP_EVERY_WORD, self.warpers)
+        ]
+        self.renormalise = hf.LogitNormalization in untruncated
+        self.is_tempered = hf.TemperatureLogitsWarper in {*self.kinds, *untruncated}
 
     @property
     def settings(self) -> dict[str, Any]:

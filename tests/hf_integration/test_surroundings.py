@@ -6,7 +6,6 @@ import functools
 import inspect
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,8 @@ import hf_integration
 from hf_integration import UnsupportedModelError, attach
 from hf_integration.loops._caches import GrowingLayer
 from hf_integration.model import _speed
-from triton_lsh import Index, LSHHead, OutputLayer, SignIndex, ops
+from triton_lsh import Index, SignIndex
+from triton_lsh.ops import _devices
 from triton_lsh.sign._search import SignSearch
 
 from .models import DISTILGPT2, batch, both, hashed, tiny, trained, trained_index
@@ -175,60 +175,27 @@ def test_blip_2_calibrates_on_images():
 
 
 @pytest.mark.parametrize("mode", [{}, {"num_beams": 3}, {"do_sample": True, "top_k": 9}], ids=str)
-def test_certified_reaches_the_step(mode, monkeypatch):
-    handle, asked = attach(model := tiny(), budget=100, certified=True), []
-    step, draw = SignSearch.step, SignSearch.draw
-    monkeypatch.setattr(SignSearch, "step", lambda *args: asked.append(args[2].certified) or step(*args))
-    monkeypatch.setattr(SignSearch, "draw", lambda *args: asked.append(args[3]) or draw(*args))
-    assert works(model, handle, **mode) and set(asked) == {True}
+@pytest.mark.parametrize(("given", "proved"), [({}, True), ({"certified": True}, True), ({"certified": False}, False)])
+def test_the_proof_is_the_default(mode, given, proved, monkeypatch):
+    handle, asked, run = attach(model := tiny(), budget=100, **given), [], SignSearch.run
+    monkeypatch.setattr(SignSearch, "run", lambda *args: asked.append(args[2].question.certified) or run(*args))
+    assert works(model, handle, **mode) and set(asked) == {proved}
+
+
+def test_wta_cannot_be_certified():
     with pytest.raises(ValueError, match="cannot be certified"):
-        attach(model, method="wta", certified=True)
+        attach(tiny(), method="wta", certified=True)
 
 
-@pytest.fixture
-def on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(_speed, "_is_accelerator", lambda device: True)
-    monkeypatch.setattr(_speed, "_SMALL_HEAD", 0)
-    _speed.unusable.cache_clear()
-    yield (model := tiny()), attach(model)
-    _speed.unusable.cache_clear()
-
-
-def slowed(function):
-    return lambda *args: time.sleep(0.05) or function(*args)
-
-
-def no_compiler(*args, **kwargs):
-    raise RuntimeError("Failed to find C compiler.\nMore.")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("owner", "name", "stand_in", "cause"),
-    [
-        (_speed, "sample_logits", no_compiler, "cannot run here.*C compiler"),
-        (ops, "has_kernels", lambda device: False, "no kernels for"),
-        (LSHHead, "step", slowed(LSHHead.step), "faster on this device"),
-    ],
-    ids=["cannot compile", "no kernels", "slower"],
-)
-def test_a_device_that_is_no_good_gets_the_full_head_and_one_warning(
-    on_an_accelerator, monkeypatch, owner, name, stand_in, cause
-):
-    model, handle = on_an_accelerator
-    monkeypatch.setattr(owner, name, stand_in)
-    with pytest.warns(UserWarning, match=cause) as caught:
-        for beams in (2, 2, 3):
+@pytest.mark.parametrize("method", ["sign", "wta"])
+def test_a_device_without_kernels_gets_one_warning_the_full_head_and_no_index(monkeypatch, method):
+    monkeypatch.setattr(_devices, "_OBSTACLES", {torch.device("cpu"): "the kernels need a GPU from sm_80 on"})
+    monkeypatch.setattr(_devices, "_WARNED", set())
+    with pytest.warns(UserWarning, match="from sm_80 on") as caught:
+        handle = attach(model := tiny(), method=method, budget=100)
+        for beams in (1, 2):
             assert torch.equal(*both(model, **batch(model), num_beams=beams, max_new_tokens=3))
-    assert len(caught) == 1 and handle.stats.full_head_steps == handle.stats.steps
-
-
-def test_a_device_where_hashing_wins_is_timed_once(on_an_accelerator, monkeypatch):
-    model, handle = on_an_accelerator
-    monkeypatch.setattr(OutputLayer, "full", slowed(OutputLayer.full))
-    assert works(model, handle, num_beams=2)
-    monkeypatch.delattr(_speed, "_dense_wins")
-    assert works(model, handle, num_beams=2)
+    assert len(caught) == 1 and handle.stats.full_head_steps == handle.stats.steps > 0 and handle.index is None
 
 
 def test_no_step_needs_fp64_which_mps_lacks(use_backend, monkeypatch):
@@ -237,11 +204,11 @@ def test_no_step_needs_fp64_which_mps_lacks(use_backend, monkeypatch):
             assert all(arg.dtype != torch.float64 for arg in args if torch.is_tensor(arg)), func
             return func(*args, **(kwargs or {}))
 
-    handle = attach(model := tiny(), budget=100)
+    attach(model := tiny(), budget=100)
     # As on any device but a CPU: no kernels.
     use_backend("twin")
     with NoDoubles():
-        assert works(model, handle, num_beams=2)
+        assert torch.equal(*both(model, **batch(model), max_new_tokens=5, num_beams=2))
         assert torch.equal(*both(model, **batch(model), max_new_tokens=5, do_sample=True, top_p=0.9, top_k=0))
 
 

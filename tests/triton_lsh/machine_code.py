@@ -19,9 +19,15 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
-from triton_lsh.ops._registry import OPERATIONS
-from triton_lsh.ops._sign_layout import TERMS, padded_columns
+from triton_lsh._gpu.runtime import try_a_launch
+from triton_lsh._gpu.search.records import TILE
+from triton_lsh._gpu.search.scan import Codes
+from triton_lsh.ops._registry import OPERATIONS, flattened
+from triton_lsh.ops._request import NoiseSource, Question, Report, Request, RowSettings, Settings, WordEdits
 from triton_lsh.ops._wta_layout import segments_of
+from triton_lsh.ops._wta_step import Shortlisting
+
+from .heads import empty, meta_head
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -30,70 +36,68 @@ TARGETS = {
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 MAX_INSTRUCTIONS_PER_BYTE, MIN_WARPS = 3, 16
-# These run one program for each row or item, too few to fill a device.
-ALONE = {"decide_kernel", "pick_kernel"}
 # The targets whose instructions are counted, and their shared memory for each multiprocessor.
 SHARED_BYTES = {"sm_80": 164 * 1024, "sm_90": 228 * 1024}
 
 
+def ints(*shape):
+    return empty(*shape, dtype=torch.int32)
+
+
+def longs(*shape):
+    return empty(*shape, dtype=torch.int64)
+
+
+def paper_calls(dtype, rows, vocabulary, dim, has_extras):
+    head, hidden, ids = (
+        meta_head(vocabulary, dim, dtype, has_extras)[0],
+        empty(2, rows, dim, dtype=dtype),
+        longs(2, 1024),
+    )
+    required, favour = (ids, empty(2, rows, vocabulary, dtype=torch.int16)) if has_extras else (None, None)
+    yield "wta_hash", (hidden[0], ints(500, 3, 8))
+    yield "cuckoo_lookup", (ints(rows, 500), ints(500, 1281, 3), ints(500, 2))
+    yield "count_hits", (ints(rows, 500, 2), ints(500, vocabulary))
+    yield "compact", (ints(2, rows, vocabulary), 1, 1024, required, 1)
+    yield "rescore", (hidden, head.weight, ids, head.bias)
+    projection = empty(0 if rows == 48 else dim, dim)
+    words = empty(500, vocabulary, dtype=torch.int16), ints(500, 1281, 2 + segments_of(vocabulary)), ints(500, 2)
+    layout = empty(dim), projection, ints(500, 3, 8), *words, empty(vocabulary, dtype=torch.uint8)
+    yield "wta_step", flattened(hidden, head, layout, Shortlisting(3, 6000, 8, required, favour))
+
+
+def search_calls():
+    """Between them they have every branch that is settled while compiling."""
+
+    def call(shape, rows, request):
+        head, layout = meta_head(*shape)
+        return "search", flattened(empty(rows, shape[1], dtype=shape[2]), head, layout, request)
+
+    large, odd = (151936, 1024, torch.bfloat16), (50257, 136, torch.float32, True)
+    seeds, ids, wide = NoiseSource(None, longs(48), longs(48)), longs(48, 7), empty(48, 50257)
+    mask = empty(48, 50257, dtype=torch.bool)
+    edits = WordEdits(ids, mask, wide, ids, empty(48, 7), ids, ids)
+    each = RowSettings(empty(48), ints(48), *[empty(48)] * 5)
+    reporting = Question(draws=True, best=5, report=int(Report.DRAW), accuracy=2e-4)
+    beams = Question(best=24, beams=12, offsets=empty(48), accuracy=4e-4)
+    yield call(large, 1, Request(Question(draws=True, certified=False), Settings(0.0)))
+    yield call(large, 48, Request(Question(draws=True), Settings(0.7, 50.0, 0.9), noise=seeds))
+    yield call(odd, 48, Request(reporting, Settings(), each, edits, NoiseSource(wide)))
+    yield call(
+        odd, 48, Request(beams._replace(whole_row=True, cut=1e-4), edits=WordEdits(wanted_ids=ids, lowered_ids=ids))
+    )
+    given = Question(tokens=longs(8), report=int(Report.LOGITS), accuracy=2e-4)
+    yield call((262144, 8192, torch.float16), 8, Request(given))
+    yield "search_logits", flattened(wide, None, 50257, Request(Question(draws=True), Settings(top_p=0.9), noise=seeds))
+    yield "search_logits", flattened(empty(48, 6000), longs(4, 6000), 50257, Request(beams))
+
+
 def calls():
     """Each dtype, with optional arguments present and absent, and sizes round, odd and 1."""
-    for dtype, rows, vocabulary, dim, extras in [
-        (torch.float32, 12, 50257, 768, True),
-        (torch.float16, 1, 262144, 8192, False),
-        (torch.bfloat16, 48, 1668, 136, True),
-        (torch.bfloat16, 1, 151936, 1024, False),
-    ]:
-
-        def empty(*shape, dtype=torch.float32):
-            return torch.empty(shape, dtype=dtype, device="meta")
-
-        def ints(*shape):
-            return empty(*shape, dtype=torch.int32)
-
-        width = -(-dim // 64) * 64
-        hidden, weight = empty(2, rows, dim, dtype=dtype), empty(vocabulary, dim, dtype=dtype)
-        columns = padded_columns(vocabulary)
-        codes, planes = (
-            empty(*shape, dtype=torch.uint8)
-            for shape in ((-(-vocabulary // 64) * 64, width // 2), (0, columns // 64, width // 8, 64))
-        )
-        layout = empty(dim), empty(width + 1, dim), codes, planes, empty(TERMS, columns), empty(3)
-        per_row, ids = empty(2, rows), empty(2, 1024, dtype=torch.int64)
-        bias, offsets, required = (empty(vocabulary, dtype=dtype), per_row, ids) if extras else (None, None, None)
-        yield "wta_hash", (hidden[0], ints(500, 3, 8))
-        yield "cuckoo_lookup", (ints(rows, 500), ints(500, 1281, 3), ints(500, 2))
-        yield "count_hits", (ints(rows, 500, 2), ints(500, vocabulary))
-        yield "compact", (ints(2, rows, vocabulary), 1, 1024, required, 1)
-        yield "rescore", (hidden, weight, ids, bias)
-        projection = empty(0 if rows == 48 else dim, dim)
-        words = empty(500, vocabulary, dtype=torch.int16), ints(500, 1281, 2 + segments_of(vocabulary)), ints(500, 2)
-        wta = empty(dim), projection, ints(500, 3, 8), *words, empty(vocabulary, dtype=torch.uint8)
-        favour, banned = (
-            empty(2, rows, vocabulary, dtype=kind) if extras else None for kind in (torch.int16, torch.uint8)
-        )
-        listing = 3, 6000, 8, required, favour
-        yield (
-            "wta_step",
-            (hidden, weight, bias, bias, 1.0, 30.0 * extras, *wta, *listing, 2 * rows, 1.0, offsets, banned),
-        )
-        yield "normalise", (empty(2, rows, 1000), offsets)
-        marks = empty(2, rows, columns, dtype=torch.uint8) if extras else None
-        head = weight, bias, bias, 1.0, 30.0 * extras
-        for whole_row in (False, True):
-            query = 2 * rows, 1e-4 * (extras or whole_row), 1.0, extras and whole_row, True, whole_row, 4
-            yield "sign_step", (hidden, offsets, marks, *head, *layout, *query)
-        if rows == 1:
-            # One row in all, which Triton compiles apart.
-            yield "sign_step", (hidden[:1], None, None, *head, *layout, 1, 0.0, 1.0, False, True, False, 4)
-        states, wide = hidden[0], empty(rows, vocabulary)
-        seeds = (None, empty(rows, dtype=torch.int64), empty(rows, dtype=torch.int64))
-        edits = (wide, wide, *seeds, 0, 5, 1 + (rows > 12)) if extras else (None, None, wide, None, None, 0, 0, 0)
-        settings = [empty(rows), ints(rows), *[empty(rows)] * 5] if extras else [None] * 7
-        rules = settings, [0.7, 50.0, 0.9, 0.0, 1.0, 0.0, 0.0], *edits
-        yield "sign_draw", (states, *rules, *head, *layout, rows > 12, 4)
-        if rows != 48 and dim != 8192:
-            yield "draw", (wide, *rules)
+    yield from paper_calls(torch.float32, 12, 50257, 768, True)
+    yield from paper_calls(torch.float16, 1, 262144, 8192, False)
+    yield from paper_calls(torch.bfloat16, 48, 1668, 136, True)
+    yield from search_calls()
 
 
 def recorded_launches():
@@ -101,6 +105,7 @@ def recorded_launches():
     with mock.patch.object(
         JITFunction, "run", lambda kernel, *args, grid, warmup, **kwargs: launches.append((kernel, args, kwargs))
     ):
+        try_a_launch("meta")
         for name, args in calls():
             OPERATIONS[name].run_kernel("gpu", *args)
     return launches
@@ -110,7 +115,8 @@ def compile_launch(kernel, args, kwargs, target):
     """Specialise the arguments as a real launch would."""
     backend = make_backend(target)
     if target.backend != "cuda":
-        kwargs = {name: False if name == "PTX" else value for name, value in kwargs.items() if name != "maxnreg"}
+        kwargs = {name: value for name, value in kwargs.items() if name != "maxnreg"}
+        args = [arg._replace(PTX=triton.language.constexpr(False)) if isinstance(arg, Codes) else arg for arg in args]
     bound, specialisation, options = create_function_from_signature(kernel.signature, kernel.params, backend)(
         *args, **kwargs
     )
@@ -136,7 +142,7 @@ def matrix_loop(compiled):
     return min((loop for loop in loops if any(re.search("IG?MMA", line) for line in loop)), key=len)
 
 
-def usage(compiled, target, kernel, kwargs):
+def usage(compiled, target, args):
     """Registers, shared bytes, spilled bytes, TF32 or not, minus the resident warps, and instructions a byte."""
     shared, warps = compiled.metadata.shared, compiled.metadata.num_warps
     if "cubin" not in compiled.asm:
@@ -150,18 +156,16 @@ def usage(compiled, target, kernel, kwargs):
         # Registers are given out eight a thread at a time, and each program also takes 1 KiB of shared memory.
         programs = min(65536 // (-(-registers // 8) * 8 * 32 * warps), SHARED_BYTES[target] // (shared + 1024), 32)
         resident = min(programs * warps, 64)
-        if "PTX" in kwargs:
+        for codes in (arg for arg in args if isinstance(arg, Codes)):
             # Every thread runs the loop's instructions, and one turn takes TILE words of DEPTH bytes.
-            per_byte = len(matrix_loop(compiled)) * 32 * warps / (kernel.__globals__["TILE"].value * kwargs["DEPTH"])
+            per_byte = len(matrix_loop(compiled)) * 32 * warps / (TILE.value * codes.DEPTH.value)
     return registers, shared, stack + local, bool(re.search("[.:]tf32", compiled.asm["ptx"])), -resident, per_byte
 
 
 def survey(target):
     found = collections.defaultdict(list)
     for kernel, args, kwargs in recorded_launches():
-        found[kernel.__name__].append(
-            usage(compile_launch(kernel, args, kwargs, TARGETS[target]), target, kernel, kwargs)
-        )
+        found[kernel.__name__].append(usage(compile_launch(kernel, args, kwargs, TARGETS[target]), target, args))
     return {name: [max(column) for column in zip(*rows, strict=True)] for name, rows in found.items()}
 
 
@@ -182,7 +186,7 @@ def main(targets):
             broken = {
                 "spills": spilled,
                 "TF32": tf32,
-                "too few warps": 0 < -fewest < MIN_WARPS and name not in ALONE,
+                "too few warps": 0 < -fewest < MIN_WARPS,
                 "too many instructions": per_byte > MAX_INSTRUCTIONS_PER_BYTE,
             }
             faults += [f"{name} on {target}: {fault}" for fault, present in broken.items() if present]

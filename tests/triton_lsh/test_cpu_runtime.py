@@ -15,7 +15,7 @@ from llvmlite import binding, ir
 
 import triton_lsh
 from triton_lsh import LSHHead, SignIndex
-from triton_lsh._cpu import code_products, plane_sums
+from triton_lsh._cpu import code_products, plane_sums, strip_products
 
 from .heads import synthetic
 
@@ -39,21 +39,24 @@ def test_the_disk_cache_is_used_and_is_never_stale_or_fatal(tmp_path):
     shutil.copytree(
         Path(triton_lsh.__file__).parent, tmp_path / "triton_lsh", ignore=shutil.ignore_patterns("__pycache__")
     )
-    program = "import torch, triton_lsh; print(round(triton_lsh.ops.normalise(torch.zeros(1, 1, 1)).item(), 2))"
+    program = """
+import torch, triton_lsh
+print(triton_lsh.ops.rescore(torch.ones(1, 1, 1), torch.ones(1, 1).bfloat16(), torch.tensor([[0]])).item())
+"""
 
     def run():
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
         return float(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment))
 
-    assert run() == 0
+    assert run() == 1
     [saved] = (tmp_path / "cache").rglob("*.nbc")
     written = saved.stat().st_mtime_ns
-    assert run() == 0 and saved.stat().st_mtime_ns == written
+    assert run() == 1 and saved.stat().st_mtime_ns == written
     saved.write_bytes(saved.read_bytes()[:-500] + bytes(500))
-    assert run() == 0
+    assert run() == 1
     simd = tmp_path / "triton_lsh" / "_cpu" / "simd.py"
-    simd.write_text(simd.read_text().replace("_INTS(127)", "_INTS(128)"))
-    assert run() == -0.69
+    simd.write_text(simd.read_text().replace("builder.shl(bits, ints(16))", "builder.shl(bits, ints(15))"))
+    assert run() < 1e-9
 
 
 def assembly(emit, arguments, triple, features):
@@ -85,4 +88,14 @@ def test_the_inner_loops_cross_compile_to_vector_code(triple, features, lookup, 
     build = functools.partial(assembly, triple=triple, features=features)
     assert len(re.findall(lookup, build(for_cpu(plane_sums.emit, plane_sums.ROWS), 4))) >= 16
     assert len(re.findall(product, build(for_cpu(code_products.emit), 5))) >= 8
-    assert len(re.findall(product, build(for_cpu(code_products.emit_block), 4))) >= 16
+    assert len(re.findall(product, build(for_cpu(strip_products.emit_products), 6))) >= 16
+
+
+@pytest.mark.slow
+def test_the_tile_loop_cross_compiles_to_amx():
+    def emit(builder, *args):
+        strip_products.emit_tile_setup(builder)
+        strip_products.emit_tile_products(builder, *args)
+
+    text = assembly(emit, 6, "x86_64-linux-gnu", "+amx-tile,+amx-int8,+avx512f")
+    assert [text.count(name) for name in ("ldtilecfg", "tileloadd", "tdpbssd", "tilestored")] == [1, 3, 2, 2]

@@ -11,9 +11,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import triton_lsh
 from triton_lsh import Edits, LSHHead, OutputLayer, Penalties, Query, Seeds, WTAIndex, WTASettings
-from triton_lsh.ops._registry import OPERATIONS
+from triton_lsh.ops._checks import Shapes
+from triton_lsh.ops._registry import OPERATIONS, flattened
+from triton_lsh.sampling._options import DrawOptions
 
-from .heads import queries, sign_index, synthetic
+from .heads import empty, meta_head, queries, sign_index, synthetic
 
 triton = pytest.importorskip("triton")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
@@ -46,6 +48,7 @@ class NoHostReads(TorchDispatchMode):
         super().__init__()
         self.launches = []
         self.inside = False
+        self.allocated = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if func.namespace == "triton_lsh" and "gpu" in OPERATIONS[func._opname].kernels:
@@ -59,7 +62,9 @@ class NoHostReads(TorchDispatchMode):
         )
         if self.inside and not func.is_view and "empty" not in func._opname:
             self.launches.append(str(func))
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        self.allocated += result.nbytes if "empty" in func._opname else 0
+        return result
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])
@@ -67,26 +72,58 @@ def test_a_step_reads_nothing_on_the_host_and_takes_four_launches(method, monkey
     head, mode = make_head(method), NoHostReads()
     layer = OutputLayer(head.layer.weight.to("meta"), head.layer.bias.to("meta"))
     head.layer, head._search = layer, head.index._bound_on("meta")._search(layer)
-    monkeypatch.setattr("triton_lsh.sampling._race.has_kernels", lambda device: True)
+    monkeypatch.setattr("triton_lsh._head.missing_kernels", lambda device: "")
     hidden, offsets = queries(2, 3).to("meta"), torch.zeros(2, 3, device="meta")
     monkeypatch.setattr(
         triton.runtime.KernelInterface,
         "__getitem__",
         lambda kernel, grid: lambda *_, **__: mode.launches.append(kernel),
     )
+    rows, words = hidden[0], torch.zeros((2, 3, 5), dtype=torch.int64, device="meta")
+    seeds, each = Seeds(*words[:, :, 0]), offsets[0]
+    paths = {
+        "greedy": lambda: head.sample(rows, 0),
+        "truncated": lambda: head.sample(rows, 0.7, each, 0.9, noise=seeds),
+        "top_p alone": lambda: head.sample(rows, top_p=0.9, noise=seeds, certified=False),
+        "untruncated": lambda: head.sample(rows),
+        "edited": lambda: head.sample(
+            rows, banned=words[0], bias=(words[0], rows[:, :5]), penalties=Penalties(words[0], 1.1)
+        ),
+        "log-probabilities": lambda: head.sample(rows, logprobs=3),
+        "beams": lambda: head.top_k(hidden, 6, offsets),
+        "whole rows": lambda: head.step(hidden, Query(6, 1e-4, whole_row=True), offsets, Edits(words, words, words)),
+    }
+    if method == "sign":
+        paths["given tokens"] = lambda: head.logprobs(rows, seeds.seeds, each)
     with mode:
-        assert head.top_k(hidden, 6, offsets).words.shape == (2, 6)
-        step = list(mode.launches)
+        for name, path in paths.items():
+            mode.launches.clear()
+            path()
+            # The paper's shortlist takes four, and the step on that list two more. Its whole rows are filled first.
+            assert len(mode.launches) == (4 if method == "sign" else 6 + (name == "whole rows")), (name, mode.launches)
         head.candidates(hidden, offsets)
-        words = torch.zeros((2, 3, 5), dtype=torch.int64, device="meta")
-        head.step(hidden, Query(6, 1e-4, whole_row=True), offsets, Edits(words, words, words))
-        mode.launches.clear()
-        head.sample(hidden[0], 0.7, offsets[0], 0.9, noise=Seeds(*words[:, :, 0]))
-        assert method == "wta" or len(mode.launches) == 5
-        head.sample(hidden[0], logprobs=3, banned=words[0], penalties=Penalties(words[0], 1.1))
         with pytest.raises(AssertionError, match="reads on the host"):
             hidden.sum().item()
-    assert len(step) == 4, step
+
+
+@pytest.mark.parametrize(
+    ("settings", "most"),
+    [
+        ({"temperature": 0}, 4),
+        ({"top_p": 0.9, "logprobs": 5}, 5),
+        ({"top_k": 50, "top_p": 0.9, "penalties": Penalties(empty(1024, 300, dtype=torch.int64), 1.1)}, 6),
+    ],
+    ids=["greedy", "the mass", "edited"],
+)
+def test_scratch_is_less_than_stocks_six_bytes_for_each_row_and_word(settings, most, monkeypatch):
+    monkeypatch.setattr(triton.runtime.KernelInterface, "__getitem__", lambda kernel, grid: lambda *_, **__: None)
+    rows, vocabulary, mode = 1024, 151936, NoHostReads()
+    head, layout = meta_head(vocabulary, 1024, torch.bfloat16)
+    hidden, seeds = head.weight[:rows], Seeds(*torch.empty((2, rows), dtype=torch.int64, device="meta"))
+    request = DrawOptions(**settings, noise=seeds).request(hidden, Shapes(rows=rows), vocabulary, True)
+    with mode:
+        torch.ops.triton_lsh.search(*flattened(hidden, head, layout, request))
+    assert 2 < mode.allocated / (rows * vocabulary) < most
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])
@@ -136,14 +173,17 @@ def test_a_captured_draw_replays_on_new_states_and_settings():
 def test_a_graph_ignores_the_hosts_time_when_it_chooses_between_hashing_and_the_dense_product(slow_on, monkeypatch):
     head, hidden = make_head("sign", "cuda"), queries(6, 1)[:, 0].cuda()
 
-    def slowed(function, delay):
-        return lambda *args: delay() or function(*args)
+    run = head._search.run
 
-    # Both delays are shorter than the device's head start.
-    on_host, on_device = (lambda: time.sleep(0.001)), (lambda: torch.cuda._sleep(400_000))
-    monkeypatch.setattr(head._search, "draw", slowed(head._search.draw, on_host))
-    owner, name = (OutputLayer, "full") if slow_on == "the host" else (head._search, "draw")
-    monkeypatch.setattr(owner, name, slowed(getattr(owner, name), on_device))
+    def slowed(hidden, request):
+        """Both delays are shorter than the device's head start."""
+        if not request.question.dense:
+            time.sleep(0.001)
+        if request.question.dense == (slow_on == "the host"):
+            torch.cuda._sleep(400_000)
+        return run(hidden, request)
+
+    monkeypatch.setattr(head._search, "run", slowed)
     assert head.sample(hidden, 0).scored.min() == 1668
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
         captured = head.sample(hidden, 0)

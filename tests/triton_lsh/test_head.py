@@ -2,7 +2,17 @@ import numpy as np
 import pytest
 import torch
 
-from triton_lsh import InvalidIndexError, LSHHead, OutputLayer, SignIndex, SignSettings, WTAIndex, WTASettings
+from triton_lsh import (
+    Edits,
+    InvalidIndexError,
+    LSHHead,
+    OutputLayer,
+    Query,
+    SignIndex,
+    SignSettings,
+    WTAIndex,
+    WTASettings,
+)
 
 from .heads import queries, sign_index, synthetic
 
@@ -25,12 +35,13 @@ def test_candidates_do_not_depend_on_batch_mates(head):
     assert torch.equal(together.rest[3], alone.rest[0])
 
 
-def test_required_words_get_their_exact_logits(head):
+def test_raised_words_get_their_exact_logits(head):
     hidden = queries(1, 2)
     logits = hidden[0] @ WEIGHT.T + BIAS
     worst = logits[0].argmin()
-    found = head.candidates(hidden, required=worst.view(1, 1))
-    torch.testing.assert_close(found.logits[0][:, found.ids[0] == worst][:, 0], logits[:, worst])
+    found = head.step(hidden, Query(whole_row=True), None, Edits(raised=worst.view(1)))
+    torch.testing.assert_close(found.logits[0, :, worst], logits[:, worst])
+    assert found.scored.max() < 1668
 
 
 def test_top_k_gives_distinct_pairs_beyond_the_budget(head):

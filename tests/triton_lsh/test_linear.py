@@ -18,11 +18,12 @@ def linear():
 
 @torch.no_grad()
 def stands_in(module, hidden, k=5):
-    """The best are exact, and others are estimates."""
+    """The best are exact, and so is every other finite one. Most are -inf."""
     ours, expected = module(hidden), torch.nn.functional.linear(hidden, module.weight, module.bias)
     assert (ours.shape, ours.dtype) == (expected.shape, expected.dtype) and ours.is_contiguous()
     torch.testing.assert_close(ours.topk(k).values, expected.topk(k).values)
-    return torch.equal(ours.argmax(-1), expected.argmax(-1)) and ((ours - expected).abs() > 1e-3).float().mean() > 0.3
+    torch.testing.assert_close(ours[ours.isfinite()], expected[ours.isfinite()])
+    return torch.equal(ours.argmax(-1), expected.argmax(-1)) and ours.isneginf().float().mean() > 0.3
 
 
 @pytest.mark.parametrize("shape", [(72,), (4, 72), (2, 3, 2, 72)])

@@ -21,16 +21,16 @@ def has_fast_half_products(dtype: torch.dtype) -> bool:
     return dtype != torch.float32 and _FAST_IN_TORCH[dtype]
 
 
-def products(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """hidden: [rows, dim] -> [rows, vocabulary], in the weight's dtype."""
+def products(hidden: Tensor, weight: Tensor, bias: Tensor | None, rounded: bool = True) -> Tensor:
+    """hidden: [rows, dim] -> [rows, vocabulary], in the weight's dtype if `rounded`, and otherwise in fp32."""
     rows, few = hidden.shape[0], _FEW_ROWS if weight.dtype == torch.float32 else 2
     in_torch = rows > few and _FAST_IN_TORCH[weight.dtype] and hidden.dtype == weight.dtype
-    if in_torch and not narrows_fp32(hidden.device):
+    if in_torch and (rounded or weight.dtype == torch.float32) and not narrows_fp32(hidden.device):
         with without_autocast(hidden.device):
             return torch.nn.functional.linear(hidden, weight, None if bias is None else bias.to(weight.dtype))
     logits = weight.new_empty((1, rows, weight.shape[0]), dtype=torch.float32)
     rescore.launch(hidden[None].contiguous(), weight, torch.arange(weight.shape[0], device="cpu")[None], bias, logits)
-    return logits[0].to(weight.dtype)
+    return logits[0].to(weight.dtype) if rounded else logits[0]
 
 
 def launch(hidden: Tensor, weight: Tensor, bias: Tensor | None, out: Tensor) -> None:

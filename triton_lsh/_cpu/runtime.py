@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +20,6 @@ from .threads import protect_forks, team
 
 # Kernels allocate on the stack only, so arrays need no reference counts, which threads would fight over.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_THREAD = threading.local()
 
 protect_forks()
 
@@ -38,23 +36,34 @@ def kernel(function: Callable[..., Any], inline: bool = False) -> Any:
 inlined = functools.partial(kernel, inline=True)
 
 
+def on_the_team(function: Callable[..., Any], named_as: Callable[..., Any] | None = None) -> Callable[..., Any]:
+    """Turn `function(start_team, threads, *args)` into `run(*args)`, for Python to call. It is cached on disk."""
+    name = named_as or function
+    function.__module__, function.__name__ = name.__module__, name.__name__
+    function.__qualname__ = f"{name.__name__}_entry"
+    compiled = numba.njit(function, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # No folder is writable.
+        compiled._cache = DiskCache(function)
+
+    def run(*args: Any) -> Any:
+        return compiled(*team(), *args)
+
+    return run
+
+
+def stage(function: Callable[..., None]) -> Any:
+    """Turn `function(task, *args)` into `share(start_team, threads, count, args)`, for compiled code to call."""
+    return _sharing(kernel(function))
+
+
 def tasks(function: Callable[..., None]) -> Callable[..., None]:
     """Turn `function(task, *args)` into `run(count, *args)`, which shares the tasks among torch's threads."""
-    share = _sharing(kernel(function))
+    share = stage(function)
 
     def entry(start_team: int, threads: int, count: int, *args: Any) -> None:
         share(start_team, threads, count, args)
 
-    entry.__module__, entry.__name__ = function.__module__, function.__name__
-    entry.__qualname__ = f"{function.__name__}_entry"
-    compiled = numba.njit(entry, **_OPTIONS)
-    with contextlib.suppress(RuntimeError):  # No folder is writable.
-        compiled._cache = DiskCache(entry)
-
-    def run(count: int, *args: Any) -> None:
-        compiled(*team(), count, *args)
-
-    return run
+    return on_the_team(entry, function)
 
 
 def _sharing(task: Any) -> Any:
@@ -125,32 +134,40 @@ def take_next(typing: Any, counter: Any) -> Any:
     return types.int64(types.int64), build
 
 
-def record_at(dtype: np.dtype) -> Any:
-    """A function that turns an address into a record of this dtype."""
-    kind = numba.from_dtype(dtype)
+@functools.cache
+def dtype_of(kind: Any) -> np.dtype:
+    """A record with the fields of a named tuple: ints as int64, floats as fp32, and named tuples as records again."""
+    plain = {int: np.dtype(np.int64), float: np.dtype(np.float32)}
+    return np.dtype(
+        [(name, plain[part] if part in plain else dtype_of(part)) for name, part in kind.__annotations__.items()],
+        align=True,
+    )
+
+
+class Record:
+    """Room at a fixed address for a named tuple's values, which kernels read through `record_at`."""
+
+    def __init__(self, kind: Any) -> None:
+        self._array = np.zeros((), dtype_of(kind))
+        self._address = self._array.ctypes.data
+
+    def holding(self, value: tuple[Any, ...]) -> int:
+        self._array[()] = value
+        return self._address
+
+
+def record_at(kind: Any) -> Any:
+    """A function for kernels that turns an address into a record with this named tuple's fields."""
+    record_type = numba.from_dtype(dtype_of(kind))
 
     @intrinsic
     def record(typing: Any, address: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.inttoptr(args[0], context.get_value_type(kind))
+            return builder.inttoptr(args[0], context.get_value_type(record_type))
 
-        return kind(types.int64), build
+        return record_type(types.int64), build
 
     return record
-
-
-def scratch(sizes: dict[str, int]) -> dict[str, int]:
-    """An address for each size in bytes, valid until this thread asks again.
-
-    The memory is kept between calls, because faulting fresh pages in would take as long as scanning into them.
-    """
-    starts, end = {}, 0
-    for name, size in sizes.items():
-        starts[name], end = end, end + (size + 63 & -64)
-    if getattr(_THREAD, "size", -1) < end:
-        _THREAD.memory = np.empty(end + 64, np.uint8)
-        _THREAD.size, _THREAD.address = end, _THREAD.memory.ctypes.data + 63 & -64
-    return {name: _THREAD.address + start for name, start in starts.items()}
 
 
 def address_of(tensor: Tensor | None) -> int:

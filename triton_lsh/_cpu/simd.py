@@ -65,6 +65,8 @@ def _pointer_to(element: Any) -> Any:
 # These turn an address into a pointer that can be indexed.
 floats, doubles, longs = map(_pointer_to, (types.float32, types.float64, types.int64))
 ints, signed_bytes, unsigned_bytes = map(_pointer_to, (types.int32, types.int8, types.uint8))
+# As in `runtime.array`, these stand for fp16 and bf16.
+shorts, unsigned_shorts = map(_pointer_to, (types.int16, types.uint16))
 
 
 def read(builder: Any, pointer: Any, kind: Any) -> Any:
@@ -207,14 +209,14 @@ def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
     return builder.extract_element(value, I32(0))
 
 
-def _exp(builder: Any, x: Any, degree: int = 6) -> Any:
+def _exp(builder: Any, x: Any) -> Any:
     """For x <= 0, to a few parts in 10**7; NaN stays NaN. The floor keeps squares of the result out of denormals."""
     x = builder.fmul(_larger(builder, _FLOATS(-36.0), x), _FLOATS(math.log2(math.e)))
     # Adding 1.5 * 2**23 rounds to an integer and leaves it in the low bits.
     shifted = builder.fadd(x, _FLOATS(1.5 * 2**23))
     fraction = builder.fsub(x, builder.fsub(shifted, _FLOATS(1.5 * 2**23)))
-    series = _FLOATS(math.log(2) ** degree / math.factorial(degree))
-    for power in range(degree - 1, -1, -1):
+    series = _FLOATS(math.log(2) ** 6 / math.factorial(6))
+    for power in range(5, -1, -1):
         series = _fma(builder, series, fraction, _FLOATS(math.log(2) ** power / math.factorial(power)))
     exponent = builder.shl(builder.add(builder.bitcast(shifted, _INTS), _INTS(127)), _INTS(23))
     return builder.fmul(series, builder.bitcast(exponent, _FLOATS))
@@ -234,8 +236,6 @@ def _not_below(builder: Any, a: Any, b: Any) -> Any:
 splat = _lanewise(vector(types.float32), broadcast)
 fma = _lanewise(vector(vector, vector, vector), _fma)
 exp = _lanewise(vector(vector), _exp)
-# To a part in 1,000, which is enough for estimates.
-rough_exp = _lanewise(vector(vector), lambda builder, x: _exp(builder, x, 3))
 tanh = _lanewise(vector(vector), _tanh)
 # A bit for each lane where a >= b, or where either is NaN.
 not_below = _lanewise(types.int64(vector, vector), _not_below)

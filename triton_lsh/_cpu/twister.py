@@ -5,22 +5,34 @@ That reads the layout of a generator's state, which torch does not promise, so t
 
 import functools
 import math
-import threading
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from torch import Tensor
 
-from .runtime import inlined, on_stack, tasks
-from .simd import bits_of, float_of, floats, ints
+from ..ops._request import TWISTER_BYTES
+from .runtime import inlined, kernel, on_stack, tasks
+from .simd import F32, I8, I32, I64, LANES, bits_of, float_of, floats, ints, longs, read, vector
 
 # The twister's length and lag (Matsumoto and Nishimura, 1998), and the int64 fields of torch's state that hold it.
 _LENGTH, _LAG = 624, 397
 _LEFT, _NEXT, _WORDS = 1, 2, 3
-_CHUNK = 8 * _LENGTH
-_BUFFER_BYTES = 4 * (2 * _LENGTH + _CHUNK)
-_LOCK = threading.Lock()
+# A draw takes two words. This many are drawn at a time.
+_CHUNK = 4 * _LENGTH
 _U32, _F32 = np.uint32, np.float32
+
+
+def stream_bytes(draws: int) -> int:
+    """The room that `unroll` needs."""
+    return 4 * (2 * _LENGTH + 2 * max(draws, _CHUNK))
+
+
+_CHUNK_BYTES = stream_bytes(_CHUNK)
 
 
 @inlined
@@ -46,49 +58,112 @@ def _exponential(high: np.integer, low: np.integer) -> np.floating:
     return -(_F32(power) * _F32(math.log(2)) + ratio * series)
 
 
+@inlined
+def exponential_at(stream: int, draw: int) -> np.floating:
+    return _exponential(_tempered(_U32(ints(stream)[2 * draw])), _tempered(_U32(ints(stream)[2 * draw + 1])))
+
+
+@intrinsic
+def rough_uniforms(typing: Any, stream: Any, draw: Any) -> Any:
+    """The uniform values behind LANES draws from `draw` on, rounded down to their first word's bits."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes, start = ir.VectorType(I32, LANES), builder.add(args[0], builder.mul(args[1], I64(8)))
+        both = read(builder, builder.inttoptr(start, I8.as_pointer()), ir.VectorType(I32, 2 * LANES))
+        word = builder.shuffle_vector(both, both, lanes(list(range(0, 2 * LANES, 2))))
+        word = builder.xor(word, builder.lshr(word, lanes(11)))
+        for shift, mask in ((7, 0x9D2C5680), (15, 0xEFC60000)):
+            word = builder.xor(word, builder.and_(builder.shl(word, lanes(shift)), lanes(mask - 2**32)))
+        word = builder.and_(builder.xor(word, builder.lshr(word, lanes(18))), lanes(0x1FFFFF))
+        return builder.fmul(builder.sitofp(word, ir.VectorType(F32, LANES)), ir.VectorType(F32, LANES)(2.0**-21))
+
+    return vector(types.int64, types.int64), build
+
+
+# The stream is one long recurrence. Torch's state is a window of it, and a place in that.
+@kernel
+def _load(state: int, room: int) -> int:
+    for at in range(_LENGTH):
+        ints(room)[at] = longs(state)[_WORDS + at]
+    return _LENGTH + 1 - (longs(state)[_LEFT] & 0xFFFFFFFF)
+
+
+@kernel
+def _store(room: int, place: int, state: int) -> None:
+    for at in range(_LENGTH):
+        longs(state)[_WORDS + at] = _U32(ints(room)[at])
+    longs(state)[_LEFT] = longs(state)[_LEFT] >> 32 << 32 | _LENGTH + 1 - place
+    longs(state)[_NEXT] = place
+
+
+@kernel
+def _extend(room: int, end: int) -> int:
+    """Continue the window at `room` until it has `end` words. Returns the start of the window that holds the last."""
+    words, window = ints(room), (end - 1) // _LENGTH * _LENGTH
+    for at in range(window):
+        joined = _U32(_U32(words[at]) & _U32(0x80000000) | _U32(words[at + 1]) & _U32(0x7FFFFFFF))
+        odd = _U32(0x9908B0DF) if joined & _U32(1) else _U32(0)
+        words[at + _LENGTH] = _U32(words[at + _LAG]) ^ joined >> _U32(1) ^ odd
+    return window
+
+
+@kernel
+def _advance(room: int, place: int, draws: int, out: int) -> int:
+    """Move the window at `room` past these draws, and return the new place in it. They go to `out`, unless it is 0."""
+    for first in range(0, draws, _CHUNK):
+        taken = min(draws - first, _CHUNK)
+        window = _extend(room, place + 2 * taken)
+        for draw in range(taken if out else 0):
+            floats(out)[first + draw] = exponential_at(room + 4 * place, draw)
+        for at in range(_LENGTH if window else 0):
+            ints(room)[at] = ints(room)[window + at]
+        place += 2 * taken - window
+    return place
+
+
+@kernel
+def unroll(state: int, skipped: int, draws: int, room: int) -> int:
+    """Lay out the raw words of `draws` draws, after `skipped` others. Returns the address of the first."""
+    place = _advance(room, _load(state, room), skipped, 0)
+    _extend(room, place + 2 * draws)
+    return room + 4 * place
+
+
 @tasks
-def _fill(task: int, state: np.ndarray, out: int, count: int) -> None:
-    """The stream is one long recurrence, of which torch's state is a window and a place in it."""
-    buffer = on_stack(_BUFFER_BYTES)
-    words, place = ints(buffer), _LENGTH + 1 - (state[_LEFT] & 0xFFFFFFFF)
-    for at in range(_LENGTH):
-        words[at] = state[_WORDS + at]
-    while count:
-        taken = min(count, _CHUNK // 2)
-        end = place + 2 * taken
-        # The start of the window that holds the last word taken.
-        window = (end - 1) // _LENGTH * _LENGTH
-        for at in range(window):
-            joined = _U32(_U32(words[at]) & _U32(0x80000000) | _U32(words[at + 1]) & _U32(0x7FFFFFFF))
-            odd = _U32(0x9908B0DF) if joined & _U32(1) else _U32(0)
-            words[at + _LENGTH] = _U32(words[at + _LAG]) ^ joined >> _U32(1) ^ odd
-        pairs = ints(buffer + 4 * place)
-        for at in range(taken):
-            floats(out)[at] = _exponential(_tempered(_U32(pairs[2 * at])), _tempered(_U32(pairs[2 * at + 1])))
-        for at in range(_LENGTH):
-            words[at] = words[window + at]
-        place, out, count = end - window, out + 4 * taken, count - taken
-    for at in range(_LENGTH):
-        state[_WORDS + at] = _U32(words[at])
-    state[_LEFT], state[_NEXT] = state[_LEFT] >> 32 << 32 | _LENGTH + 1 - place, place
+def _draw_rows(task: int, state: int, rows: int, draws: int, starts: int, out: int) -> None:
+    """Move `state` past rows of draws. Unless their addresses are 0, `starts` gets its copies, and `out` the draws."""
+    room = on_stack(_CHUNK_BYTES)
+    place = _load(state, room)
+    for row in range(rows):
+        for at in range(TWISTER_BYTES // 8 if starts else 0):
+            longs(starts + row * TWISTER_BYTES)[at] = longs(state)[at]
+        place = _advance(room, place, draws, out and out + 4 * row * draws)
+        _store(room, place, state)
 
 
-def _twisted(out: Tensor, generator: torch.Generator) -> Tensor:
-    with _LOCK:
-        state = generator.get_state()
-        _fill(1, state.numpy().view(np.int64), out.data_ptr(), out.numel())
-        generator.set_state(state)
-    return out
+def _on_state(generator: torch.Generator, move: Callable[[int], None]) -> bool:
+    """Let `move` advance a copy of the generator's state, and put that in place unless it was used meanwhile."""
+    before = generator.get_state()
+    after = before.clone()
+    move(after.data_ptr())
+    if not torch.equal(generator.get_state(), before):
+        return False
+    generator.set_state(after)
+    return True
+
+
+def _fill(out: Tensor, generator: torch.Generator) -> bool:
+    return _on_state(generator, lambda state: _draw_rows(1, state, 1, out.numel(), 0, out.data_ptr()))
 
 
 @functools.cache
 def _matches_torch() -> bool:
     ours, theirs = torch.Generator().manual_seed(0), torch.Generator().manual_seed(0)
-    if ours.get_state().shape != (5056,):
+    if ours.get_state().shape != (TWISTER_BYTES,):
         return False
     for count in (5, 3001):
         found, expected = torch.empty((2, count), dtype=torch.float32, device="cpu")
-        if not torch.allclose(_twisted(found, ours), expected.exponential_(generator=theirs), 1e-6, 0):
+        if not (_fill(found, ours) and torch.allclose(found, expected.exponential_(generator=theirs), 1e-6, 0)):
             return False
         # An odd number of words.
         for generator in (ours, theirs):
@@ -96,8 +171,15 @@ def _matches_torch() -> bool:
     return torch.equal(ours.get_state(), theirs.get_state())
 
 
-def exponential_(out: Tensor, generator: torch.Generator | None) -> Tensor:
-    """As `out.exponential_(generator=generator)`, for a contiguous fp32 tensor, but for the last bit."""
-    if not (out.numel() and _matches_torch()):
-        return out.exponential_(generator=generator)
-    return _twisted(out, generator or torch.default_generator)
+def fill_exponential(out: Tensor, generator: torch.Generator | None) -> bool:
+    """As `out.exponential_(generator=generator)` in fp32, but for the last bit. Returns False if torch has to do it."""
+    return _matches_torch() and _fill(out, generator or torch.default_generator)
+
+
+def skip_rows(starts: Tensor, draws: int, generator: torch.Generator | None) -> bool:
+    """Move the generator past rows of draws, and write where each starts. Returns False if torch has to draw them."""
+
+    def move(state: int) -> None:
+        _draw_rows(1, state, starts.shape[0], draws, starts.data_ptr(), 0)
+
+    return _matches_torch() and _on_state(generator or torch.default_generator, move)

@@ -1,4 +1,4 @@
-"""`wta_step` on a CPU, from the separate operations' kernels. Only counting and picking are its own."""
+"""`wta_step` on a CPU, from the separate operations' kernels. Only counting is its own."""
 
 import numpy as np
 import torch
@@ -6,13 +6,11 @@ from torch import Tensor
 
 from ..ops._head import Head, after_product
 from ..ops._wta_layout import SEGMENT, WTALayout
-from ..ops._wta_step import Found, Picking, Shortlisting
+from ..ops._wta_step import Shortlist, Shortlisting
 from . import compact, rescore, wta_hash
-from .best import EMPTY, key_of, place_of, replace_worst, score_of
 from .cuckoo_lookup import probe
-from .normalise import log_total
 from .runtime import array, tasks
-from .simd import LANES, load, lowest_bit, not_below, prefetch, splat
+from .simd import prefetch
 
 _BANDS_AHEAD = 6
 
@@ -47,44 +45,6 @@ def _count(
                     own[low] += 1
 
 
-@tasks
-def _normalise(task: int, logits: np.ndarray, count: np.ndarray, temperature: float, normaliser: np.ndarray) -> None:
-    item, row = task // logits.shape[1], task % logits.shape[1]
-    normaliser[item, row] = log_total(logits[item, row, : count[item]], np.float32(-np.inf), 1 / temperature)
-
-
-@tasks
-def _pick(
-    item: int, logits: np.ndarray, ids: np.ndarray, losses: np.ndarray, offsets: np.ndarray, banned: np.ndarray,
-    scores: np.ndarray, best_rows: np.ndarray, heaps: np.ndarray,
-) -> None:  # fmt: skip
-    """A row of `heaps` holds the item's heap, until each key gives way to its word."""
-    (_, rows, capacity), heap, k = logits.shape, heaps[item], heaps.shape[1]
-    for place in range(k):
-        heap[place] = EMPTY
-    for row in range(rows):
-        own, loss, offset = logits[item, row], losses[item, row], offsets[item, row]
-        for first in range(0, capacity, LANES):
-            lanes = not_below(
-                load(own, first, capacity - first) - splat(loss) + splat(offset), splat(score_of(heap[0]))
-            )
-            while lanes:
-                column = first + lowest_bit(lanes)
-                lanes &= lanes - 1
-                if column >= capacity:
-                    break
-                word = ids[item, column]
-                is_out = word < 0 or (banned.size > 0 and banned[item, row, word] != 0)
-                key = key_of(np.float32(-np.inf) if is_out else own[column] - loss + offset, row * capacity + column)
-                if key > heap[0]:
-                    replace_worst(heap, k, key)
-    for rank in range(k - 1, -1, -1):
-        key = heap[0]
-        replace_worst(heap, rank, heap[rank])
-        scores[item, rank], best_rows[item, rank] = score_of(key), place_of(key) // capacity
-        heap[rank] = max(ids[item, place_of(key) % capacity], 0)
-
-
 def _hits(hidden: Tensor, layout: WTALayout) -> np.ndarray:
     """[rows, vocabulary] int16."""
     states, (bands, vocabulary) = hidden.detach().flatten(0, 1).float(), layout.low_ids.shape
@@ -105,29 +65,16 @@ def _hits(hidden: Tensor, layout: WTALayout) -> np.ndarray:
     return counts[0] if shares == 1 else counts.sum(0, np.int16)
 
 
-def launch(
-    hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, picking: Picking, *results: Tensor
-) -> None:
-    found, (items, rows, _) = Found(*results), hidden.shape
+def launch(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, *results: Tensor) -> None:
+    found, (items, rows, _) = Shortlist(*results), hidden.shape
     hits = _hits(hidden, layout).reshape(items, rows, -1)
     if listing.favour is not None:
         hits = hits.astype(np.int32) + listing.favour.numpy()
-    ids, count = array(found.ids), array(found.listed)
-    compact.choose(hits, array(layout.is_frequent), listing.required, listing.threshold, listing.minimum, ids, count)
-    np.sum(ids >= 0, 1, np.int32, count)
+    ids, passed = array(found.ids), np.empty(items, np.int32)
+    compact.choose(hits, array(layout.is_frequent), listing.required, listing.threshold, listing.minimum, ids, passed)
 
     rescore.launch(hidden, head.weight, found.ids, head.bias, found.logits)
     if head.weight.dtype != torch.float32 or head.late_bias is not None or head.scale != 1 or head.cap:
         late_bias = None if head.late_bias is None else head.late_bias[found.ids][:, None]
         rounded = after_product(head._replace(late_bias=late_bias), found.logits.to(head.weight.dtype))
         found.logits.copy_(rounded.masked_fill_((found.ids < 0)[:, None], -torch.inf))
-
-    logits, normaliser = array(found.logits), array(found.normaliser)
-    normaliser[:] = 0
-    if picking.temperature:
-        _normalise(items * rows, logits, count, picking.temperature, normaliser)
-    if picking.k:
-        offsets = np.zeros_like(normaliser) if picking.offsets is None else array(picking.offsets)
-        banned = np.empty((0, 0, 0), np.uint8) if picking.banned is None else array(picking.banned)
-        losses = normaliser * np.float32(picking.temperature)
-        _pick(items, logits, ids, losses, offsets, banned, *map(array, (found.scores, found.rows, found.words)))

@@ -13,7 +13,7 @@ from .levels import (
     scratch,
     write_ids,
 )
-from .runtime import split_program
+from .runtime import OPTIONS, split_program
 
 
 @triton.jit
@@ -59,6 +59,15 @@ def launch(
     counted = levels, tile_counts, hit_counts.new_zeros((items, LEVELS.value))
     required_count = 0 if required is None else required.shape[1]
     hit_levels_kernel[(items * tiles,)](
-        hit_counts, required if required_count else None, *counted, rows, vocabulary, required_count, num_warps=8
+        hit_counts,
+        required if required_count else None,
+        *counted,
+        rows,
+        vocabulary,
+        required_count,
+        num_warps=8,
+        **OPTIONS,
     )
-    compact_kernel[(items * tiles,)](*counted, ids, passed, vocabulary, threshold, capacity, minimum, num_warps=8)
+    compact_kernel[(items * tiles,)](
+        *counted, ids, passed, vocabulary, threshold, capacity, minimum, num_warps=8, **OPTIONS
+    )

@@ -2,7 +2,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import split_program
+from .runtime import OPTIONS, split_program
 
 BANDS = tl.constexpr(16)
 SHARES = tl.constexpr(4)
@@ -49,4 +49,4 @@ def launch(spans: Tensor, word_ids: Tensor, hit_counts: Tensor) -> None:
     hit_counts.zero_()
     if bands := len(word_ids):
         programs = len(spans) * triton.cdiv(bands, BANDS.value) * SHARES.value
-        count_kernel[(programs,)](spans, word_ids, hit_counts, *word_ids.shape)
+        count_kernel[(programs,)](spans, word_ids, hit_counts, *word_ids.shape, **OPTIONS)

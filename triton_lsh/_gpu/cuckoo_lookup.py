@@ -2,6 +2,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .runtime import OPTIONS
+
 CODES = tl.constexpr(128)
 
 
@@ -37,4 +39,6 @@ def lookup_kernel(
 
 def launch(band_codes: Tensor, table: Tensor, seeds: Tensor, spans: Tensor) -> None:
     total = band_codes.numel()
-    lookup_kernel[(triton.cdiv(total, CODES.value),)](band_codes, table, seeds, spans, total, *table.shape[:2])
+    lookup_kernel[(triton.cdiv(total, CODES.value),)](
+        band_codes, table, seeds, spans, total, *table.shape[:2], **OPTIONS
+    )

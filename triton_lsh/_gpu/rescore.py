@@ -2,7 +2,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import INF, INTERPRETED, ROWS, split_program
+from .runtime import INF, INTERPRETED, OPTIONS, ROWS, split_program
 
 # The interpreter's tl.dot is wrong for bf16.
 HALF_DOT = tl.constexpr(not INTERPRETED)
@@ -11,28 +11,27 @@ WORDS = tl.constexpr(16)
 
 
 @triton.jit
-def exact_logits(
-    hidden: tl.tensor, row: tl.tensor, rows: int,
-    weight: tl.tensor, bias: tl.tensor, word: tl.tensor, vocabulary: int, dim: int, DEPTH: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    """[ROWS, words]: hidden[row] @ weight[word].T + bias[word], and -inf for a word out of range."""
-    real = (word >= 0) & (word < vocabulary)
-    logits = tl.zeros([ROWS, word.shape[0]], tl.float32)
+def products(
+    hidden: tl.tensor, row: tl.tensor, weight: tl.tensor, bias: tl.tensor, word: tl.tensor, dim: int
+) -> tl.tensor:
+    """[words, rows]: weight[word] @ hidden[row].T + bias[word]. The rows are in range, and a word is or is -1."""
+    IN_HALF: tl.constexpr = HALF_DOT and hidden.dtype == weight.dtype and weight.dtype.element_ty != tl.float32
+    # In fp32, tl.dot holds its operands in registers.
+    DEPTH: tl.constexpr = 16 if HALF_DOT and not IN_HALF else 64 if word.shape[0] > 64 else 128
+    at = tl.arange(0, DEPTH)
+    vectors = weight + word.to(tl.int64)[:, None] * dim + at[None, :]
+    states = hidden + row[None, :] * dim + at[:, None]
+    sums = tl.zeros([word.shape[0], row.shape[0]], tl.float32)
     for first in range(0, dim, DEPTH):
-        at = first + tl.arange(0, DEPTH)
-        states = tl.load(
-            hidden + row[:, None] * dim + at[None, :], mask=(row < rows)[:, None] & (at < dim)[None, :], other=0.0
-        )
-        vectors = tl.load(
-            weight + word[None, :] * dim + at[:, None], mask=real[None, :] & (at < dim)[:, None], other=0.0
-        )
-        if HALF_DOT and states.dtype == vectors.dtype:
-            logits = tl.dot(states, vectors, logits, input_precision="ieee")
+        some = tl.load(vectors + first, mask=(word >= 0)[:, None] & (first + at < dim)[None, :], other=0.0)
+        part = tl.load(states + first, mask=(first + at < dim)[:, None], other=0.0)
+        if IN_HALF:
+            sums = tl.dot(some, part, sums)
         else:
-            logits = tl.dot(states.to(tl.float32), vectors.to(tl.float32), logits, input_precision="ieee")
+            sums = tl.dot(some.to(tl.float32), part.to(tl.float32), sums, input_precision="ieee")
     if bias is not None:
-        logits += tl.load(bias + word, mask=real, other=0.0).to(tl.float32)[None, :]
-    return tl.where(real[None, :], logits, -INF)
+        sums += tl.load(bias + word, mask=word >= 0, other=0.0).to(tl.float32)[:, None]
+    return sums
 
 
 @triton.jit
@@ -43,14 +42,15 @@ def rescore_kernel(
     item, block = split_program(tl.cdiv(candidates, WORDS))
     column, end = block * WORDS + tl.arange(0, WORDS), (item + 1) * rows
     word = tl.load(ids + item * candidates + column, mask=column < candidates, other=-1)
+    word = tl.where((word >= 0) & (word < vocabulary), word, -1)
     for first in range(0, rows, ROWS):
         row = item * rows + first + tl.arange(0, ROWS)
-        tile = exact_logits(hidden, row, end, weight, bias, word, vocabulary, dim, 64)
-        inside = (row < end)[:, None] & (column < candidates)[None, :]
-        tl.store(logits + row[:, None] * candidates + column[None, :], tile, mask=inside)
+        tile = tl.where((word >= 0)[:, None], products(hidden, tl.minimum(row, end - 1), weight, bias, word, dim), -INF)
+        inside = (row < end)[None, :] & (column < candidates)[:, None]
+        tl.store(logits + row[None, :] * candidates + column[:, None], tile, mask=inside)
 
 
 def launch(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None, logits: Tensor) -> None:
     items, rows, candidates = logits.shape
     programs = items * triton.cdiv(candidates, WORDS.value)
-    rescore_kernel[(programs,)](hidden, weight, bias, ids, logits, rows, candidates, *weight.shape)
+    rescore_kernel[(programs,)](hidden, weight, bias, ids, logits, rows, candidates, *weight.shape, **OPTIONS)

@@ -9,16 +9,30 @@ import triton.language as tl
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 NVIDIA = not INTERPRETED and not torch.version.hip
-# Left to itself, ptxas spills a few words to stay under a round number. This many leave room for 16 warps.
-REGISTERS = {"maxnreg": 128} if NVIDIA else {}
-# For a launch of one program a row, which leaves most of the device idle anyway.
-ALL_REGISTERS = {"maxnreg": 255} if NVIDIA else {}
+# Every launch passes one of these. Triton's default for fusing products with sums changes between its releases.
+OPTIONS = {"enable_fp_fusion": True}
+# Left to itself, ptxas spills a few words to stay under a round number. This many registers leave room for 16 warps.
+LARGE_OPTIONS = OPTIONS | ({"maxnreg": 128} if NVIDIA else {})
 # The fewest rows that tl.dot takes.
 ROWS = tl.constexpr(16)
 INF = tl.constexpr(float("inf"))
+
+
+def ceiling(count: int, size: int) -> int:
+    """As `triton.cdiv`, which takes the host several microseconds."""
+    return -(-count // size)
 
 
 @triton.jit
 def split_program(inner: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     program = tl.program_id(0).to(tl.int64)
     return program // inner, program % inner
+
+
+@triton.jit
+def trial_kernel(out: tl.tensor) -> None:
+    tl.store(out, 1)
+
+
+def try_a_launch(device: torch.device) -> None:
+    trial_kernel[(1,)](torch.empty(1, dtype=torch.int32, device=device), **OPTIONS)

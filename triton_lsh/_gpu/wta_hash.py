@@ -2,7 +2,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import INF, REGISTERS, split_program
+from .runtime import INF, LARGE_OPTIONS, split_program
 
 BANDS = tl.constexpr(32)
 # This many of a window's coordinates are gathered at once.
@@ -47,5 +47,5 @@ def hash_kernel(
 def launch(vectors: Tensor, permutations: Tensor, band_codes: Tensor) -> None:
     rows, dim = vectors.shape
     hash_kernel[(rows * triton.cdiv(len(permutations), BANDS.value),)](
-        vectors, permutations, band_codes, dim, *permutations.shape, num_warps=4, **REGISTERS
+        vectors, permutations, band_codes, dim, *permutations.shape, num_warps=4, **LARGE_OPTIONS
     )

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._cpu.threads import protect_forks
 from .._output_layer import OutputLayer
-from .._query import Answer, Candidates, Edits, Query
-from ..ops._draw import Drawn, Rules
+from .._query import Candidates
+from ..ops._request import Found, Request
 from . import _storage
 from ._storage import InvalidIndexError
 
@@ -21,20 +21,12 @@ class Search(ABC):
     """An index joined to its head's weights, on their device. `LSHHead` checks the arguments, and documents them."""
 
     @abstractmethod
-    def step(self, hidden: Tensor, query: Query, offsets: Tensor | None, edits: Edits | None) -> Answer: ...
-
-    @abstractmethod
-    def draw(self, hidden: Tensor, rules: Rules, certified: bool) -> Drawn: ...
+    def run(self, hidden: Tensor, request: Request) -> Found:
+        """hidden: [items, rows, dim]. The request and the results have one axis for all of those rows."""
 
     @abstractmethod
     def candidates(
-        self,
-        hidden: Tensor,
-        offsets: Tensor | None,
-        required: Tensor | None,
-        minimum: int,
-        budget: int | None,
-        normalised: bool,
+        self, hidden: Tensor, offsets: Tensor | None, minimum: int, budget: int | None, normalised: bool
     ) -> Candidates: ...
 
 

@@ -8,10 +8,7 @@ from ._registry import define
 
 
 def best_words(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """`scores.topk(k)` for scores: [rows, words] fp32, but for the choice among equals.
-
-    On a CPU, torch sorts a copy of each row. The kernel reads it once.
-    """
+    """`scores.topk(k)` for scores: [rows, words] fp32."""
     return torch.ops.triton_lsh.best_words(scores, k)
 
 
@@ -27,4 +24,4 @@ def _twin(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return best.values, best.indices
 
 
-define("best_words", _outputs, _twin, kernels=("cpu",))
+define("best_words", _outputs, _twin, kernels=())

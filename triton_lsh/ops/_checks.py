@@ -15,9 +15,13 @@ UINT8 = (torch.uint8,)
 class Shapes:
     """Checks that tensors share a device, and that axes of the same name have the same size."""
 
-    def __init__(self) -> None:
-        self._sizes: dict[str, int] = {}
-        self._device: torch.device | None = None
+    def __init__(self, device: torch.device | None = None, **sizes: int) -> None:
+        self._sizes, self._device = sizes, device
+
+    @property
+    def device(self) -> torch.device:
+        assert self._device is not None
+        return self._device
 
     def size(self, axis: str) -> int:
         return self._sizes[axis]

@@ -42,14 +42,24 @@ def squash(logits: Tensor, scale: float, cap: float | None) -> Tensor:
 
 
 def after_product(head: Head, products: Tensor) -> Tensor:
-    """From the linear layer's output, in the dtype that it is rounded to, to logits in fp32."""
-    return squash(products if head.late_bias is None else products + head.late_bias, head.scale, head.cap).float()
+    """From the linear layer's output, in the dtype that it is rounded to, to logits."""
+    return squash(products if head.late_bias is None else products + head.late_bias, head.scale, head.cap)
 
 
 def exact_logits(hidden: Tensor, head: Head, rounded: bool) -> Tensor:
     """What the kernels compute for the words that they rescore, for every word."""
     products = linear(hidden.float(), head.weight.float(), None if head.bias is None else head.bias.float())
-    return after_product(head, products.to(head.weight.dtype) if rounded else products)
+    return after_product(head, products.to(head.weight.dtype) if rounded else products).float()
+
+
+def dense_logits(hidden: Tensor, head: Head, rounded: bool) -> Tensor:
+    """hidden: [rows, dim] -> [rows, vocabulary], by the fastest product. They stay in the dtype that rounds them."""
+    if not rounded and head.weight.dtype != torch.float32:
+        every_word = torch.arange(head.weight.shape[0], device=hidden.device)[None]
+        products = torch.ops.triton_lsh.rescore(hidden[None], head.weight, every_word, head.bias)[0]
+    else:
+        products = torch.ops.triton_lsh.dense(hidden, head.weight, head.bias)
+    return after_product(head, products)
 
 
 def dropped_bits(head: Head, rounded: bool) -> tuple[int, int]:

@@ -27,4 +27,4 @@ def twin(logits: Tensor, rest: Tensor | None) -> Tensor:
     return everything.log_softmax(-1)[..., : logits.shape[-1]].clone(memory_format=torch.contiguous_format)
 
 
-define("normalise", _outputs, twin)
+define("normalise", _outputs, twin, kernels=())

@@ -9,10 +9,8 @@ Values that travel together are one named tuple in all four. Torch's schema has 
 
 import functools
 import importlib
-import importlib.util
 import inspect
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,9 +18,9 @@ import torch
 from torch import Tensor
 
 from .._precision import full_precision
+from ._devices import HAS_TRITON, give_up, missing_kernels
 
 _LIBRARY = torch.library.Library("triton_lsh", "DEF")
-_HAS_TRITON = importlib.util.find_spec("triton") is not None
 
 
 @functools.cache
@@ -36,12 +34,16 @@ def _is_group(annotation: Any) -> bool:
 
 
 def flattened(*args: Any) -> list[Any]:
-    return [field for arg in args for field in (arg if isinstance(arg, tuple) else (arg,))]
+    return [field for arg in args for field in (flattened(*arg) if isinstance(arg, tuple) else (arg,))]
+
+
+def _take(kind: Any, values: Iterator[Any]) -> Any:
+    return (
+        kind._make(_take(part, values) for part in kind.__annotations__.values()) if _is_group(kind) else next(values)
+    )
 
 
 def _contiguous(arg: Any) -> Any:
-    if isinstance(arg, list):
-        return list(map(_contiguous, arg))
     return arg.contiguous() if isinstance(arg, Tensor) else arg
 
 
@@ -56,11 +58,8 @@ class Operation:
     annotations: tuple[Any, ...]
 
     def grouped(self, args: Any) -> list[Any]:
-        left = iter(args)
-        return [
-            kind._make(itertools.islice(left, len(kind._fields))) if _is_group(kind) else next(left)
-            for kind in self.annotations
-        ]
+        values = iter(args)
+        return [_take(kind, values) for kind in self.annotations]
 
     def run_fake(self, *args: Any) -> Any:
         outputs = self.outputs(*self.grouped(args))
@@ -79,9 +78,24 @@ class Operation:
         return outputs
 
     def run_cuda(self, *args: Any) -> Any:
+        self.run_fake(*args)
+        found = _on_gpu(self.name, args[0].device, lambda: self.run_kernel("gpu", *args))
+        return self.run_twin(*args) if found is None else found
+
+
+def _on_gpu(name: str, device: torch.device, launch: Callable[[], Any]) -> Any:
+    """What `launch` returns, or None if the kernels cannot run on this device. The arguments are known to be valid."""
+    if missing_kernels(device):
+        return None
+    try:
         # Triton launches on the current device, not on the tensors' own.
-        with torch.cuda.device(args[0].device):
-            return self.run_kernel("gpu", *args)
+        with torch.cuda.device(device):
+            return launch()
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # Triton's failures share no base class.
+        give_up(device, name, error)
+        return None
 
 
 def run_checked(name: str, allocate: Callable[[], Any], first: Tensor, *args: Any) -> Any:
@@ -90,48 +104,52 @@ def run_checked(name: str, allocate: Callable[[], Any], first: Tensor, *args: An
     Where nothing records the call, it goes straight to the launcher: dispatching and checking again would take longer
     than a GPU's kernels do.
     """
-    backend = unrecorded_backend(first)
-    if backend is None:
-        return getattr(torch.ops.triton_lsh, name)(first, *flattened(*args))
-    results = allocate()
-    launcher(backend, name)(first, *args, *results)
-    return results
+
+    def launch(backend: str) -> Any:
+        results = allocate()
+        launcher(backend, name)(first, *args, *results)
+        return results
+
+    if not is_recorded(first):
+        if first.is_cpu:
+            return launch("cpu")
+        if first.is_cuda and (results := _on_gpu(name, first.device, lambda: launch("gpu"))) is not None:
+            return results
+    return getattr(torch.ops.triton_lsh, name)(first, *flattened(*args))
 
 
-def unrecorded_backend(tensor: Tensor) -> str | None:
-    """Whose launcher may be called directly on this tensor, if anyone's."""
+def is_recorded(tensor: Tensor) -> bool:
+    """May a compiler, a tracer or a mode be watching the operations on it? Empty tensors count too."""
     if torch.compiler.is_compiling() or type(tensor) is not Tensor or not tensor.numel():
-        return None
-    if torch._C._len_torch_dispatch_stack() or torch._C._is_tracing():
-        return None
-    if tensor.is_cuda and _HAS_TRITON and tensor.get_device() == torch.cuda.current_device():
-        return "gpu"
-    return "cpu" if tensor.is_cpu else None
-
-
-def has_kernels(device: torch.device | str) -> bool:
-    """Do the operations have kernels for this device? Elsewhere they run their twins, which are right but not fast."""
-    kind = torch.device(device).type
-    return kind == "cpu" or (kind == "cuda" and _HAS_TRITON)
+        return True
+    return bool(torch._C._len_torch_dispatch_stack() or torch._C._is_tracing())
 
 
 OPERATIONS: dict[str, Operation] = {}
 
 
+def _leaves(name: str, kind: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The names and types in the schema. The fields of a group within a group start with its name."""
+    if not _is_group(kind):
+        yield prefix + name, kind
+        return
+    for field, part in kind.__annotations__.items():
+        yield from _leaves(field, part, f"{field}_" if _is_group(part) else prefix)
+
+
 def _schema(twin: Callable[..., Any]) -> str:
     signature = inspect.signature(twin)
-    annotations: dict[str, Any] = {}
-    for name, parameter in signature.parameters.items():
-        kind = parameter.annotation
-        annotations |= kind.__annotations__ if _is_group(kind) else {name: kind}
     returned = signature.return_annotation
     if _is_group(returned):
         returned = tuple[(Tensor,) * len(returned._fields)]  # type: ignore[misc]
 
     def flat() -> None: ...
 
-    positional = inspect.Parameter.POSITIONAL_OR_KEYWORD
-    parameters = [inspect.Parameter(name, positional, annotation=kind) for name, kind in annotations.items()]
+    parameters = [
+        inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=kind)
+        for parameter in signature.parameters.values()
+        for name, kind in _leaves(parameter.name, parameter.annotation)
+    ]
     flat.__signature__ = inspect.Signature(parameters, return_annotation=returned)  # type: ignore[attr-defined]
     return torch.library.infer_schema(flat, mutates_args=())
 
@@ -145,7 +163,7 @@ def define(
     _LIBRARY.impl(name, operation.run_twin, "CompositeExplicitAutograd")
     if "cpu" in kernels:
         _LIBRARY.impl(name, functools.partial(operation.run_kernel, "cpu"), "CPU")
-    if "gpu" in kernels and _HAS_TRITON:
+    if "gpu" in kernels and HAS_TRITON:
         _LIBRARY.impl(name, operation.run_cuda, "CUDA")
     _LIBRARY.impl(name, torch.library.fallthrough_kernel, "Autograd")
     torch.library.register_fake(f"triton_lsh::{name}", operation.run_fake, lib=_LIBRARY)

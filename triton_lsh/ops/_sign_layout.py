@@ -1,4 +1,4 @@
-"""The `sign` index laid out for `sign_step`. The top bits of a 4-bit digit are a coarser code, with a scale and an
+"""The `sign` index laid out for `search`. The top bits of a 4-bit digit are a coarser code, with a scale and an
 error that follow from the digits, so all of this is derived from the saved tensors when a head is bound."""
 
 import math
@@ -13,9 +13,12 @@ from . import _sign_codes
 from ._checks import FLOAT32, UINT8, Shapes
 from ._sign_codes import BITS, BLOCK_WORDS, check_projection, code_bits, pack, unpack
 
-# The rows of `terms`: the prior, then a scale and an error for the top 1, 2 and 4 bits, which `bits // 2` tells apart.
-PRIORS, SCALES, ERRORS = 0, 1, 4
-TERMS = 7
+# The rows of `terms`: the prior, then a scale and an error for the top 1, 2 and 4 bits, which `bits // 2` tells apart,
+# and the crowd.
+PRIORS, SCALES, ERRORS, CROWDS = 0, 1, 4, 7
+TERMS = 8
+# Fewer words than this share their signs by chance.
+_LEAST_CROWD = 4
 PLANES = 2
 _SLICE_BYTES = 2**19
 
@@ -26,9 +29,11 @@ class SignLayout(NamedTuple):
     codes: [words, width / 2] uint8. Byte 4g + b holds coordinate 8g + b in its low nibble, and 8g + 4 + b in its high.
     planes: [2, columns / 64, width / 8, 64] uint8, the digits' top two bits, 64 words side by side. Bit t of nibble h
         of byte 4u + b belongs to coordinate 32u + 8t + 4h + b. It has no planes on devices that do not read them.
-    terms: [7, columns] fp32. The error is the root mean square, over the coordinates, of the vector's difference from
-        the word. Padding has a prior of -inf.
+    terms: [8, columns] fp32. The error is the root mean square, over the coordinates, of the vector's difference from
+        the word. The crowd is the log of how many words have nearly its vector, and so its error, as untrained words
+        do. Padding has a prior of -inf.
     ratios: [3] fp32, for 1, 2 and 4 bits: the most that any word's vector exceeds its error, in length.
+    sign_deviation: the typical error of an estimate from the top bit alone, or 0 without planes.
     """
 
     centre: Tensor
@@ -37,23 +42,21 @@ class SignLayout(NamedTuple):
     planes: Tensor
     terms: Tensor
     ratios: Tensor
+    sign_deviation: float
 
 
 def padded_columns(vocabulary: int) -> int:
-    """Whole blocks, with at least one column to spare, where padded ids can be sent."""
-    return (vocabulary // BLOCK_WORDS + 1) * BLOCK_WORDS
+    return (vocabulary + BLOCK_WORDS - 1) // BLOCK_WORDS * BLOCK_WORDS
 
 
-def check_layout(shapes: Shapes, layout: SignLayout, weight: Tensor, bits: int, certified: bool) -> None:
+def check_layout(shapes: Shapes, layout: SignLayout, weight: Tensor) -> None:
     width = check_projection(shapes, layout.centre, layout.projection)
-    vocabulary, columns = weight.shape[0], padded_columns(weight.shape[0])
-    shapes.check("codes", layout.codes, UINT8, (vocabulary + BLOCK_WORDS - 1) // BLOCK_WORDS * BLOCK_WORDS, width // 2)
-    planes = PLANES if bits < 4 else "planes"
+    columns = padded_columns(weight.shape[0])
+    shapes.check("codes", layout.codes, UINT8, columns, width // 2)
+    planes = PLANES if layout.sign_deviation else "planes"
     shapes.check("planes", layout.planes, UINT8, planes, columns // BLOCK_WORDS, width // 8, BLOCK_WORDS)
     shapes.check("terms", layout.terms, FLOAT32, TERMS, columns)
     shapes.check("ratios", layout.ratios, FLOAT32, len(BITS))
-    if bits not in BITS or (certified and bits != 4):
-        raise ValueError(f"bits must be 1, 2 or 4, and 4 where the step is certified, not {bits}")
 
 
 def _on_large_pages(*shape: int) -> Tensor:
@@ -97,14 +100,29 @@ def lay_out(centre: Tensor, projection: Tensor, codes: Tensor, words: Tensor) ->
 
     padding = padded_columns(vocabulary) - vocabulary
     prior = pad(words[_sign_codes.SAVED_PRIOR, None], (0, padding), value=-torch.inf)
-    terms = torch.cat([prior, pad(torch.cat([scales, errors]), (0, padding))])
+    terms = torch.cat([prior, pad(torch.cat([scales, errors, _crowds(rows[:vocabulary])]), (0, padding))])
     shape = terms.shape[1] // BLOCK_WORDS, width // 8, BLOCK_WORDS
     planes = _on_large_pages(PLANES, *shape).zero_() if rows.is_cpu else rows.new_zeros((0, *shape))
     for depth, plane in enumerate(planes):
         for part, blocks in zip(slices, plane.split(len(slices[0]) // BLOCK_WORDS), strict=False):
             blocks[: len(part) // BLOCK_WORDS] = _plane(part, 3 - depth)
     ratios = (lengths / errors.clamp(min=1e-30)).amax(1)
-    return SignLayout(centre.contiguous(), projection.contiguous(), rows, planes, terms, ratios)
+    deviation = _typical_deviation(scales[0], errors[0], width) if len(planes) else 0.0
+    return SignLayout(centre.contiguous(), projection.contiguous(), rows, planes, terms, ratios, deviation)
+
+
+def _typical_deviation(scales: Tensor, errors: Tensor, width: int) -> float:
+    """Balanced, a typical query is as long as a typical word."""
+    return float(((scales.square() - errors.square()).mean().clamp(min=0) * width).sqrt() * errors.mean())
+
+
+def _crowds(codes: Tensor) -> Tensor:
+    """[1, words], from two runs of 24 signs. Words whose errors are alike agree in one or the other."""
+    signs = codes[:, :24].contiguous().view(torch.int32) >> 3 & 0x11111111
+    keys = (signs[:, :2] | signs[:, 2:4] << 1 | signs[:, 4:] << 2).T.contiguous()
+    ordered = keys.sort().values
+    counts = (torch.searchsorted(ordered, keys, right=True) - torch.searchsorted(ordered, keys)).amax(0, True)
+    return counts.float().log().where(counts >= _LEAST_CROWD, 0.0)
 
 
 def _digit_sums(codes: Tensor) -> Tensor:

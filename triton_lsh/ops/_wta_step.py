@@ -1,4 +1,4 @@
-"""The paper's step in one operation. Its twin is the separate operations' twins, one after another."""
+"""The paper's shortlist in one operation. Its twin is the separate operations' twins, one after another."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import _compact, _count_hits, _cuckoo_lookup, _rescore, _wta_hash
-from ._checks import FLOAT32, FLOATS, INT64, UINT8, Shapes, at_least
+from ._checks import FLOATS, INT64, Shapes, at_least
 from ._compact import REQUIRED_LEVEL
 from ._head import Head, after_product, check_head
 from ._registry import define
@@ -26,61 +26,34 @@ class Shortlisting(NamedTuple):
     favour: Tensor | None
 
 
-class Picking(NamedTuple):
-    """k: may be 0. temperature: for the normaliser, or 0 for none. banned: [items, rows, vocabulary] uint8."""
-
-    k: int
-    temperature: float
-    offsets: Tensor | None
-    banned: Tensor | None
-
-
-class Found(NamedTuple):
-    """ids: [items, capacity], ascending and padded with -1. logits: [items, rows, capacity]. listed: [items], how many.
-
-    normaliser: [items, rows], over the candidates. scores, rows, words: [items, k], as in `Answer`.
-    """
+class Shortlist(NamedTuple):
+    """ids: [items, capacity], ascending and padded with -1. logits: [items, rows, capacity] fp32."""
 
     ids: Tensor
     logits: Tensor
-    listed: Tensor
-    normaliser: Tensor
-    scores: Tensor
-    rows: Tensor
-    words: Tensor
 
 
-def allocate(hidden: Tensor, capacity: int, k: int) -> Found:
-    (items, rows, _), empty = hidden.shape, hidden.new_empty
-    return Found(
-        empty((items, capacity), dtype=torch.int64),
-        empty((items, rows, capacity), dtype=torch.float32),
-        empty(items, dtype=torch.int32),
-        empty((items, rows), dtype=torch.float32),
-        empty((items, k), dtype=torch.float32),
-        empty((items, k), dtype=torch.int64),
-        empty((items, k), dtype=torch.int64),
-    )
+def allocate(hidden: Tensor, capacity: int) -> Shortlist:
+    items, rows, _ = hidden.shape
+    ids = hidden.new_empty((items, capacity), dtype=torch.int64)
+    return Shortlist(ids, hidden.new_empty((items, rows, capacity), dtype=torch.float32))
 
 
-def _outputs(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, picking: Picking) -> Found:
+def _outputs(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting) -> Shortlist:
     shapes = Shapes()
     check_head(shapes, head)
     shapes.check("hidden", hidden, FLOATS, "items", "rows", "dim")
     check_layout(shapes, layout)
     shapes.check("required", listing.required, INT64, "items", "any")
     shapes.check("favour", listing.favour, (torch.int16,), "items", "rows", "vocabulary")
-    shapes.check("offsets", picking.offsets, FLOAT32, "items", "rows")
-    shapes.check("banned", picking.banned, UINT8, "items", "rows", "vocabulary")
     at_least("the number of rows in hidden", hidden.shape[1], 1)
     at_least("capacity", listing.capacity, 1)
-    at_least("k", picking.k, 0)
-    if not 0 <= listing.threshold < REQUIRED_LEVEL or picking.k > hidden.shape[1] * listing.capacity:
-        raise ValueError(f"threshold must be between 0 and {REQUIRED_LEVEL - 1}, and k at most rows * capacity")
-    return allocate(hidden, listing.capacity, picking.k)
+    if not 0 <= listing.threshold < REQUIRED_LEVEL:
+        raise ValueError(f"threshold must be between 0 and {REQUIRED_LEVEL - 1}, not {listing.threshold}")
+    return allocate(hidden, listing.capacity)
 
 
-def _twin(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, picking: Picking) -> Found:
+def _twin(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting) -> Shortlist:
     (items, rows, _), (word_ids, table) = hidden.shape, unpack(layout.low_ids, layout.table)
     if len(layout.projection):
         vectors = (hidden.float() - layout.centre) @ layout.projection.T
@@ -99,22 +72,8 @@ def _twin(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, 
     words, padding = ids.clamp(min=0), (ids < 0)[:, None]
     late_bias = None if head.late_bias is None else head.late_bias[words][:, None]
     products = _rescore.twin(hidden, head.weight, ids, head.bias).to(head.weight.dtype)
-    logits = after_product(head._replace(late_bias=late_bias), products).masked_fill(padding, -torch.inf)
-
-    # 3. Normalise over the candidates, and pick.
-    temperature = picking.temperature
-    normaliser = (logits / temperature).logsumexp(-1) if temperature else logits.new_zeros((items, rows))
-    scores = logits - (normaliser * temperature)[..., None]
-    scores = scores if picking.offsets is None else scores + picking.offsets[..., None]
-    banned = (
-        padding
-        if picking.banned is None
-        else padding | picking.banned.gather(2, words[:, None].expand_as(logits)).bool()
-    )
-    ranked = scores.masked_fill(banned, -torch.inf).flatten(1).sort(descending=True, stable=True)
-    best, places = (part[:, : picking.k].clone(memory_format=torch.contiguous_format) for part in ranked)
-    picked = best, places // listing.capacity, words.gather(1, places % listing.capacity)
-    return Found(ids, logits, (ids >= 0).sum(1).int(), normaliser, *picked)
+    logits = after_product(head._replace(late_bias=late_bias), products).float()
+    return Shortlist(ids, logits.masked_fill(padding, -torch.inf))
 
 
 define("wta_step", _outputs, _twin)

@@ -1,4 +1,4 @@
-"""Bans, biases and penalties, as the two rows of numbers that a draw reads."""
+"""Bans, biases and penalties, checked, and in the form that the step takes."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._query import Words, parts_of
-from ..ops._draw import ONLY_IN_PROMPT
+from ..ops._request import WordEdits
 
 # [rows, vocabulary], or a pair of ids and values, each [rows, any]. The first axis may be 1, or absent.
 Bias = Tensor | tuple[Tensor, Tensor] | None
@@ -34,7 +34,7 @@ def _by_row(name: str, part: Tensor, like: Tensor, fits: bool, kind: str, column
         raise ValueError(f"{name} must have shape [{like.shape[0]}, {columns or 'any'}], not {list(part.shape)}")
     if part.device != like.device:
         raise ValueError(f"{name} is on {part.device}, but the other tensors are on {like.device}")
-    return rows
+    return rows.contiguous()
 
 
 def _ids(name: str, ids: Tensor, like: Tensor) -> Tensor:
@@ -42,50 +42,33 @@ def _ids(name: str, ids: Tensor, like: Tensor) -> Tensor:
 
 
 def _values(name: str, values: Tensor, like: Tensor, columns: int) -> Tensor:
-    return _by_row(name, values, like, torch.is_tensor(values) and values.is_floating_point(), "floats", columns)
+    fits = torch.is_tensor(values) and values.is_floating_point()
+    return _by_row(name, values, like, fits, "floats", columns).detach().float()
 
 
-def _add(table: Tensor, ids: Tensor, values: Tensor | float) -> None:
-    """An id out of range adds 0 to the nearest word."""
-    inside = ids.clamp(0, table.shape[1] - 1)
-    added = torch.where(inside == ids, values, 0.0).to(table.dtype)
-    table.scatter_add_(1, inside.expand(table.shape[0], -1), added.expand(table.shape[0], -1))
-
-
-def shift_of(banned: Words, bias: Bias, like: Tensor, vocabulary: int) -> Tensor | None:
-    """[rows or 1, vocabulary] fp32, or None where there is nothing to add."""
-    masks, added = [], []
-    for part in parts_of(banned):
+def ids_and_mask(name: str, words: Words, like: Tensor, vocabulary: int) -> tuple[Tensor | None, Tensor | None]:
+    """All of the lists of ids as one, and all of the masks as one. `like` has the rows."""
+    ids, mask = [], None
+    for part in parts_of(words):
         if getattr(part, "dtype", None) == torch.bool:
-            masks.append(_by_row("banned", part, like, True, "a mask", vocabulary))
+            part = _by_row(name, part, like, True, "a mask", vocabulary)
+            mask = part if mask is None else mask | part
         else:
-            added.append((_ids("banned", part, like), -torch.inf))
-    dense = None
+            ids.append(_ids(name, part, like))
+    if len(ids) < 2:
+        return ids[0] if ids else None, mask
+    rows = like.shape[0] if any(part.shape[0] != 1 for part in ids) else 1
+    return torch.cat([part.expand(rows, -1) for part in ids], 1), mask
+
+
+def word_edits(banned: Words, bias: Bias, penalties: Penalties | None, like: Tensor, vocabulary: int) -> WordEdits:
+    edits = WordEdits(*ids_and_mask("banned", banned, like, vocabulary))
     if isinstance(bias, tuple):
         ids = _ids("the ids of bias", bias[0], like)
-        added.insert(0, (ids, _values("the values of bias", bias[1], like, ids.shape[1])))  # type: ignore[arg-type]
+        edits = edits._replace(bias_ids=ids, bias_values=_values("the values of bias", bias[1], like, ids.shape[1]))
     elif bias is not None:
-        dense = _values("bias", bias, like, vocabulary).float()
-    if not (masks or added):
-        return dense
-
-    parts = [*masks, dense, *(part for pair in added for part in pair)]
-    rows = like.shape[0] if any(isinstance(part, Tensor) and part.shape[0] != 1 for part in parts) else 1
-    shift = like.new_zeros((rows, vocabulary), dtype=torch.float32) if dense is None else dense.expand(rows, -1).clone()
-    for ids, values in added:
-        _add(shift, ids, values)
-    for mask in masks:
-        shift.masked_fill_(mask, -torch.inf)
-    return shift
-
-
-def counts_of(penalties: Penalties | None, like: Tensor, vocabulary: int) -> Tensor | None:
-    if penalties is None:
-        return None
-    if not isinstance(penalties, Penalties):
-        raise TypeError(f"penalties must be Penalties, not {type(penalties).__name__}")
-    counts = like.new_zeros((like.shape[0], vocabulary), dtype=torch.float32)
-    _add(counts, _ids("the tokens of penalties", penalties.tokens, like), 1.0)
-    if penalties.prompt is not None:
-        _add(counts, _ids("the prompt of penalties", penalties.prompt, like), ONLY_IN_PROMPT)
-    return counts
+        edits = edits._replace(bias=_values("bias", bias, like, vocabulary))
+    if penalties is not None:
+        prompt = None if penalties.prompt is None else _ids("the prompt of penalties", penalties.prompt, like)
+        edits = edits._replace(generated=_ids("the tokens of penalties", penalties.tokens, like), prompt=prompt)
+    return edits

@@ -1,13 +1,15 @@
-"""The three ways to give a draw its noise."""
+"""The ways to give a draw its noise."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..ops._checks import FLOATS, Shapes
-from ..ops._keyed_noise import keyed_noise
-from ..ops._registry import unrecorded_backend
+from ..ops._checks import FLOATS, INT64, Shapes
+from ..ops._noise import keyed_noise
+from ..ops._registry import is_recorded
+from ..ops._request import TWISTER_BYTES, NoiseSource
 
 
 class Seeds(NamedTuple):
@@ -21,7 +23,44 @@ class Seeds(NamedTuple):
         return keyed_noise(self.seeds, self.positions, torch.arange(vocabulary, device=self.seeds.device)[None])
 
 
-Noise = Tensor | torch.Generator | Seeds | None
+@dataclass(frozen=True)
+class ReservedNoise:
+    """The noise that `torch.multinomial` would draw next, set aside so that it can be used more than once.
+
+    On a CPU this holds only where each row starts in the generator's stream, and a draw computes what it needs.
+    """
+
+    vocabulary: int
+    _rows: Tensor
+
+    @classmethod
+    def take(
+        cls, rows: int, vocabulary: int, device: torch.device | str, generator: torch.Generator | None = None
+    ) -> Self:
+        """It leaves the generator as `torch.multinomial` would, after one sample from each row."""
+        twisters = torch.empty((rows, TWISTER_BYTES), dtype=torch.uint8, device=device)
+        if twisters.is_cpu and not is_recorded(twisters):
+            from .._cpu.twister import skip_rows
+
+            if skip_rows(twisters, vocabulary, generator):
+                return cls(vocabulary, twisters)
+        return cls(vocabulary, exponential_noise(rows, vocabulary, device, generator))
+
+    def __getitem__(self, rows: Tensor) -> Self:
+        return type(self)(self.vocabulary, self._rows[rows])
+
+    def tensor(self) -> Tensor:
+        """[rows, vocabulary] fp32."""
+        if self._rows.is_floating_point():
+            return self._rows
+        states = (torch.Generator().set_state(state.clone()) for state in self._rows)
+        return torch.cat([exponential_noise(1, self.vocabulary, "cpu", generator) for generator in states])
+
+    def to(self, device: torch.device) -> Self:
+        return self if self._rows.device == device else type(self)(self.vocabulary, self.tensor().to(device))
+
+
+Noise = Tensor | torch.Generator | Seeds | ReservedNoise | None
 
 
 def exponential_noise(
@@ -29,26 +68,32 @@ def exponential_noise(
 ) -> Tensor:
     """What `torch.multinomial` draws for one sample from each row, with the same use of the random state."""
     noise = torch.empty((rows, vocabulary), dtype=torch.float32, device=device)
-    if unrecorded_backend(noise) != "cpu":
-        return noise.exponential_() if generator is None else noise.exponential_(generator=generator)
-    from .._cpu.twister import exponential_
+    if noise.is_cpu and not is_recorded(noise):
+        from .._cpu.twister import fill_exponential
 
-    return exponential_(noise, generator)
+        if fill_exponential(noise, generator):
+            return noise
+    return noise.exponential_() if generator is None else noise.exponential_(generator=generator)
 
 
-def noise_fields(noise: Noise, like: Tensor, vocabulary: int) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
-    """The `noise`, `seeds` and `positions` of `Rules`."""
-    shapes = Shapes()
-    shapes.check("hidden", like, (like.dtype,), "rows", "columns")
+def noise_source(noise: Noise, shapes: Shapes, vocabulary: int) -> NoiseSource:
+    """`shapes` knows the rows and their device."""
     if isinstance(noise, Seeds):
-        for name, part in zip(noise._fields, noise, strict=True):
-            shapes.check(name, part, (torch.int64,), "rows")
-        return None, noise.seeds.contiguous(), noise.positions.contiguous()
-    if isinstance(noise, Tensor):
-        shapes.check("noise", noise, (*FLOATS, torch.float64), "rows", vocabulary)
-        return noise.float(), None, None
-    if noise is not None and not isinstance(noise, torch.Generator):
+        shapes.check("seeds", noise.seeds, INT64, "rows")
+        shapes.check("positions", noise.positions, INT64, "rows")
+        return NoiseSource(None, noise.seeds.contiguous(), noise.positions.contiguous())
+    if noise is None or isinstance(noise, torch.Generator):
+        if noise is not None and noise.device.type != shapes.device.type:
+            raise ValueError(f"the generator is on {noise.device}, but the other tensors are on {shapes.device}")
+        noise = ReservedNoise.take(shapes.size("rows"), vocabulary, shapes.device, noise)
+    if isinstance(noise, ReservedNoise):
+        if noise.vocabulary != vocabulary:
+            raise ValueError(f"noise was reserved for {noise.vocabulary} words, and there are {vocabulary}")
+        if not noise._rows.is_floating_point():
+            shapes.check("noise", noise._rows, (torch.uint8,), "rows", TWISTER_BYTES)
+            return NoiseSource(twisters=noise._rows)
+        noise = noise._rows
+    if not isinstance(noise, Tensor):
         raise TypeError(f"noise must be a tensor, a torch.Generator or Seeds, not {type(noise).__name__}")
-    if noise is not None and noise.device.type != like.device.type:
-        raise ValueError(f"the generator is on {noise.device}, but the other tensors are on {like.device}")
-    return exponential_noise(like.shape[0], vocabulary, like.device, noise), None, None
+    shapes.check("noise", noise, (*FLOATS, torch.float64), "rows", vocabulary)
+    return NoiseSource(noise.detach().float().contiguous())

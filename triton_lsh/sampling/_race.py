@@ -1,4 +1,4 @@
-"""Time hashing against the dense product, once for each kind of draw, where no rule tells which is faster."""
+"""Time hashing against the dense product, once for each kind of step, where no rule tells which is faster."""
 
 import time
 from collections.abc import Callable
@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops._draw import Rules
-from ..ops._registry import has_kernels, unrecorded_backend
+from ..ops._registry import is_recorded
+from ..ops._request import Found, Request
 
 _TURNS = 3
-# On a CPU the dense product can win from this many rows: with half-precision instructions, or for a normaliser.
-_MANY_ROWS = 16
-# A GPU spins for this many cycles, about 2 ms, so that all of a draw's kernels are queued before the first one starts.
+# On a CPU with instructions for half precision, the dense product of a head this large can win from this many rows.
+_MANY_ROWS, _LARGE_HEAD = 16, 2**22
+# A GPU spins for this many cycles, about 2 ms, so that all of a step's kernels are queued before the first one starts.
 _HEAD_START = 4_000_000
+
+Step = Callable[[Tensor, Request], Found]
 
 
 class Verdict(NamedTuple):
@@ -27,38 +29,57 @@ class Verdict(NamedTuple):
 _HASH = Verdict(False, False)
 
 
-def _seconds(draw: Callable[[], Any], on_gpu: bool) -> tuple[float, float]:
+def _seconds(step: Callable[[], Any], device: torch.device) -> tuple[float, float]:
     """For a plain call, and for a recorded one."""
-    if on_gpu:
+    if device.type == "cpu":
+        start = time.perf_counter()
+        step()
+        return (time.perf_counter() - start,) * 2
+    with torch.cuda.device(device):
         first, last = torch.cuda.Event(enable_timing=True), torch.cuda.Event(enable_timing=True)
         torch.cuda._sleep(_HEAD_START)
         first.record()
-    start = time.perf_counter()
-    draw()
-    on_host = time.perf_counter() - start
-    if not on_gpu:
-        return on_host, on_host
-    last.record()
+        start = time.perf_counter()
+        step()
+        on_host = time.perf_counter() - start
+        last.record()
     last.synchronize()
     on_device = first.elapsed_time(last) / 1000
     return max(on_host, on_device), on_device
 
 
-def _verdict(hashed: Callable[[], Any], dense: Callable[[], Any], on_gpu: bool) -> Verdict:
-    ours, theirs = (min(_seconds(draw, on_gpu) for _ in range(_TURNS)) for draw in (hashed, dense))
-    return Verdict(theirs[0] < ours[0], theirs[1] < ours[1])
+def _verdict(step: Step, hidden: Tensor, request: Request) -> Verdict:
+    def best_times(asked: Request) -> tuple[float, float]:
+        return min(_seconds(lambda: step(hidden, asked), hidden.device) for _ in range(_TURNS))
+
+    hashed, dense = best_times(request), best_times(densely(request))
+    return Verdict(plain=dense[0] < hashed[0], recorded=dense[1] < hashed[1])
 
 
-def _is_in_doubt(hidden: Tensor, weight: Tensor, rules: Rules) -> bool:
+def densely(request: Request) -> Request:
+    return request._replace(question=request.question._replace(dense=True))
+
+
+def _is_in_doubt(hidden: Tensor, weight: Tensor) -> bool:
     if not hidden.is_cpu:
         return True
     from .._cpu.dense import has_fast_half_products
 
-    return hidden.shape[0] >= _MANY_ROWS and (bool(rules.report) or has_fast_half_products(weight.dtype))
+    rows = hidden.numel() // hidden.shape[-1]
+    return rows >= _MANY_ROWS and weight.numel() >= _LARGE_HEAD and has_fast_half_products(weight.dtype)
+
+
+def _kind(rows: int, request: Request) -> tuple[Any, ...]:
+    """Steps of one kind cost about the same."""
+    question, numbers = request.question, request.settings
+    size = sum(1 for least in (2, 4, 8, 16, 32, 64, 128, 256) if rows >= least)
+    count = max(numbers.top_k, question.best)
+    truncation = request.per_row.top_k is not None or (count > 0, count > 256, numbers.top_p < 1)
+    return size, truncation, question.report, question.accuracy, question.whole_row, question.certified
 
 
 class Race:
-    """Both ways give the same tokens, so a verdict changes the speed alone.
+    """Both ways give the same answer, so a verdict changes the speed alone.
 
     A race waits for the device. None is run while compiling or capturing: those use an earlier call's verdict, or hash.
     """
@@ -67,18 +88,12 @@ class Race:
         self._weight = weight
         self._verdicts: dict[tuple[Any, ...], Verdict] = {}
 
-    def fastest(
-        self, hidden: Tensor, rules: Rules, certified: bool, hashed: Callable[[], Any], dense: Callable[[], Any]
-    ) -> Callable[[], Any]:
-        if not has_kernels(hidden.device):
-            return dense
-        size = sum(1 for least in (2, 4, 8, 16, 32, 64, 128, 256) if hidden.shape[0] >= least)
-        _, top_k, top_p, *_ = rules.numbers
-        truncation = rules.per_row[1] is not None or (top_k > 0, top_k > 256, top_p < 1)
-        kind = size, truncation, rules.report, certified
-        if not unrecorded_backend(hidden) or (hidden.is_cuda and torch.cuda.is_current_stream_capturing()):
-            return dense if self._verdicts.get(kind, _HASH).recorded else hashed
+    def dense_wins(self, step: Step, hidden: Tensor, request: Request) -> bool:
+        """hidden: [items, rows, dim]."""
+        kind = _kind(hidden.shape[0] * hidden.shape[1], request)
+        if is_recorded(hidden) or (hidden.is_cuda and torch.cuda.is_current_stream_capturing()):
+            return self._verdicts.get(kind, _HASH).recorded
         if kind not in self._verdicts:
-            in_doubt = _is_in_doubt(hidden, self._weight, rules)
-            self._verdicts[kind] = _verdict(hashed, dense, hidden.is_cuda) if in_doubt else _HASH
-        return dense if self._verdicts[kind].plain else hashed
+            in_doubt = _is_in_doubt(hidden, self._weight)
+            self._verdicts[kind] = _verdict(step, hidden, request) if in_doubt else _HASH
+        return self._verdicts[kind].plain

@@ -1,6 +1,10 @@
-"""Draw from a head whose words are split among the ranks of a process group."""
+"""Draw from a head whose words are split among the ranks of a process group.
 
-from typing import Any
+Each rank lists its own best words and its mass. Side by side, those are one more list for the same step.
+"""
+
+import math
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -8,24 +12,32 @@ from torch import Tensor
 
 from .._head import LSHHead
 from .._output_layer import OutputLayer
+from ..ops._bounds import LOGPROB_ACCURACY, NORMALISER_DEVIATIONS, TOP_P_SLACK
 from ..ops._checks import FLOATS, Shapes, whole
-from ..ops._draw import SETTINGS, TOP_P_SLACK, Drawn, Report, Rules, edited, noise_of, settings_of
-from ._dense import draw
-from ._request import Draw, Request
+from ..ops._request import Found, NoiseSource, Question, Report, Request, RowSettings, Settings, WordEdits
+from ..ops._search import divisor_of, settings_of
+from ._dense import search_logits
+from ._options import Draw, DrawOptions
 
 # A rank lists this many words beyond top_k, for those that tie with the last.
 _TIES = 8
-_TRUNCATIONS = "top_k", "top_p", "min_p"
+# Without top_k, it lists this many at first. Each further round lists this many times more.
+_FIRST_COUNT, _GROWTH = 64, 8
 
 
-def _with_settings(rules: Rules, **values: Tensor | float) -> Rules:
-    per_row, numbers = list(rules.per_row), list(rules.numbers)
-    for place, name in enumerate(SETTINGS):
-        if isinstance(value := values.get(name), Tensor):
-            per_row[place] = value.flatten()
-        elif value is not None:
-            per_row[place], numbers[place] = None, float(value)
-    return rules._replace(per_row=per_row, numbers=numbers)
+class _Offers(NamedTuple):
+    """words, scores: [rows, any], of all ranks, in the order of their ids. The others are [rows, 1].
+
+    floor: every word with a higher score is among them. mass, mass_error: of all words, relative to the best.
+    """
+
+    words: Tensor
+    scores: Tensor
+    floor: Tensor
+    mass: Tensor
+    mass_error: Tensor
+    scored: Tensor
+    stale: Tensor
 
 
 class ShardedHead:
@@ -42,13 +54,14 @@ class ShardedHead:
         if self._first + self._words > self._vocabulary or self._vocabulary > 2**24:
             raise ValueError(f"{self._words} words from {first_word} on do not fit in {vocabulary}, or in 2**24")
 
-    def _exchange(self, *columns: Tensor) -> Tensor:
-        """Each is [rows, any]. Returns them side by side for every rank, [rows, ranks, all], in fp32."""
-        message = torch.cat([part.float() for part in columns], 1)
+    def _exchange(self, **parts: Tensor) -> dict[str, Tensor]:
+        """Each is [rows, any]. Returns each for every rank, [rows, ranks, any], in fp32."""
+        message = torch.cat([part.float() for part in parts.values()], 1)
         received = [torch.empty_like(message) for _ in range(dist.get_world_size(self._group))]
         dist.all_gather(received, message, self._group)
         self.bytes_sent += message.nbytes
-        return torch.stack(received, 1)
+        widths = [part.shape[1] for part in parts.values()]
+        return dict(zip(parts, torch.stack(received, 1).split(widths, 2), strict=True))
 
     def full(self, hidden: Tensor) -> Tensor:
         """[..., dim] -> [..., vocabulary] fp32. This one does exchange logits."""
@@ -58,111 +71,140 @@ class ShardedHead:
         self.bytes_sent += logits.nbytes
         return logits
 
-    def _draw_here(self, hidden: Tensor, rules: Rules, certified: bool) -> Drawn:
+    def _search_here(self, hidden: Tensor, request: Request) -> Found:
         if isinstance(self._local, LSHHead):
-            return self._local._draw(hidden, rules, certified)
-        return draw(self._layer.full(hidden), rules)
+            return self._local._run(hidden[:, None], request)
+        return search_logits(self._layer.full(hidden), None, self._words, request)
 
-    def _own_part(self, rules: Rules) -> Rules:
-        parts = {name: getattr(rules, name) for name in ("shift", "counts", "noise")}
-        columns = slice(self._first, self._first + self._words)
-        own = {name: part[:, columns].contiguous() for name, part in parts.items() if part is not None}
-        return rules._replace(first_word=self._first, **own)
+    def _own_part(self, request: Request) -> Request:
+        """For this rank's columns, and with no truncation."""
 
-    def _listed(self, drawn: Drawn, count: int) -> tuple[Tensor, Tensor]:
+        def own(part: Tensor | None) -> Tensor | None:
+            return None if part is None else part[:, self._first : self._first + self._words].contiguous()
+
+        edits = request.edits
+        ids = {name: getattr(edits, name) for name in ("banned_ids", "bias_ids", "generated", "prompt")}
+        edits = edits._replace(**{name: part - self._first for name, part in ids.items() if part is not None})
+        return request._replace(
+            settings=request.settings._replace(top_k=0.0, top_p=1.0, min_p=0.0),
+            per_row=request.per_row._replace(top_k=None, top_p=None, min_p=None),
+            edits=edits._replace(banned_mask=own(edits.banned_mask), bias=own(edits.bias)),
+            noise=request.noise._replace(table=own(request.noise.table), first_word=self._first),
+        )
+
+    def _listed(self, found: Found, count: int) -> tuple[Tensor, Tensor]:
         """A rank's best words by their ids in the whole vocabulary, and their scores, padded to `count`."""
-        pad, words = (0, count - drawn.best_words.shape[1]), drawn.best_words
-        words = torch.nn.functional.pad(torch.where(words < 0, -1, words + self._first), pad, value=-1)
-        return words, torch.nn.functional.pad(drawn.best_scores, pad, value=-torch.inf)
+        padding = 0, count - found.best_words.shape[1]
+        words = (found.best_words + self._first).where(found.best_scores != -math.inf, -1)
+        pad = torch.nn.functional.pad
+        return pad(words, padding, value=-1), pad(found.best_scores, padding, value=-math.inf)
 
-    def sample(self, hidden: Tensor, certified: bool = False, **settings: Any) -> Draw:
+    def sample(self, hidden: Tensor, certified: bool | None = None, **settings: Any) -> Draw:
         """As `LSHHead.sample`, with noise, bans and biases for the whole vocabulary. It reads the settings on the host.
 
-        A rank sends its winner, and with top_k its k best words. Without top_k, top_p and min_p score the rank's own
-        words in full, and take a few rounds of two or three numbers a row.
+        A rank sends its winner, and with a truncation its best words. It sends more of them while a row is undecided.
         """
-        shapes, request = Shapes(), Request(**settings)
+        shapes, options = Shapes(), DrawOptions(**settings)
         shapes.check("weight", self._layer.weight, FLOATS, "words", "dim")
         shapes.check("hidden", hidden, FLOATS, "rows", "dim")
-        if request.logprobs_of != "logits":
+        if options.logprobs_of != "logits":
             raise ValueError("a sharded head gives log-probabilities of the logits only")
-        rules = request.rules(hidden, self._vocabulary)
-        each, own = settings_of(rules, hidden.shape[0], hidden.device), self._own_part(rules)
-        each["top_k"] = each["top_k"].where(each["top_k"] < self._vocabulary, 0)
-        tokens, close, scored, lowest = self._from_best_words(hidden, rules, own, each, certified)
-        if len(rows := (~lowest.isnan()).nonzero()[:, 0]):
-            scores = edited(self._layer.full(hidden), own, each)[rows]
-            noise = noise_of(own, torch.arange(self._words, device=hidden.device).expand(len(hidden), -1))[rows]
-            truncation = lowest[rows, None], each["top_p"][rows], each["min_p"][rows]
-            tokens[rows], close[rows] = self._by_rejection(scores, noise, *truncation)
-            scored[rows] = self._vocabulary
-        drawn = Drawn(tokens, lowest, lowest, tokens, lowest, close, scored)
-        return request.answer(self._with_logits(hidden, drawn, own, certified) if rules.report else drawn)
+        request = options.request(hidden, shapes, self._vocabulary, certified is not False)
+        found = self._draw(hidden, request)
+        if options.logprobs is not False:
+            found = self._with_logprobs(hidden, request.question, found)
+        return options.answer(found)
 
-    def _from_best_words(
-        self, hidden: Tensor, rules: Rules, own: Rules, each: dict[str, Tensor], certified: bool
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Tokens, close and scored; and for the rows that this cannot decide top_k's lowest score, else NaN."""
-        top_k = each["top_k"].long()
-        count = int(top_k.max()) + _TIES if top_k.any() else 0
-        whole_row = _with_settings(own, **{name: SETTINGS[name].off for name in _TRUNCATIONS})
-        drawn = self._draw_here(hidden, whole_row._replace(best=min(count, self._words), report=0), certified)
-        words, scores = self._listed(drawn, count)
-        winner = drawn.tokens[:, None] + self._first
-        winner_score = drawn.scores[:, None].where((words != winner).all(1, True), -torch.inf)
-        found = self._exchange(winner, words, winner_score, scores, drawn.scored[:, None])
-
-        # In the order of their ids, so that ties fall as they do in one head.
-        words, order = found[..., : count + 1].flatten(1).long().sort(stable=True)
-        scores = found[..., count + 1 : -1].flatten(1).gather(1, order)
-        narrow = rules._replace(shift=None, counts=None, seeds=None, positions=None, best=0, report=0)
-        narrow = narrow._replace(noise=noise_of(rules, words.clamp(min=0)).float())
-        truncations = {name: each[name] for name in _TRUNCATIONS}
-        merged = draw(scores, _with_settings(narrow, temperature=(each["temperature"] > 0).float(), **truncations))
-
-        kth = scores.sort(descending=True).values.gather(1, (top_k - 1).clamp(min=0)).where(top_k > 0, -torch.inf)
-        more_ties = ((found[..., -2] >= kth) & (found[..., -2] > -torch.inf)).any(1, True)
-        undecided = torch.where(top_k > 0, more_ties, (each["top_p"] < 1) | (each["min_p"] > 0))
-        lowest = kth.where(undecided & scores.amax(1, True).isfinite(), torch.nan)[:, 0]
-        tokens = words.gather(1, merged.tokens[:, None])[:, 0].clamp(min=0)
-        return tokens, merged.close, found[..., -1].sum(1).int(), lowest
-
-    def _by_rejection(
-        self, scores: Tensor, noise: Tensor, lowest: Tensor, top_p: Tensor, min_p: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Draw; and where truncation drops the winner, draw again among the words above it."""
-        words = torch.arange(self._first, self._first + self._words, device=scores.device)
-        gaps = scores - self._exchange(scores.amax(1, True)).amax(1)
-        mass = gaps.exp() * (scores >= lowest)
-        total = self._exchange(mass.sum(1, True)).sum(1)
-        keys = (gaps - noise.log()).where((scores >= lowest) & (mass >= min_p), -torch.inf)
-        close = torch.zeros_like(total, dtype=torch.bool)
+    def _draw(self, hidden: Tensor, request: Request) -> Found:
+        each, is_valid = settings_of(request, hidden)
+        each["top_k"] = each["top_k"].where((each["top_k"] >= 1) & (each["top_k"] < self._vocabulary), 0)
+        has_nucleus = (each["top_k"] == 0) & ((each["top_p"] < 1) | (each["min_p"] > 0))
+        needs_mass = bool((has_nucleus & (each["top_p"] < 1)).any())
+        count = int(each["top_k"].max()) + _TIES if each["top_k"].any() else 0
+        count = max(count, _FIRST_COUNT * bool(has_nucleus.any()))
         while True:
-            key, place = keys.max(1, True)
-            offers = self._exchange(key, gaps.gather(1, place), words[place])
-            _, gap, word = offers[torch.arange(len(keys)), offers[..., 0].argmax(1)][..., None].unbind(1)
-            is_above = (gaps > gap) | ((gaps == gap) & (words > word))
-            sums = ((mass * part).sum(1, True) for part in (is_above, gaps > gap, gaps >= gap))
-            above, least, most = (self._exchange(*sums).sum(1) / total)[..., None].unbind(1)
-            most = most - gap.exp() / total
-            close |= (top_p < 1) & (least < top_p + TOP_P_SLACK) & (most >= top_p - TOP_P_SLACK) & (most > 1e-7)
-            dropped = (above >= top_p) & (above > 0) & (top_p < 1)
-            if not dropped.any():
-                return word[:, 0].long(), close[:, 0]
-            keys = keys.masked_fill(dropped & ~is_above, -torch.inf)
+            offers = self._offers(hidden, request, count, needs_mass, each)
+            found, decided = self._merged(offers, request.noise, each)
+            # Once every word is listed, every row is decided.
+            if count >= self._vocabulary or decided.all():
+                tokens = found.tokens.where(is_valid[:, 0], -1)
+                return found._replace(tokens=tokens, scored=offers.scored[:, 0].int(), stale=offers.stale[:, 0] > 0)
+            count = min(max(count, _TIES) * _GROWTH, self._vocabulary)
 
-    def _with_logits(self, hidden: Tensor, drawn: Drawn, own: Rules, certified: bool) -> Drawn:
-        count = own.best
-        plain = own._replace(shift=None, counts=None, noise=None, seeds=None, positions=None)
-        raw = self._draw_here(hidden, plain._replace(best=min(count, self._words), report=Report.DRAW), certified)
+    def _offers(
+        self, hidden: Tensor, request: Request, count: int, with_mass: bool, each: dict[str, Tensor]
+    ) -> _Offers:
+        own, certified = self._own_part(request), request.question.certified
+        question = Question(draws=True, best=min(count, self._words), certified=certified)
+        found = self._search_here(hidden, own._replace(question=question))
+        words, scores = self._listed(found, count)
+        winner = found.tokens[:, None] + self._first
+        is_new = (words != winner).all(1, True) & (found.scores[:, None] != -math.inf)
+        parts = {
+            "words": torch.cat([winner.where(is_new, -1), words], 1),
+            "scores": torch.cat([found.scores[:, None], scores], 1),
+            # Its sign tells whether the index was stale.
+            "scored": found.scored.where(~found.stale, -found.scored)[:, None],
+        }
+        if with_mass:
+            question = Question(True, best=1, report=int(Report.DRAW), accuracy=LOGPROB_ACCURACY, certified=certified)
+            weighed = self._search_here(hidden, own._replace(question=question))
+            parts |= {"logprob": weighed.best_scores, "error": weighed.normaliser_error[:, None]}
+        every = self._exchange(**parts)
+
+        mass = error = every["scores"].new_zeros((len(hidden), 1))
+        if with_mass:
+            bests = every["scores"][..., 1]
+            masses = ((bests - bests.amax(1, True)) / divisor_of(each) - every["logprob"][..., 0]).exp().nan_to_num(0.0)
+            mass, error = masses.sum(1, True), (masses * every["error"][..., 0].nan_to_num(0.0)).sum(1, True)
+        floor = every["scores"][..., -1].amax(1, True) if count < self._vocabulary else mass - math.inf
+        words = every["words"].flatten(1).long()
+        order = words.where(words >= 0, self._vocabulary).argsort(dim=1)
+        scores = every["scores"].flatten(1).where(words >= 0, -math.inf)
+        scored = every["scored"][..., 0]
+        counts = scored.abs().sum(1, True), (scored < 0).sum(1, True)
+        return _Offers(words.gather(1, order), scores.gather(1, order), floor, mass, error, *counts)
+
+    def _merged(self, offers: _Offers, noise: NoiseSource, each: dict[str, Tensor]) -> tuple[Found, Tensor]:
+        """The draw among the offers, and the rows for which that is the draw among all words."""
+        best, top_k, top_p = offers.scores.amax(1, True), each["top_k"], each["top_p"]
+        masses = ((offers.scores - best) / divisor_of(each)).exp()
+        is_above = offers.scores > offers.floor
+
+        def draw(share: Tensor) -> Found:
+            given = {name: each[name][:, 0].contiguous() for name in ("temperature", "top_k", "min_p")}
+            request = Request(Question(True), Settings(), RowSettings(**given, top_p=share[:, 0]), WordEdits(), noise)
+            return search_logits(offers.scores, offers.words, self._vocabulary, request)
+
+        is_complete = (offers.floor == -math.inf) | ~best.isfinite()
+        in_min_p = ((offers.floor - best) / divisor_of(each)).exp() < each["min_p"]
+        is_untruncated = (top_p >= 1) & (each["min_p"] == 0)
+        decided = is_complete | torch.where(top_k > 0, is_above.sum(1, True) >= top_k, in_min_p | is_untruncated)
+        rests_on_mass = (top_k == 0) & (top_p < 1) & ~is_complete
+        if not rests_on_mass.any():
+            return draw(top_p), decided
+
+        # top_p's share of all words is a larger share of the offers. Both ends of its range have to give one token.
+        doubt = NORMALISER_DEVIATIONS * offers.mass_error + TOP_P_SLACK * offers.mass
+        least, most = top_p * (offers.mass - doubt), top_p * (offers.mass + doubt)
+        low, high = (draw((end / masses.sum(1, True)).clamp(0, 1).where(rests_on_mass, top_p)) for end in (least, most))
+        is_closed = decided | ((masses * is_above).sum(1, True) >= most)
+        agree = ((low.tokens == high.tokens) & ~low.close & ~high.close)[:, None]
+        return low, torch.where(rests_on_mass, is_closed & agree, decided)
+
+    def _with_logprobs(self, hidden: Tensor, question: Question, drawn: Found) -> Found:
         # A token of another rank's is out of range here, and gets -inf.
-        here = drawn.tokens[:, None] - self._first
-        logit = self._layer._rescore(hidden[:, None], here.where(here < self._words, -1).clamp(min=-1))[1][:, 0]
-        found = self._exchange(logit, raw.normalisers[:, None], *self._listed(raw, count))
-        scores, order = found[..., 2 + count :].flatten(1).sort(descending=True, stable=True)
+        count, tokens = question.best, drawn.tokens - self._first
+        own = question._replace(draws=False, tokens=tokens, best=min(count, self._words))
+        found = self._search_here(hidden, Request(own))
+        words, scores = self._listed(found, count)
+        every = self._exchange(
+            token=found.scores[:, None], normaliser=found.normaliser[:, None], words=words, scores=scores
+        )
+        shares = every["normaliser"].log_softmax(1)
+        scores, order = (every["scores"] + shares).flatten(1).sort(descending=True, stable=True)
         return drawn._replace(
-            scores=found[..., 0].amax(1),
-            normalisers=found[..., 1].logsumexp(1),
-            best_words=found[..., 2 : 2 + count].flatten(1).gather(1, order[:, :count]).long(),
+            scores=(every["token"] + shares).amax((1, 2)),
+            best_words=every["words"].flatten(1).gather(1, order[:, :count]).long(),
             best_scores=scores[:, :count],
         )

@@ -70,7 +70,7 @@ class SignIndex(Index):
     ) -> Self:
         """weight: [vocabulary, dim]; bias: [vocabulary]; states: [count, dim], a thousand or more typical queries.
 
-        The results do not depend on the states. They make a CPU's search faster, and a GPU's hardly so.
+        The results do not depend on the states. With them, the proof leaves far fewer words to score.
         """
         settings = settings or SignSettings()
         check_training_inputs(weight, bias, states)
@@ -92,13 +92,12 @@ class SignIndex(Index):
             maps = Balance(*(part.to(weight.device) for part in parts))
             return type(self)(self.settings, _encode(weight, bias, maps, self.settings.bits), layer.fingerprint)
 
-    def layout(self) -> SignLayout:
-        """The tensors that `ops.sign_step` takes, on this index's device."""
+    def _layout(self) -> SignLayout:
         with building(self.tensors.centre.device):
             return lay_out(*self.tensors)
 
     def _search(self, layer: OutputLayer) -> SignSearch:
-        return SignSearch(layer, self.layout(), self.settings.budget)
+        return SignSearch(layer, self._layout(), self.settings.budget)
 
     @property
     def shape(self) -> tuple[int, int]:

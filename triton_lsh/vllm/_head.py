@@ -16,6 +16,8 @@ from . import rows as counted
 # A scale or a soft cap after the head can round a few more words to the k-th's score.
 _SPARE_WORDS = 8
 _WORDS_PER_RESULT = 16
+# With the proof, an index from this many states leaves a tenth as many words to rescore as one from the weights alone.
+_STATES = 512
 
 
 class Needs(NamedTuple):
@@ -38,15 +40,35 @@ def forget(lm_head: Any) -> None:
     vars(lm_head).pop("_triton_lsh", None)
 
 
-def _hashed(lm_head: Any, bias: Tensor | None) -> LSHHead:
-    """This shard's head, without its padding. It is built from the weights at first use, and again if they change."""
-    shard = lm_head.shard_indices
-    weight = lm_head.weight[: shard.num_org_elements]
-    head = vars(lm_head).get("_triton_lsh")
-    if head is None or head.layer.weight.data_ptr() != weight.data_ptr() or head.layer._was_modified():
-        bias = None if bias is None else bias[: len(weight)]
-        vars(lm_head)["_triton_lsh"] = head = LSHHead(weight, SignIndex.build(weight, None, bias), bias)
-    return head
+class _Indexed:
+    """A shard's head. Its index comes from the weights alone, until enough states have passed to build a better one."""
+
+    def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
+        self._weight, self._bias = weight, bias
+        self._states: list[Tensor] | None = []
+        self.head = LSHHead(weight, SignIndex.build(weight, None, bias), bias)
+
+    def learn_from(self, hidden: Tensor) -> None:
+        if self._states is None:
+            return
+        self._states.append(hidden[:_STATES].nan_to_num(0.0, 0.0, 0.0))
+        if sum(map(len, self._states)) >= _STATES:
+            index = SignIndex.build(self._weight, torch.cat(self._states), self._bias)
+            self.head, self._states = LSHHead(self._weight, index, self._bias), None
+
+
+def _hashed(lm_head: Any, bias: Tensor | None, hidden: Tensor) -> LSHHead:
+    """This shard's head, without its padding. It is indexed at first use, and again if the weights change."""
+    weight = lm_head.weight[: lm_head.shard_indices.num_org_elements]
+    indexed = vars(lm_head).get("_triton_lsh")
+    if (
+        indexed is None
+        or indexed.head.layer.weight.data_ptr() != weight.data_ptr()
+        or indexed.head.layer._was_modified()
+    ):
+        vars(lm_head)["_triton_lsh"] = indexed = _Indexed(weight, None if bias is None else bias[: len(weight)])
+    indexed.learn_from(hidden)
+    return indexed.head
 
 
 class HashedLogitsProcessor(LogitsProcessor):
@@ -76,7 +98,7 @@ class HashedLogitsProcessor(LogitsProcessor):
             counted[reason] += len(hidden_states)
             return super()._apply_head(lm_head, hidden_states, embedding_bias)
         assert isinstance(needs, Needs)
-        head, first = _hashed(lm_head, embedding_bias), lm_head.shard_indices.org_vocab_start_index
+        head, first = _hashed(lm_head, embedding_bias, hidden_states), lm_head.shard_indices.org_vocab_start_index
         words, counted["hashed"] = head.layer.weight.shape[0], counted["hashed"] + len(hidden_states)
         logits = hidden_states.new_full((len(hidden_states), lm_head.weight.shape[0]), -torch.inf)
         if needs.k:
@@ -89,6 +111,6 @@ class HashedLogitsProcessor(LogitsProcessor):
             winners = head.sample(hidden_states[places], **settings).tokens
             logits[places] = -torch.inf
             logits[places, winners] = (
-                head.layer._rescore(hidden_states[places, None], winners[:, None])[1].flatten().to(logits)
+                head.layer._rescore(hidden_states[places, None], winners[:, None]).flatten().to(logits)
             )
         return logits

@@ -3,23 +3,23 @@
 import math
 from typing import Any
 
+import torch
 import transformers as hf
 from torch import Tensor
 
-from triton_lsh import Query, sample_logits
+from triton_lsh import ReservedNoise, sample_logits
 
 from ..._reasons import CLOSE
 from ...model._tap import Tap
+from ...processors._effects import Effects
 from .._call import Call
 from .._distribution import distribution, exact_scores
-from .._logits import Source, Step, refuse_invalid
+from .._logits import Logits, Source, Step, refuse_invalid
 from .._returned import Returned
 from .._stopping import is_foreign
 from ..single._step import SingleStep
 from ..single._stock import in_stock_loop
 
-# A greedy draft's confidence changes only how far it runs ahead, so a rough normaliser will do.
-_ROUGH_CUT = 2e-3
 # In nats: twice what the sampler promises of a log-probability.
 _MARGIN = 2e-3
 
@@ -32,21 +32,20 @@ class _Drafting:
     def words(self, step: Step) -> Tensor:
         source, plan = self._source, self._source.plan
         logits, effects, noise = source.logits(step), source.effects(step), source.noise(step)
-        if noise is None:
-            query = Query(1, _ROUGH_CUT if self._threshold else 0.0, whole_row=True)
-            scores = plan.warp(effects.run(logits.rows(query, None, effects.edits(logits.device), effects)[1][:, 0]))
-        elif plan.first_truncation is not None:
+        if noise is not None and plan.first_truncation is not None:
             scores = distribution(logits, effects, plan)
+        elif (confident := self._with_confidence(logits, effects, noise)) is None:
+            scores = exact_scores(logits, effects, plan, CLOSE)
         else:
-            drawn = logits.draw(effects, None, noise, **plan.settings, logprobs=True, logprobs_of="draw")
-            assert drawn.logprobs is not None
-            if (drawn.logprobs - math.log(self._threshold or 2.0)).abs().min() > _MARGIN:
+            words, logprobs = (part.to(step.tokens.device) for part in confident)
+            self.latest = (_with_probability(words, logprobs, source.vocabulary),)
+            if noise is None:
+                self._returned.add_scores(*self.latest)
+            else:
                 # The verifier needs every score, but only once the draft is done.
                 self._returned.add(logits, lambda exact: plan.warp(effects.run(exact[:, 0])))
-                self.latest = (_with_probability(drawn.tokens, drawn.logprobs, source.vocabulary),)
-                logits.count()
-                return drawn.tokens.to(step.tokens.device)
-            scores = exact_scores(logits, effects, plan, CLOSE)
+            logits.count()
+            return words
         self._returned.add_scores(scores)
         self.latest = (scores,)
         logits.count()
@@ -54,6 +53,19 @@ class _Drafting:
         if noise is not None and drawn.close.any():
             refuse_invalid()
         return drawn.tokens
+
+    def _with_confidence(
+        self, logits: Logits, effects: Effects, noise: ReservedNoise | None
+    ) -> tuple[Tensor, Tensor] | None:
+        """The words and their log-probabilities, or None where those are too near the threshold to decide anything."""
+        settings = self._source.plan.settings
+        if noise is None and not self._threshold:
+            drawn = logits.draw(effects, 1, None, **settings)
+            return None if drawn.close.any() else (drawn.tokens, torch.zeros_like(drawn.tokens, dtype=torch.float32))
+        drawn = logits.draw(effects, None, noise, **settings, logprobs=True, logprobs_of="draw")
+        assert drawn.logprobs is not None
+        is_clear = (drawn.logprobs - math.log(self._threshold or 2.0)).abs().min() > _MARGIN
+        return (drawn.tokens, drawn.logprobs) if is_clear else None
 
 
 def _with_probability(words: Tensor, logprobs: Tensor, vocabulary: int) -> Tensor:

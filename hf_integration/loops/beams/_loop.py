@@ -1,6 +1,5 @@
 """Beam search and beam sampling, with the stock loop's results."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -82,8 +81,8 @@ def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Nor
     first = True
     while found := {item: listed for item in items if (listed := list(doubts(item)))}:
         items, normalisers = list(found), [normaliser for listed in found.values() for normaliser in listed]
-        exact = functools.partial(scorer.exact_normalisers, steps=len(items) * first)
-        settle(normalisers, (beam for item in items for beam in item.in_use()), exact)
+        scorer.count_settled(len(items) * first)
+        settle(normalisers, (beam for item in items for beam in item.in_use()), scorer.better_normalisers)
         for item in items:
             item.sort()
         first = False

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ._step import FINE_ACCURACY
+
 # A comparison is trusted beyond this many standard deviations.
 _DEVIATIONS = 4.0
 
@@ -23,6 +25,7 @@ class Normaliser:
     row: int
     value: float
     variance: float
+    is_sharpened: bool = False
 
 
 @dataclass(slots=True, eq=False)
@@ -77,12 +80,20 @@ def across(beams: Sequence[Beam], edge: int) -> Iterator[tuple[Beam, Beam]]:
             yield from ((inside, outside) for outside in beams[edge:] if inside.score - outside.score < reach)
 
 
-def settle(normalisers: Iterable[Normaliser], beams: Iterable[Beam], exact: Callable[[Tensor], list[float]]) -> None:
-    """Compute the normalisers exactly, in one product, and correct the beams that are still in use."""
-    errors = dict.fromkeys(normalisers, 0.0)
-    values = exact(torch.stack([estimate.states[estimate.item, estimate.row] for estimate in errors]))
-    for estimate, value in zip(list(errors), values, strict=True):
-        errors[estimate], estimate.value, estimate.variance = value - estimate.value, value, 0.0
+def settle(
+    normalisers: Iterable[Normaliser], beams: Iterable[Beam], better: Callable[[Tensor, float], list[list[float]]]
+) -> None:
+    """Sharpen the normalisers, in one step, and correct the beams that are still in use.
+
+    That mostly tells the beams apart. Where all of them have been sharpened before, they are computed exactly.
+    """
+    doubted = list(dict.fromkeys(normalisers))
+    rough = [estimate for estimate in doubted if not estimate.is_sharpened and estimate.variance > FINE_ACCURACY**2]
+    chosen, errors = rough or doubted, {}
+    states = torch.stack([estimate.states[estimate.item, estimate.row] for estimate in chosen])
+    for estimate, (value, deviation) in zip(chosen, better(states, FINE_ACCURACY if rough else 0.0), strict=True):
+        errors[estimate] = value - estimate.value
+        estimate.value, estimate.variance, estimate.is_sharpened = value, deviation**2, True
     for beam in set(beams):
         beam.variance = 0.0
         for link in beam.path():

@@ -10,15 +10,15 @@ from torch import Tensor
 from triton_lsh import Answer, Edits, Query
 
 from ... import _private
-from ..._reasons import RETURNED, UNTRUNCATED
+from ..._reasons import RENORMALISED, RETURNED, UNTRUNCATED
 from ...processors._effects import Effects, forces_an_end
 from .._logits import Logits, Source, Step
 from .._returned import Returned
 
-# Words with a larger share than this are exact,
-_CUT = 1e-4
-# or than this, where a near tie between beams could not be settled afterwards.
-_FINE_CUT = 2e-6
+# The standard deviation that a normaliser may have,
+_ACCURACY = 4e-4
+# or this, to settle a near tie between beams, and where one could not be settled afterwards.
+FINE_ACCURACY = 4e-5
 # The score of a beam that must never be chosen. Stock's value, because it can show in `sequences_scores`.
 DEAD = -1e9
 _LOWEST_LIVING = DEAD / 10
@@ -33,6 +33,19 @@ class Continuations(NamedTuple):
     slopes: list[float]
     normalisers: list[float]
     errors: list[float]
+
+
+def _log_probabilities(logits: Tensor, answer: Answer) -> Tensor:
+    """The words that are not exact share the mass that is left, and stay under the floor. None of them is chosen."""
+    normaliser, floor = (part.to(logits.device)[..., None] for part in (answer.normaliser, answer.floor))
+    log_probs, is_left_out = logits - normaliser, logits == -torch.inf
+    share = (1 - log_probs.exp().sum(-1, True)).clamp(min=1e-30) / is_left_out.sum(-1, True)
+    return log_probs.where(~is_left_out, torch.minimum(share.log(), floor - normaliser - 1))
+
+
+def _smaller_side(banned: Tensor) -> Tensor:
+    """The mass that bans leave is known once either the banned words or the others are exact."""
+    return banned ^ (2 * banned.sum(-1, True) > banned.shape[-1]) if banned.dtype == torch.bool else banned
 
 
 class BeamStep:
@@ -54,13 +67,14 @@ class BeamStep:
 
     def continuations(self, step: Step, offsets: Tensor) -> list[Continuations]:
         """offsets: [items, beams], the beams' scores. The result is the step's one read."""
-        logits, effects, noise = self._source.logits(step), self._source.effects(step), self._source.noise(step)
+        logits, effects, reserved = self._source.logits(step), self._source.effects(step), self._source.noise(step)
+        noise = None if reserved is None else reserved.tensor()
         self._latest = logits
 
         # Where processors only ban words, the head picks. Otherwise they run on rows that are exact where it matters.
         rows, answer = None, None
         if self._may_pick and effects.only_bans and self.returned.may_wait:
-            answer = logits.search(Query(self.keep, _CUT), offsets, effects.edits(logits.device))
+            answer = logits.search(Query(self.keep, accuracy=_ACCURACY), offsets, effects.edits(logits.device))
         if answer is not None:
             found = self._read([answer.scores, answer.rows, answer.words], answer.normaliser, answer.normaliser_error)
         else:
@@ -75,9 +89,9 @@ class BeamStep:
             items = torch.tensor(unsure, device=offsets.device)
             if rows is None:
                 some = effects.of_items(items, offsets.shape)
-                again = self._continue(some, None, offsets[items], logits.redo(items), None)
+                again = self._continue(some, None, offsets[items], logits.redo(items).log_softmax(-1), None)
             else:
-                rows[items] = logits.redo(items)
+                rows[items] = logits.redo(items).log_softmax(-1)
                 every = self._continue(effects, noise, offsets, rows, answer)
                 again = [every[place] for place in unsure]
             for place, item in zip(unsure, again, strict=True):
@@ -89,28 +103,35 @@ class BeamStep:
     def for_stock_loop(self, step: Step) -> Tensor:
         """[items * beams, vocabulary]: the processed log-probabilities, for transformers' own loop to pick from."""
         logits, effects = self._source.logits(step), self._source.effects(step)
-        scores = self.processed(effects, self._rows(logits, effects, None)[1].log_softmax(-1))
+        scores = self.processed(effects, self._rows(logits, effects, None)[1])
         logits.count()
         return scores
 
-    def exact_normalisers(self, hidden: Tensor, steps: int) -> list[float]:
-        """For states [count, dim], to settle near ties in this many steps."""
+    def better_normalisers(self, hidden: Tensor, accuracy: float) -> list[list[float]]:
+        """For states [count, dim]: each one's normaliser and its standard deviation."""
+        return torch.stack(self._latest.normalisers(hidden, accuracy), 1).tolist()
+
+    def count_settled(self, steps: int) -> None:
         self._source.stats._count_settled(steps)
-        return self._latest.normalisers(hidden).tolist()
 
     def _rows(self, logits: Logits, effects: Effects, offsets: Tensor | None) -> tuple[Answer | None, Tensor]:
-        """The head's answer if it hashed, and logits [items, beams or 1, vocabulary]."""
+        """The head's answer if it hashed, and log-probabilities [items, beams or 1, vocabulary]."""
+        plan = self._plan
         if not self.returned.may_wait:
-            return None, logits.exact(RETURNED)
-        if self._plan.top_k is None:
-            return None, logits.exact(UNTRUNCATED)
+            return None, logits.exact(RETURNED).log_softmax(-1)
+        if plan.top_k is None:
+            return None, logits.exact(UNTRUNCATED).log_softmax(-1)
         edits = effects.edits(logits.device)
-        if self._settles and self._plan.renormalise and logits.is_bounded:
-            # With these exact, all of the normaliser's error lies in words that stay.
-            edits = Edits(raised=[part for parts in edits for part in parts])
-        k = min(self._plan.top_k if self._plan.sampling else self.keep, self._source.vocabulary)
-        query = Query(k, _CUT if self._settles else _FINE_CUT, whole_row=True, per_row=not self._together)
-        return logits.rows(query, offsets, edits, effects)
+        if plan.renormalise and logits.is_bounded:
+            if plan.is_tempered:
+                return None, logits.exact(RENORMALISED).log_softmax(-1)
+            edits = Edits(raised=[*edits.lowered, *edits.raised, *map(_smaller_side, edits.banned)])
+        k = min(plan.top_k if plan.sampling else self.keep, self._source.vocabulary)
+        query = Query(
+            k, whole_row=True, per_row=not self._together, accuracy=_ACCURACY if self._settles else FINE_ACCURACY
+        )
+        answer, rows = logits.rows(query, offsets, edits, effects)
+        return answer, rows.log_softmax(-1) if answer is None else _log_probabilities(rows, answer)
 
     def _edited(self, effects: Effects, log_probs: Tensor) -> Tensor:
         return effects.run(log_probs.expand(-1, self._beams, -1).flatten(0, 1))
@@ -120,9 +141,9 @@ class BeamStep:
         return self._plan.warp(self._edited(effects, log_probs))
 
     def _continue(
-        self, effects: Effects, noise: Tensor | None, offsets: Tensor, logits: Tensor, answer: Answer | None
+        self, effects: Effects, noise: Tensor | None, offsets: Tensor, log_probs: Tensor, answer: Answer | None
     ) -> list[Continuations]:
-        log_probs, vocabulary = logits.log_softmax(-1), logits.shape[-1]
+        vocabulary = log_probs.shape[-1]
         edited = self._edited(effects, log_probs)
         scores = self._plan.warp(edited)
         totals = (scores.view(*offsets.shape, -1) + offsets[..., None]).flatten(1)
@@ -145,8 +166,7 @@ class BeamStep:
         )
         # Renormalising divides by the mass that is left, and so enlarges the error.
         slopes = ((after / before).nan_to_num(1.0, 0.0, 0.0) * (final - after).exp()).nan_to_num(0.0, 0.0)
-        normalisers = logits.amax(-1) - log_probs.amax(-1)
-        return self._read([*parts, slopes], normalisers, answer.normaliser_error.to(best.device))
+        return self._read([*parts, slopes], answer.normaliser.to(best.device), answer.normaliser_error.to(best.device))
 
     def _read(self, parts: list[Any], normalisers: Tensor, errors: Tensor) -> list[Continuations]:
         """parts: scores, beams, words and perhaps slopes, each [items, keep]. Ids are exact in fp32."""

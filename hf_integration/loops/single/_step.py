@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from triton_lsh import Draw, sample_logits
+from triton_lsh import Draw, ReservedNoise, sample_logits
 
 from ..._reasons import NO_SPEECH, RETURNED
 from ...processors._effects import Effects
@@ -39,7 +39,7 @@ class SingleStep:
         logits.count()
         return words
 
-    def _draw(self, logits: Logits, effects: Effects, noise: Tensor | None) -> Draw:
+    def _draw(self, logits: Logits, effects: Effects, noise: ReservedNoise | None) -> Draw:
         plan, temperature = self._plan, float(self._plan.sampling)
         if not self.returned.may_wait or effects.read_every_word:
             # Every score is needed now, so transformers' processors make them, and the sampler only draws.
@@ -54,7 +54,7 @@ class SingleStep:
         self.returned.add(logits, lambda exact: plan.warp(effects.run(exact[:, 0])))
         return drawn
 
-    def _as_stock(self, logits: Logits, effects: Effects, noise: Tensor | None, rows: Tensor) -> Tensor:
+    def _as_stock(self, logits: Logits, effects: Effects, noise: ReservedNoise | None, rows: Tensor) -> Tensor:
         """These rows' words from the full head and transformers' own processors, which know rows by their places."""
         exact = logits.redo(rows)[:, 0]
         if logits.known is None:
@@ -64,7 +64,7 @@ class SingleStep:
         scores = self._plan.warp(effects.run(every_row)[rows])
         if noise is None:
             return scores.argmax(-1)
-        keys, words = scores.softmax(-1).div_(noise[rows]).max(-1)
+        keys, words = scores.softmax(-1).div_(noise[rows].tensor()).max(-1)
         if keys.isnan().any():
             refuse_invalid()
         return words

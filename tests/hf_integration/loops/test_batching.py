@@ -107,7 +107,7 @@ def test_a_compiled_step_is_one_graph():
 
     config = transformers.CompileConfig(backend=backend, mode=None, fullgraph=False, dynamic=True)
     assert_as_stock(model, SAMPLED, decode_compile_config=config, varlen_compile_config=config)
-    assert hashed(handle, 1) and any("sign_draw" in graph and "exponential_" in graph for graph in graphs)
+    assert hashed(handle, 1) and any("triton_lsh.search" in graph and "exponential_" in graph for graph in graphs)
 
 
 @pytest.mark.slow
@@ -138,3 +138,15 @@ def test_another_processor_gets_the_full_head_and_is_counted():
     with pytest.warns(UserWarning, match="TypicalLogitsWarper"):
         assert_as_stock(model, {"do_sample": True, "typical_p": 0.5})
     assert handle.stats.full_head_steps == handle.stats.steps > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "odd",
+    [{"top_p": -0.5}, {"top_p": 7.0}, {"temperature": torch.inf}, {"temperature": -1.0}, {"temperature": 1e-10}],
+    ids=str,
+)
+def test_a_requests_odd_setting_means_what_it_means_to_stock(odd):
+    handle = attach(model := tiny(), budget=100)
+    assert_as_stock(model, SAMPLED, [odd, *[{}] * 5], per_request_processors=True)
+    assert handle.stats.full_head_steps < handle.stats.steps

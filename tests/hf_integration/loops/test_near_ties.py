@@ -28,14 +28,14 @@ def differing(model, **options):
     ids=lambda options: "+".join(options),
 )
 def test_beams_equal_stocks_even_with_a_rough_normaliser(options, monkeypatch):
-    monkeypatch.setattr(_step, "_CUT", 0.05)
+    monkeypatch.setattr(_step, "_ACCURACY", 1.0)
     handle = attach(model := tiny(), budget=100)
     assert differing(model, num_beams=4, **options) == 0
     assert handle.stats.widened_steps > 0 and hashed(handle, 0.5)
 
 
 def test_without_settling_those_beams_would_differ(monkeypatch):
-    monkeypatch.setattr(_step, "_CUT", 0.05)
+    monkeypatch.setattr(_step, "_ACCURACY", 1.0)
     monkeypatch.setattr(_near_ties, "_DEVIATIONS", 0.0)
     attach(model := tiny(), budget=100)
     assert differing(model, num_beams=4) > 0

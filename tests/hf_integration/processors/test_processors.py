@@ -63,26 +63,34 @@ def test_in_another_loop_the_processor_keeps_the_candidates_of_an_attached_model
     assert not trained(T5)[0].lm_head._forward_pre_hooks
 
 
-class EveryThird:
+def test_in_another_loop_sign_leaves_the_scores_as_they_are():
+    with LSHLogitsProcessor(model := tiny(), budget=100) as processor:
+        tokens = batch(model)["input_ids"]
+        logits = model(tokens).logits[:, -1]
+        assert torch.equal(processor(tokens, logits.clone()), logits) and not model.lm_head._forward_pre_hooks
+    assert processor.stats.full_head_steps == len(tokens)
+
+
+class EveryEighth:
     calls = 0
 
     def __call__(self, input_ids, scores):
         self.calls += 1
-        return scores.masked_fill(torch.arange(scores.shape[1]) % 3 != input_ids[:, -1:] % 3, -torch.inf)
+        return scores.masked_fill(torch.arange(scores.shape[1]) % 8 != input_ids[:, -1:] % 8, -torch.inf)
 
 
 @pytest.mark.parametrize("mode", [*MODES, {"num_beams": 3, "renormalize_logits": True}], ids=str)
 def test_a_mask_is_called_once_a_step_and_keeps_the_hashed_head(mode):
     handle = attach(model := tiny(), budget=100)
     options = {**batch(model), "max_new_tokens": 6, "min_new_tokens": 6, **mode}
-    ours, expected = both(model, **options, logits_processor=[MaskOnly(processor := EveryThird())])
+    ours, expected = both(model, **options, logits_processor=[MaskOnly(processor := EveryEighth())])
     assert torch.equal(ours, expected) and processor.calls == 12 and hashed(handle)
 
 
 def test_an_unknown_processor_is_named_and_points_to_mask_only():
     attach(model := tiny(), budget=100)
-    with pytest.warns(UserWarning, match=r"test_processors\.EveryThird needs.*MaskOnly"):
-        model.generate(**batch(model), max_new_tokens=1, logits_processor=[EveryThird()])
+    with pytest.warns(UserWarning, match=r"test_processors\.EveryEighth needs.*MaskOnly"):
+        model.generate(**batch(model), max_new_tokens=1, logits_processor=[EveryEighth()])
 
 
 @pytest.mark.parametrize("mode", [{}, {"do_sample": True, "top_k": 20}], ids=str)
@@ -142,7 +150,7 @@ def test_a_patched_class_of_transformers_gets_every_score(monkeypatch):
     [
         ([transformers.TopKLogitsWarper(3)], {}, "TopKLogitsWarper is listed while do_sample is off"),
         ([transformers.TopPLogitsWarper(0.5, -9.0)], {"do_sample": True}, "TopPLogitsWarper has a filter_value"),
-        ([transformers.TopKLogitsWarper(3), MaskOnly(EveryThird())], {}, "TopKLogitsWarper comes before .*MaskOnly"),
+        ([transformers.TopKLogitsWarper(3), MaskOnly(EveryEighth())], {}, "TopKLogitsWarper comes before .*MaskOnly"),
     ],
 )
 def test_a_processor_in_an_odd_place_is_named(processors, options, message):
@@ -156,7 +164,7 @@ def test_mask_only_passes_attributes_on_and_may_be_subclassed():
         def __call__(self, input_ids, scores):
             return super().__call__(input_ids, scores).index_fill(1, torch.arange(0, 900), -torch.inf)
 
-    handle, mask = attach(model := tiny(), budget=100), Own(EveryThird())
+    handle, mask = attach(model := tiny(), budget=100), Own(EveryEighth())
     assert torch.equal(*both(model, **batch(model), max_new_tokens=4, logits_processor=[mask])) and hashed(handle, 1)
     assert mask.calls == 8 == copy.deepcopy(mask).calls and not hasattr(mask, "reset")
 

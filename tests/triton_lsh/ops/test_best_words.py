@@ -3,11 +3,9 @@ import torch
 
 from triton_lsh import ops
 
-pytestmark = pytest.mark.parametrize("backend", ["cpu", "twin"], indirect=True)
-
 
 @pytest.mark.parametrize(("words", "k"), [(100, 100), (6400, 1), (6401, 10), (6415, 72)])
-def test_it_finds_what_topk_finds(backend, words, k):
+def test_it_finds_what_topk_finds(words, k):
     scores = torch.randn(5, words + 64, generator=torch.Generator().manual_seed(words))[:, :words] - 20
     scores[0, -1] = 9
     scores[1, 70:90] += 9
@@ -20,6 +18,6 @@ def test_it_finds_what_topk_finds(backend, words, k):
     assert all(len(row.unique()) == k for row in found)
 
 
-def test_more_words_than_there_are_is_refused(backend):
+def test_more_words_than_there_are_is_refused():
     with pytest.raises(ValueError, match="number of words"):
         ops.best_words(torch.zeros(2, 3), 4)

@@ -1,6 +1,7 @@
 """What holds for every operation."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,11 +11,13 @@ import torch
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from triton_lsh import ops
-from triton_lsh.ops._registry import OPERATIONS
+from triton_lsh.ops._registry import OPERATIONS, flattened
 
 from ..calls import valid_calls
 
 every_operation = pytest.mark.parametrize("name", OPERATIONS)
+# A message names a field without its group.
+SHORT, SHOWN_AS = re.compile("^(question|per_row|edits|noise)_"), {"noise_table": "noise"}
 
 
 def function_of(name):
@@ -41,7 +44,9 @@ def test_a_wrong_shape_dtype_or_device_is_named(name):
     for place, argument in enumerate(getattr(torch.ops.triton_lsh, name).default._schema.arguments):
         if torch.is_tensor(args[place]):
             for wrong in (args[place][None], args[place].to(torch.int8)):
-                with pytest.raises((TypeError, ValueError), match=argument.name):
+                with pytest.raises(
+                    (TypeError, ValueError), match=SHOWN_AS.get(argument.name, SHORT.sub("", argument.name))
+                ):
                     function_of(name)(*args[:place], wrong, *args[place + 1 :])
             if sum(map(torch.is_tensor, args)) == 1:
                 continue
@@ -56,12 +61,8 @@ def test_no_rows_give_no_results(name):
         arg[:0] if torch.is_tensor(arg) and len(arg) == len(args[0]) and (not place or len(arg) == 2) else arg
         for place, arg in enumerate(args)
     ]
-    if name == "sign_step":
-        emptied = [*(arg[:0] for arg in args[:3]), *args[3:]]
-    if name in ("draw", "sign_draw", "wta_step"):
-        emptied = tree_map_only(
-            torch.Tensor, lambda arg: arg[:0] if len(arg) == 2 and (arg.ndim < 3 or name == "wta_step") else arg, args
-        )
+    if name in ("search", "search_logits", "wta_step"):
+        emptied = tree_map_only(torch.Tensor, lambda arg: arg[:0] if len(arg) == 2 and arg.ndim < 4 else arg, args)
     results = function_of(name)(*emptied)
     assert all(result.numel() == 0 for result in (results if isinstance(results, tuple) else [results]))
 
@@ -81,23 +82,22 @@ def test_no_axis_of_any_tensor_can_be_cut_short_unnoticed(name):
                     continue
                 ours, twin = (tree_leaves(found) for found in (ours, OPERATIONS[name].run_twin(*cut)))
                 assert [part.shape for part in ours] == [part.shape for part in twin], (place, axis, shorter)
+                # The first result is the answer. Others, such as a count of rescored words, may differ.
+                torch.testing.assert_close(ours[0], twin[0], atol=1e-4, rtol=1e-5)
     assert refused
 
 
 def test_a_projection_narrower_than_the_states_is_refused():
-    args = list(valid_calls()["sign_step"])
-    args[9], args[10], args[11] = args[9][:65], args[10][:, :32], args[11][:, :, :8]
+    hidden, head, layout, request = OPERATIONS["search"].grouped(valid_calls()["search"])
+    narrow = {"projection": layout.projection[:65], "codes": layout.codes[:, :32], "planes": layout.planes[:, :, :8]}
     with pytest.raises(ValueError, match="at least as many as its 72 columns"):
-        ops.sign_step(*args)
+        torch.ops.triton_lsh.search(*flattened(hidden, head, layout._replace(**narrow), request))
 
 
 def test_sizes_that_disagree_are_named():
     hidden, weight, ids, bias = valid_calls()["rescore"]
     with pytest.raises(ValueError, match=r"bias must have shape \[vocabulary=1668\]"):
         ops.rescore(hidden, weight, ids, bias[:-1])
-    with pytest.raises(ValueError, match="codes"):
-        _, centre, projection, codes, words = valid_calls()["sign_scan"]
-        ops.sign_scan(hidden, centre, projection, codes[:, :-1], words)
 
 
 @pytest.mark.parametrize(("window", "hashes"), [(2, 31), (16, 8), (3, 20)])
@@ -126,7 +126,7 @@ def test_cpu_kernels_are_right_on_other_instruction_sets(cpu, features):
         pytest.skip("the other tests run these loops")
     if features and torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         pytest.skip("this CPU cannot run AVX2")
-    names = "sign_step", "rescore", "wta_hash", "sample", "noise", "wta_step"
+    names = "step", "rescore", "wta_hash", "sample", "noise", "wta_step"
     files = [str(path) for name in names for path in Path(__file__).parents[1].rglob(f"test_{name}.py")]
     command = [
         sys.executable,

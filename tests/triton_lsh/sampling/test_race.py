@@ -5,7 +5,7 @@ import types
 import pytest
 import torch
 
-from triton_lsh import LSHHead, OutputLayer, Seeds, sample_logits
+from triton_lsh import LSHHead, Seeds, sample_logits
 from triton_lsh.sampling import _race
 
 from ..heads import queries, sign_index, synthetic
@@ -19,9 +19,14 @@ def test_the_faster_way_is_found_once_and_gives_the_same_tokens(slow, monkeypatc
     options = {"top_k": 5, "logprobs": 2, "noise": Seeds(*torch.arange(32).view(2, 16))}
     expected = sample_logits(head.layer.full(hidden), **options).tokens
 
-    owner, name = (head._search, "draw") if slow == "hashing" else (OutputLayer, "full")
-    function, seconds = getattr(owner, name), []
-    monkeypatch.setattr(owner, name, lambda *args: seconds.append(1) or function(*args))
+    run, seconds = head._search.run, []
+
+    def slowed(hidden, request):
+        seconds.extend([1] * (request.question.dense != (slow == "hashing")))
+        return run(hidden, request)
+
+    monkeypatch.setattr(head._search, "run", slowed)
+    monkeypatch.setattr(_race, "_is_in_doubt", lambda *_: True)
     monkeypatch.setattr(_race, "time", types.SimpleNamespace(perf_counter=lambda: readings.append(1) or len(seconds)))
     head.sample(hidden, **options)
     assert readings

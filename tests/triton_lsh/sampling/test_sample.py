@@ -2,15 +2,25 @@
 
 import functools
 import itertools
+import math
 
 import pytest
 import torch
 import transformers as hf
 
-from triton_lsh import LSHHead, OutputLayer, Penalties, Seeds, SignIndex, WTAIndex, WTASettings, sample_logits
-from triton_lsh.sign._search import SignSearch
+from triton_lsh import (
+    LSHHead,
+    OutputLayer,
+    Penalties,
+    ReservedNoise,
+    Seeds,
+    SignIndex,
+    WTAIndex,
+    WTASettings,
+    sample_logits,
+)
 
-from ..heads import strided, synthetic
+from ..heads import scan_bits, strided, synthetic
 
 # More than two spans, and no whole number of blocks.
 VOCABULARY = 4501
@@ -45,7 +55,9 @@ class Way:
         # The interpreter is slow.
         self.copies = 1 if self.backend == "triton" else 12
 
-    def sample(self, head, hidden, certified=False, **settings):
+    def sample(self, head, hidden, certified=None, **settings):
+        """A scan of fewer bits has no proof."""
+        certified = self.bits == "4" if certified is None else certified
         if self.bits == "dense":
             return sample_logits(head.layer.full(hidden), **settings)
         return head.sample(hidden, certified=certified, **settings)
@@ -60,7 +72,7 @@ def way(request, use_backend, monkeypatch):
     found = Way(request.param)
     use_backend(found.backend)
     if found.bits != "dense":
-        monkeypatch.setattr(SignSearch, "_bits_to_draw", lambda _, rules, proof: 4 if proof else int(found.bits))
+        scan_bits(monkeypatch, int(found.bits))
     return found
 
 
@@ -224,15 +236,35 @@ def test_a_bad_row_harms_no_other(way, poison):
     hidden, noise = inputs(6)
     hidden, banned = hidden.clone(), torch.zeros(6, VOCABULARY, dtype=torch.bool)
     hidden[0], noise[1], banned[2] = poison, -poison, True
-    settings = {
-        "temperature": torch.tensor([1, 1, 1, -poison, 1, 1]),
-        "top_k": torch.tensor([3, 3, 3, 3, -5, 3]),
-        "top_p": torch.tensor([0.9, 0.9, 0.9, 0.9, poison, 1]),
-    }
+    settings = {"top_k": torch.tensor([3, 3, 3, 3, -5, 3]), "top_p": torch.tensor([0.9, 0.9, 0.9, 0.9, 1, 1])}
     drawn = way.sample(head_of(), hidden, noise=noise, banned=banned, logprobs=2, **settings)
     assert drawn.tokens.min() >= 0 and drawn.tokens.max() < VOCABULARY and drawn.close[[0, 2]].all()
-    rows = [OFF | {"temperature": 0}, OFF, OFF | {"top_k": 3}]
+    rows = [OFF | {"top_k": 3, "top_p": 0.9}, OFF, OFF | {"top_k": 3}]
     assert torch.equal(drawn.tokens[3:], stock_tokens(hidden[3:] @ WEIGHT.T + BIAS, rows, noise[3:]))
+
+
+def test_a_setting_that_the_host_cannot_read_and_is_out_of_range_gives_its_row_minus_one(way, monkeypatch):
+    monkeypatch.setattr("triton_lsh.sampling._options.is_recorded", lambda tensor: True)
+    bad = [{"temperature": torch.nan}, {"temperature": -1.0}, {"top_p": 90.0}, {"top_p": -0.5}, {"min_p": 5.0}]
+    rows, settings = per_row([*bad, SETTINGS[2]], 1)
+    hidden, noise = inputs(6)
+    tokens = way.sample(head_of(), hidden, noise=noise, **settings).tokens
+    assert tokens.tolist() == [-1] * 5 + stock_tokens(hidden[5:] @ WEIGHT.T + BIAS, rows[5:], noise[5:]).tolist()
+
+
+def test_temperatures_at_the_ends_of_the_range(way):
+    hidden, noise = inputs(5)
+    logits, temperature = hidden @ WEIGHT.T + BIAS, torch.tensor([1e-10, 1e-40, 1e-3, 1e30, torch.inf])
+    drawn = way.sample(head_of(), hidden, temperature=temperature, noise=noise, logprobs=True, logprobs_of="draw")
+    assert drawn.tokens.tolist() == [*logits[:3].argmax(1).tolist(), *noise[3:].argmin(1).tolist()]
+    expected = torch.tensor([0, 0, 0, -math.log(VOCABULARY), -math.log(VOCABULARY)])
+    torch.testing.assert_close(drawn.logprobs, expected, atol=1e-3, rtol=0)
+
+
+def test_a_low_temperature_loses_no_digits_of_a_log_probability(backend):
+    logits = torch.zeros(1, 300).index_fill(1, torch.tensor([5, 200]), 90.0)
+    drawn = sample_logits(logits, temperature=1e-5, logprobs=True, logprobs_of="draw")
+    assert drawn.logprobs.item() == pytest.approx(math.log(0.5), abs=1e-5)
 
 
 def test_fp16_logits_that_overflow_give_the_first_infinite_word(way):
@@ -240,6 +272,17 @@ def test_fp16_logits_that_overflow_give_the_first_infinite_word(way):
     logits = head.layer.full(hidden)
     assert (logits.isposinf().sum(1) > 1).all()
     assert torch.equal(way.sample(head, hidden, True, temperature=0).tokens, logits.argmax(1))
+
+
+def test_reserved_noise_draws_the_same_each_time_and_for_any_of_its_rows():
+    hidden, state = STATES[:9], torch.get_rng_state()
+    expected, after = torch.multinomial((hidden @ WEIGHT.T + BIAS).softmax(1), 1)[:, 0], torch.get_rng_state()
+    torch.set_rng_state(state)
+    noise, rows = ReservedNoise.take(9, VOCABULARY, "cpu"), torch.tensor([7, 2])
+    assert torch.equal(head_of().sample(hidden, noise=noise).tokens, expected)
+    for some in (noise[rows], noise[rows].tensor()):
+        assert torch.equal(head_of().sample(hidden[rows], noise=some).tokens, expected[rows])
+    assert torch.equal(torch.get_rng_state(), after)
 
 
 def test_a_flat_row_gets_the_dense_product_and_its_mates_do_not():
@@ -253,7 +296,9 @@ def test_a_flat_row_gets_the_dense_product_and_its_mates_do_not():
 @pytest.mark.parametrize(
     ("settings", "error", "message"),
     [
-        ({"temperature": -1}, ValueError, "temperature must be a finite number from 0"),
+        ({"temperature": -1}, ValueError, "temperature must be a number from 0"),
+        ({"temperature": torch.tensor([1, torch.nan])}, ValueError, "temperature .* in row 1 it is nan"),
+        ({"top_p": torch.tensor([90, 1])}, ValueError, "top_p must be between 0 and 1, and in row 0"),
         ({"temperature": float("nan")}, ValueError, "temperature"),
         ({"top_k": 2.5}, TypeError, "top_k must be a whole number"),
         ({"top_p": 1.5}, ValueError, "top_p must be between 0 and 1"),

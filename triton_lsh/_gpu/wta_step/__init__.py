@@ -1,4 +1,4 @@
-"""`wta_step` in four launches: project; hash, probe and count; rank by hits; and threshold, rescore and pick."""
+"""`wta_step` in four launches: project; hash, probe and count; rank by hits; and threshold and rescore."""
 
 import torch
 import triton
@@ -6,51 +6,45 @@ from torch import Tensor
 
 from ...ops._head import Head
 from ...ops._wta_layout import WTALayout
-from ...ops._wta_step import Found, Picking, Shortlisting
+from ...ops._wta_step import Shortlist, Shortlisting
 from ..levels import LEVELS, scratch
-from ..runtime import REGISTERS
-from ..sign.words import rescoring
-from .count import BANDS, CLEARED, COLUMNS, count_bands_kernel, prepare_kernel, rank_kernel
-from .pick import BLOCK
-from .shortlist import shortlist_kernel
+from ..rounding import rescoring
+from ..runtime import LARGE_OPTIONS, OPTIONS
+from .count import BANDS, CLEARED, COLUMNS, count_bands_kernel, rank_kernel, vectors_kernel
+from .shortlist import BLOCK, shortlist_kernel
 
 
-def launch(
-    hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, picking: Picking, *results: Tensor
-) -> None:
-    found, (items, rows_per_item, dim), (bands, vocabulary) = Found(*results), hidden.shape, layout.low_ids.shape
+def launch(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, *results: Tensor) -> None:
+    found, (items, rows_per_item, dim), (bands, vocabulary) = Shortlist(*results), hidden.shape, layout.low_ids.shape
     rows, is_balanced, empty = items * rows_per_item, len(layout.projection) > 0, found.logits.new_empty
     # A word's 16-bit cells for this many rows make one integer, so rows that share a span share its atomics.
     together, cell_type = (2, torch.int32) if rows <= 2 else (4, torch.int64)
     groups, width = triton.cdiv(rows, together), dim + (not is_balanced)
 
-    # One buffer holds all that has to start at zero: the cells, each item's histogram, and each item's ticket.
+    # One buffer holds all that has to start at zero: the cells, and each item's histogram.
     cell_words = groups * vocabulary * together // 2
-    zeroed = empty(cell_words + items * (LEVELS.value + 1), dtype=torch.int32)
-    cells, histograms, tickets = zeroed.split([cell_words, items * LEVELS.value, items])
+    zeroed = empty(cell_words + items * LEVELS.value, dtype=torch.int32)
+    cells, histograms = zeroed.split([cell_words, items * LEVELS.value])
     vectors, projecting = empty((rows, width)), groups * triton.cdiv(width, COLUMNS.value)
-    prepare_kernel[(projecting + triton.cdiv(len(zeroed), CLEARED.value),)](
+    vectors_kernel[(projecting + triton.cdiv(len(zeroed), CLEARED.value),)](
         hidden, layout.centre, layout.projection if is_balanced else None, vectors, zeroed,
-        rows, dim, width, projecting, len(zeroed), TOGETHER=together, num_warps=4, **REGISTERS,
+        rows, dim, width, projecting, len(zeroed), TOGETHER=together, num_warps=4, **LARGE_OPTIONS,
     )  # fmt: skip
 
     count_bands_kernel[(groups * triton.cdiv(bands, BANDS.value),)](
         vectors, layout, cells.view(cell_type), rows, width, vocabulary, *layout.permutations.shape,
-        *layout.table.shape[1:], TOGETHER=together, num_warps=4, **REGISTERS,
+        *layout.table.shape[1:], TOGETHER=together, num_warps=4, **LARGE_OPTIONS,
     )  # fmt: skip
 
     tiles, levels, tile_counts = scratch(items, vocabulary, hidden.device)
     required = listing.required if listing.required is not None and listing.required.numel() else None
     rank_kernel[(items * tiles,)](
         cells.view(torch.int16), listing.favour, layout.is_frequent, required, levels, tile_counts, histograms,
-        rows_per_item, vocabulary, 0 if required is None else required.shape[1], TOGETHER=together, num_warps=8,
+        rows_per_item, vocabulary, 0 if required is None else required.shape[1], TOGETHER=together,
+        num_warps=8, **OPTIONS,
     )  # fmt: skip
 
-    blocks = triton.cdiv(listing.capacity, BLOCK.value)
-    room = max(rows_per_item * blocks, min(picking.k, rows_per_item * blocks) * BLOCK.value)
-    summaries = empty((items, rows_per_item, blocks)), empty((items, 2, room), dtype=torch.int64), room
-    shortlist_kernel[(items * blocks,)](
-        rescoring(hidden, head, True), (levels, tile_counts, histograms), summaries, tickets, found,
-        picking.offsets, picking.banned, rows_per_item, vocabulary, *listing[:3], picking.k, picking.temperature,
-        num_warps=8, **REGISTERS,
+    shortlist_kernel[(items * triton.cdiv(listing.capacity, BLOCK.value),)](
+        rescoring(hidden, head, True), (levels, tile_counts, histograms), found, rows_per_item, vocabulary,
+        listing.threshold, listing.capacity, listing.minimum, num_warps=8, **LARGE_OPTIONS,
     )  # fmt: skip

@@ -8,8 +8,8 @@ from ...ops._wta_layout import WTALayout
 from ..count_hits import WORDS, end_to_end, of_lanes
 from ..cuckoo_lookup import probe
 from ..levels import REQUIRED_LEVEL, TILE, count_levels
+from ..projection import projected
 from ..runtime import split_program
-from ..sign.query import projected
 from ..wta_hash import hashed
 
 COLUMNS, CLEARED, BANDS = tl.constexpr(16), tl.constexpr(4096), tl.constexpr(4)
@@ -17,7 +17,7 @@ SEGMENT = tl.constexpr(_wta_layout.SEGMENT)
 
 
 @triton.jit
-def prepare_kernel(
+def vectors_kernel(
     hidden: tl.tensor, centre: tl.tensor, projection: tl.tensor, vectors: tl.tensor, zeroed: tl.tensor,
     rows: int, dim: int, width: int, projecting: int, size: int, TOGETHER: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -28,7 +28,9 @@ def prepare_kernel(
         row, column = group * TOGETHER + tl.arange(0, TOGETHER), block * COLUMNS + tl.arange(0, COLUMNS)
         inside = (row < rows)[:, None] & (column < width)[None, :]
         if projection is not None:
-            values = projected(hidden, row, rows, centre, projection, column, width, dim)
+            values = projected(
+                hidden, tl.minimum(row, rows - 1), centre, projection, tl.minimum(column, width - 1), dim
+            )
         else:
             place = row[:, None] * dim + column[None, :]
             values = tl.load(hidden + place, mask=inside & (column < dim)[None, :], other=1.0).to(tl.float32)

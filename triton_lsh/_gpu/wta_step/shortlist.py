@@ -1,16 +1,14 @@
-"""Each program finds and rescores one block of an item's candidates. The last one to finish picks the best."""
+"""Each program finds and rescores one block of an item's candidates."""
 
 import triton
 import triton.language as tl
 
-from ..keys import NOTHING, key_of
 from ..levels import LEVELS, TILE, chosen_in_tile, find_cut
-from ..rescore import exact_logits
+from ..rescore import products
+from ..rounding import Rescoring, after_product
 from ..runtime import INF, ROWS, split_program
-from ..sign.words import Rescoring, after_product
-from .pick import BLOCK, normalise, pick, unbanned
 
-TILES = tl.constexpr(256)
+BLOCK, TILES = tl.constexpr(32), tl.constexpr(256)
 
 
 @triton.jit
@@ -41,57 +39,28 @@ def _list_block(
         above_so_far, tied_so_far = above_so_far + tl.sum(above), tied_so_far + tl.sum(tied)
 
 
-@triton.jit(do_not_specialize=["k", "threshold", "minimum"])
+@triton.jit(do_not_specialize=["threshold", "minimum"])
 def shortlist_kernel(
-    head: Rescoring, ranked: tl.tuple, summaries: tl.tuple, tickets: tl.tensor, found: tl.tuple,
-    offsets: tl.tensor, banned: tl.tensor, rows: int, vocabulary: int, threshold: int, capacity: int, minimum: int,
-    k: int, temperature: float,
+    head: Rescoring, ranked: tl.tuple, found: tl.tuple, rows: int, vocabulary: int, threshold: int, capacity: int,
+    minimum: int,
 ) -> None:  # fmt: skip
-    blocks = tl.cdiv(capacity, BLOCK)
-    item, block = split_program(blocks)
-    masses, peaks, room = summaries
-    masses, peaks = masses + item * rows * blocks, peaks + item * 2 * room
+    item, block = split_program(tl.cdiv(capacity, BLOCK))
     _, total, cut, ties = find_cut(ranked[2], item, vocabulary, threshold, capacity, minimum)
     low, ids = (block * BLOCK).to(tl.int32), found.ids + item * capacity
     column = low + tl.arange(0, BLOCK)
     tl.store(ids + column, -1, mask=(column >= total) & (column < capacity))
     if low < total:
         _list_block(ranked, ids, item, low, vocabulary, (cut, ties, total))
-    # No race: this block of ids is this program's alone until it has taken its ticket.
+    # No race: this block of ids is this program's alone.
     tl.debug_barrier()
     word = tl.load(ids + column, mask=column < total, other=-1, volatile=True)
 
-    # In fp32, tl.dot holds its operands in registers.
-    DEPTH: tl.constexpr = 16 if head.weight.dtype.element_ty == tl.float32 else 64  # type: ignore[attr-defined]
-    for first in range(0, rows, ROWS):
+    end = (item + 1) * rows
+    for first in range(item * rows, end, ROWS):
         row = first + tl.arange(0, ROWS)
-        logits = tl.full([ROWS, BLOCK], -INF, tl.float32)
+        logits = tl.full([BLOCK, ROWS], -INF, tl.float32)
         if low < total:
-            end = (item + 1) * rows
-            logits = exact_logits(
-                head.hidden, item * rows + row, end, head.weight, head.bias, word, vocabulary, head.dim, DEPTH
-            )
-            logits = tl.where((word >= 0)[None, :], after_product(head, logits, word[None, :]), -INF)
-        inside = (row < rows)[:, None] & (column < capacity)[None, :]
-        tl.store(found.logits + (item * rows + row[:, None]) * capacity + column[None, :], logits, mask=inside)
-        scaled = logits / tl.where(temperature > 0, temperature, 1.0)
-        peak = tl.maximum(tl.max(scaled, 1), -3e38)
-        tl.store(
-            masses + row * blocks + block, peak + tl.log(tl.sum(tl.exp(scaled - peak[:, None]), 1)), mask=row < rows
-        )
-        safe_row = item * rows + tl.minimum(row, rows - 1)[:, None]
-        words = tl.broadcast_to(word[None, :], [ROWS, BLOCK])
-        keys = key_of(unbanned(logits, words, safe_row, banned, vocabulary), column[None, :])
-        keys = tl.where((column < capacity)[None, :], keys, NOTHING)
-        tl.store(peaks + row * blocks + block, tl.max(keys, 1), mask=row < rows)
-
-    # No race: the barrier orders every thread's stores before the ticket, which releases them. The program that gets
-    # the last ticket has acquired them all, and reads past its own cache.
-    tl.debug_barrier()
-    if tl.atomic_add(tickets + item, 1, sem="acq_rel") == blocks - 1:
-        tl.debug_barrier()
-        tl.store(found.listed + item, total)
-        normalise(masses, found.normaliser + item * rows, rows, blocks, temperature)
-        if k > 0:
-            tl.debug_barrier()
-            pick(peaks, room, found, offsets, banned, item, rows, vocabulary, capacity, k, temperature)
+            sums = products(head.hidden, tl.minimum(row, end - 1), head.weight, head.bias, word, head.dim)
+            logits = tl.where((word >= 0)[:, None], after_product(head, sums, word[:, None]), -INF)
+        inside = (row < end)[None, :] & (column < capacity)[:, None]
+        tl.store(found.logits + row[None, :] * capacity + column[:, None], logits, mask=inside)

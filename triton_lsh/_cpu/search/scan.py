@@ -1,0 +1,149 @@
+"""The one pass over the index: estimate a block of words for all of a group's rows, and keep their highest bounds."""
+
+from typing import Any
+
+import numpy as np
+
+from ...ops._sign_layout import ERRORS, PRIORS, SCALES
+from .. import plane_sums
+from ..code_products import code_products
+from ..float_products import WORDS
+from ..runtime import inlined, kernel, on_stack, stage, take_next
+from ..simd import (
+    LANES,
+    first,
+    floats,
+    fma,
+    ints,
+    larger,
+    largest,
+    load_all,
+    longs,
+    magnitude,
+    prefetch,
+    splat,
+    store_all,
+    tanh,
+)
+from ..strip_products import (
+    ROWS,
+    STRIP_WORDS,
+    TILE_ROWS,
+    release_tiles,
+    strip_products,
+    take_tiles,
+    tile_products,
+    unpack_strip,
+)
+from .memory import facts_of, logits_of, peaks_of, query_of, terms_of
+from .records import BLOCK, load_floats, memory_at
+
+_BLOCKS_IN_A_TASK = 16
+# Fewer rows than this wait on memory anyway, so their codes are not unpacked first.
+_MANY_ROWS = 3
+_IDS_BYTES = 8 * (BLOCK + 2 * WORDS)
+
+
+@inlined
+def highest_logits(call: Any, estimates: Any, margins: Any, word: int) -> Any:
+    """Bounds for the words from `word` on. Rounding can raise a logit too."""
+    highest = estimates + margins
+    size = magnitude(highest)
+    if call.head.late_bias.data:
+        late_bias = load_floats(call.head.late_bias, word, call.vocabulary - word)
+        size = fma(magnitude(late_bias), splat(call.head.scale), size)
+    return fma(size, splat(call.head.slack), highest)
+
+
+@kernel
+def _sum_strips(call: Any, block: int, strip: int, sums: int) -> None:
+    width, rows, length = call.codes.width, call.group.rows, call.codes.width >> 1
+    together = TILE_ROWS if call.codes.tiles else ROWS
+    # Each turn over the rows fetches its share of the strip after the next.
+    turns = (rows + together - 1) // together
+    stride = (2 * STRIP_WORDS + turns - 1) // turns
+    for word in range(0, BLOCK, STRIP_WORDS):
+        codes = call.codes.codes + (block * BLOCK + word) * length
+        unpack_strip(codes, length, strip)
+        for turn in range(turns):
+            row, ahead = turn * together, codes + 2 * STRIP_WORDS * length + turn * stride * (width >> 2)
+            if call.codes.tiles:
+                tile_products(strip, width, query_of(call, row), sums + 4 * (row * BLOCK + word), ahead, stride)
+            else:
+                strip_products(strip, width, query_of(call, row), sums + 4 * (row * BLOCK + word), ahead, stride)
+
+
+@kernel
+def _sum_words(call: Any, block: int, sums: int) -> None:
+    ids = on_stack(_IDS_BYTES)
+    for place in range(BLOCK + 2 * WORDS):
+        longs(ids)[place] = min(block * BLOCK + place, call.vocabulary - 1)
+    for row in range(call.group.rows):
+        for at in range(0, BLOCK, WORDS):
+            out = sums + 4 * (row * BLOCK + at)
+            code_products(call.codes.codes, call.codes.width >> 1, ids + 8 * at, query_of(call, row), out)
+
+
+@kernel
+def _sum_planes(call: Any, block: int, sums: int) -> None:
+    memory, length, rows = memory_at(call.memory), call.codes.width >> 3, call.group.rows
+    for depth in range(call.codes.bits):
+        plane, row = call.codes.planes + (depth * call.blocks + block) * BLOCK * length, 0
+        while row < rows:
+            tables, out = memory.rows.tables + row * memory.row_strides.tables, sums + 4 * (depth * rows + row) * BLOCK
+            if rows - row >= plane_sums.ROWS:
+                plane_sums.many_rows(plane, length, tables, out)
+                row += plane_sums.ROWS
+            else:
+                plane_sums.one_row(plane, length, tables, out)
+                row += 1
+    if call.codes.bits == 2:
+        for at in range(rows * BLOCK):
+            ints(sums)[at] = 2 * ints(sums)[at] + ints(sums)[rows * BLOCK + at]
+
+
+@kernel
+def _finish(call: Any, block: int, sums: int) -> None:
+    start, level, scale, cap = block * BLOCK, call.codes.bits >> 1, call.head.scale, call.head.cap
+    priors, scales = floats(terms_of(call, PRIORS)), floats(terms_of(call, SCALES + level))
+    errors, left = floats(terms_of(call, ERRORS + level)), call.vocabulary - start
+    for row in range(call.group.rows):
+        facts, logits, peak = facts_of(call, row), floats(logits_of(call, row)), splat(-np.inf)
+        step, offset = splat(np.float32(2) * facts.scan_step), splat(-facts.scan_zero * facts.scan_step)
+        constant, bound = splat(facts.constant), splat(facts.scan_bound)
+        for lane in range(0, BLOCK, LANES):
+            word = start + lane
+            products = fma(load_all(ints(sums), row * BLOCK + lane), step, offset)
+            estimates = (fma(products, load_all(scales, word), load_all(priors, word)) + constant) * splat(scale)
+            if cap:
+                estimates = tanh(estimates * splat(np.float32(1) / cap)) * splat(cap)
+            if left < BLOCK:
+                estimates = first(left - lane, estimates, splat(-np.inf))
+            store_all(logits, word, estimates)
+            prefetch(logits, word + BLOCK)
+            peak = larger(highest_logits(call, estimates, load_all(errors, word) * bound, word), peak)
+        floats(peaks_of(call, row))[block] = largest(peak)
+
+
+@stage
+def scan(thread: int, call: Any) -> None:
+    memory = memory_at(call.memory)
+    strip, sums = (
+        memory.threads.strip + thread * memory.thread_stride,
+        memory.threads.sums + thread * memory.thread_stride,
+    )
+    if call.codes.tiles:
+        take_tiles()
+    start = take_next(call.group.next) * _BLOCKS_IN_A_TASK
+    while start < call.blocks:
+        for block in range(start, min(start + _BLOCKS_IN_A_TASK, call.blocks)):
+            if call.codes.bits < 4:
+                _sum_planes(call, block, sums)
+            elif call.group.rows < _MANY_ROWS:
+                _sum_words(call, block, sums)
+            else:
+                _sum_strips(call, block, strip, sums)
+            _finish(call, block, sums)
+        start = take_next(call.group.next) * _BLOCKS_IN_A_TASK
+    if call.codes.tiles:
+        release_tiles()

@@ -1,1 +1,0 @@
-"""The stages that `sign_step` and `sign_draw` share: the query, the scan, and sharpening single words."""

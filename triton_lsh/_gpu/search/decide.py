@@ -1,0 +1,338 @@
+"""One program for each row answers from its list, or leaves the row open. One for each item then picks its best."""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from ...ops import _bounds, _request
+from ..keys import kth_best, place_of, score_of
+from ..runtime import INF
+from .choose import DRAW, LOGITS, floors_of, needs_edited_mass, spread_of
+from .groups import Floors, mass_deviation
+from .lists import EDITED, KEPT, LANES, RAW, Context, Entries, first_best, read, sort_best, tally
+from .records import (
+    EDITED_SUMS,
+    MEMBERS,
+    OPEN_ROWS,
+    RAW_SUMS,
+    SCORED,
+    Asked,
+    Lists,
+    Rows,
+    Rules,
+    Source,
+    Summaries,
+    Work,
+)
+from .rules import edited, gumbel_bound, settings_of
+from .truncation import Known, draw
+
+_SCORES = tl.constexpr(int(_request.Report.SCORES))
+_CHECKED_WORDS, _STALE_SQUARES = tl.constexpr(_bounds.CHECKED_WORDS), tl.constexpr(_bounds.STALE_SQUARES)
+_NORMALISER_DEVIATIONS = tl.constexpr(_bounds.NORMALISER_DEVIATIONS)
+# The accuracy was aimed at with a sample of the estimates, and all of them are known now.
+_ALLOWANCE, _SPANS = tl.constexpr(1.2), tl.constexpr(512)
+
+
+class Mass(NamedTuple):
+    """Relative to `peak`, with its standard deviation."""
+
+    peak: tl.tensor
+    total: tl.tensor
+    deviation: tl.tensor
+
+
+@triton.jit
+def _start(part: Rows, row: tl.tensor) -> tl.tensor:
+    return part.data + row * part.stride
+
+
+@triton.jit
+def _is_stale(listed: Entries, at: Context, kept: Summaries, work: Work, floor: tl.tensor) -> tl.tensor:
+    """Do the best leaders' exact logits lie further from their estimates than a fresh index's would?"""
+    squares, count = tl.zeros([LANES], tl.float32), tl.zeros([LANES], tl.int32)
+    spread = spread_of(at.source, work, at.row)
+    for first in range(0, listed.size, LANES):
+        logits, word = read(listed, at, first, RAW)
+        place = at.row * kept.groups + word % kept.groups
+        leader = tl.load(kept.leader + place, mask=word >= 0, other=0) & (MEMBERS - 1)
+        counts = (word >= 0) & (leader == word // kept.groups)
+        counts &= tl.load(kept.score + place, mask=word >= 0, other=-INF) >= floor
+        error = logits - tl.load(kept.logit + place, mask=word >= 0, other=0.0)
+        deviation = tl.load(at.source.errors + word, mask=word >= 0, other=0.0) * spread
+        rounding = at.source.head.slack * logits
+        counts &= tl.abs(logits) < INF
+        squares += tl.where(counts, error * error / (deviation * deviation + rounding * rounding / 3 + 1e-20), 0.0)
+        count += counts.to(tl.int32)
+    return tl.sum(squares) > _STALE_SQUARES * tl.maximum(tl.sum(count) / _CHECKED_WORDS, 1.0)
+
+
+@triton.jit
+def _keep(listed: Entries, at: Context, lists: Lists, floor: tl.tensor, key_floor: tl.tensor) -> Entries:
+    """Edit the listed words, and pack those that reach a floor. No race: the row's lists are this program's alone."""
+    words, scores, size = _start(lists.kept_words, at.row), _start(lists.kept_scores, at.row), tl.zeros([], tl.int32)
+    for first in range(0, listed.size, LANES):
+        values, word = read(listed, at, first, EDITED)
+        stays = values >= floor
+        if at.rules.noise.table is not None or at.rules.noise.seeds is not None:
+            stays |= values + gumbel_bound(at.rules, at.row, word) * at.own.divisor >= key_floor
+        stays &= values > -INF
+        place = size + tl.cumsum(stays.to(tl.int32), 0) - 1
+        tl.store(words + place, word, mask=stays)
+        tl.store(scores + place, values, mask=stays)
+        size += tl.sum(stays.to(tl.int32))
+    tl.debug_barrier()
+    return Entries(words, scores, size, listed.in_row)
+
+
+@triton.jit
+def _floor_of_list(listed: Entries, at: Context, asked: Asked) -> tl.tensor:
+    """For a list that was given whole: a score that no word of the answer lies under."""
+    own, lanes = at.own, tl.full([LANES], -INF, tl.float32)
+    for first in range(0, listed.size, LANES):
+        lanes = tl.maximum(lanes, read(listed, at, first, EDITED)[0])
+    floor = kth_best(lanes, tl.maximum(tl.maximum(own.top_k, asked.best), 1))
+    return tl.where(own.samples & (own.top_k == 0), -INF, floor)
+
+
+@triton.jit
+def _sum_of_spans(work: Work, row: tl.tensor, FIELD: tl.constexpr) -> tl.tensor:
+    lanes = tl.zeros([_SPANS], tl.float32)
+    for first in range(0, work.spans, _SPANS):
+        span = first + tl.arange(0, _SPANS)
+        lanes += tl.load(work.sums + (row + work.rows * FIELD) * work.spans + span, mask=span < work.spans, other=0.0)
+    return tl.sum(lanes)
+
+
+@triton.jit
+def _mass(
+    listed: Entries, at: Context, work: Work, floors: Floors, peak: tl.tensor, VIEW: tl.constexpr, SUMMED: tl.constexpr
+) -> Mass:
+    """Of all words: the listed ones, and if SUMMED those that the spans have summed."""
+    FIRST: tl.constexpr = RAW_SUMS if VIEW == RAW else EDITED_SUMS
+    divisor, floor = (
+        at.own.raw_divisor if VIEW == RAW else at.own.divisor,
+        floors.logit if VIEW == RAW else floors.score,
+    )
+    total = tally(listed, at, (tl.full([], -INF, tl.float32), 0), (peak, divisor), VIEW).mass
+    deviation = tl.zeros([], tl.float32)
+    if SUMMED:
+        factor = tl.where(floor > -INF, tl.exp((floor - peak) / divisor), 0.0)
+        rest = _sum_of_spans(work, at.row, FIRST + 1) * factor
+        total += _sum_of_spans(work, at.row, FIRST) * factor + rest
+        if at.source.errors is not None:
+            scatter = _sum_of_spans(work, at.row, FIRST + 2) * factor
+            deviation = mass_deviation(at.source, rest, scatter, floors.mass, peak, divisor)
+    return Mass(peak, total, deviation)
+
+
+@triton.jit
+def _logit_of(listed: Entries, at: Context, token: tl.tensor) -> tl.tensor:
+    if at.source.logits is not None:
+        real = (token >= 0) & (token < at.rules.vocabulary)
+        return tl.load(_start(at.source.logits, at.row) + token, mask=real, other=-INF).to(tl.float32)
+    else:
+        lanes = tl.full([LANES], -INF, tl.float32)
+        for first in range(0, listed.size, LANES):
+            logits, word = read(listed, at, first, RAW)
+            lanes = tl.maximum(lanes, tl.where(word == token, logits, -INF))
+        return tl.max(lanes)
+
+
+@triton.jit
+def _reported(values: tl.tensor, asked: Asked, mass: Mass, divisor: tl.tensor, row: tl.tensor) -> tl.tensor:
+    if asked.REPORT == _SCORES:
+        scores = values
+        if asked.NORMALISED:
+            scores -= divisor * (mass.peak / divisor + tl.log(mass.total))
+        if asked.offsets is not None:
+            scores += tl.load(asked.offsets + row)
+    else:
+        scores = (values - mass.peak) / divisor - tl.log(mass.total)
+    return scores
+
+
+@triton.jit
+def _write_best(out: tl.tuple, asked: Asked, item: tl.tensor, rank: tl.tensor, best: tl.tuple, words: int) -> None:
+    """best: scores, and their places among the item's rows and words."""
+    scores, place = best
+    place, at = tl.where(scores == -INF, 0, place), item * asked.best + rank
+    tl.store(out.best_scores + at, scores, mask=rank < asked.best)
+    tl.store(out.best_rows + at, place // words, mask=rank < asked.best)
+    tl.store(out.best_words + at, tl.where((scores == -INF) & asked.DRAWS, -1, place % words), mask=rank < asked.best)
+
+
+@triton.jit
+def _list_best(
+    entries: Entries, at: Context, asked: Asked, work: Work, out: tl.tuple, mass: Mass, limits: tl.tuple
+) -> tl.tensor:
+    """Write the row's best words. Returns whether they are known to be that: none lies under the floor."""
+    VIEW: tl.constexpr = RAW if asked.REPORT == LOGITS else KEPT
+    best, edge, floor, divisor = limits
+    spare, row, words = _start(work.spare, at.row), at.row, at.rules.vocabulary
+    count = sort_best(entries, at, asked.best, spare, best, VIEW)
+    for first in range(0, asked.best, LANES):
+        rank = first + tl.arange(0, LANES)
+        key = tl.load(spare + rank, mask=rank < count, other=0)
+        scores = tl.where(
+            (rank < count) & (score_of(key) >= edge), _reported(score_of(key), asked, mass, divisor, row), -INF
+        )
+        if asked.SHARED:
+            tl.store(work.offered_scores + row * asked.best + rank, scores, mask=rank < asked.best)
+            place = tl.where(rank < count, row % asked.beams * words + place_of(key), -1)
+            tl.store(work.offered_places + row * asked.best + rank, place, mask=rank < asked.best)
+        else:
+            _write_best(out, asked, row, rank, (scores, place_of(key)), words)
+    last = score_of(tl.load(spare + count - 1, mask=count > 0, other=0))
+    return (floor == -INF) | (edge >= floor) | ((count == asked.best) & (last >= floor))
+
+
+@triton.jit
+def _answer(
+    listed: Entries, at: Context, asked: Asked, summaries: Summaries, lists: Lists, work: Work, out: tl.tuple,
+    floors: Floors,
+) -> tl.tensor:  # fmt: skip
+    """Write the row's results, and return whether its list was enough for them."""
+    own, row, zero = at.own, at.row, tl.zeros([], tl.float32)
+    floor, key_floor = floors.score, floors.key if summaries.luckiest is not None else zero + INF
+    kept = _keep(listed, at, lists, floor, key_floor)
+    best, token = first_best(kept, at, KEPT)
+    is_finite = tl.abs(best) < INF
+    decided, close, score, edge = best >= floor, ~is_finite & asked.DRAWS, best, zero - INF
+    if at.source.errors is not None:
+        # A logit that overflows can come from any estimate near the limit.
+        decided &= best < INF
+
+    mass = Mass(best, zero + 1, zero)
+    if asked.DRAWS:
+        if needs_edited_mass(own, asked):
+            mass = _mass(listed, at, work, floors, best, EDITED, summaries.edited_rest is not None)
+        if own.samples & is_finite & decided:
+            doubt = _NORMALISER_DEVIATIONS * mass.deviation
+            known = Known(floor, key_floor, best, mass.total - doubt, mass.total + doubt)
+            drawn = draw(kept, at, known, asked.REPORT == DRAW, asked.LISTS)
+            decided, token, score, close = drawn.decided, drawn.word, drawn.score, drawn.close
+            if asked.REPORT == DRAW:
+                is_truncated = (own.top_k > 0) | (own.top_p < 1) | (own.min_p > 0)
+                mass, edge = Mass(best, drawn.mass, tl.where(is_truncated, 0.0, mass.deviation)), drawn.edge
+    divisor = own.divisor
+    if asked.NORMALISED:
+        divisor = own.raw_divisor
+        mass = _mass(listed, at, work, floors, first_best(listed, at, RAW)[0], RAW, summaries.raw_rest is not None)
+        decided &= mass.peak >= floors.logit
+        if at.source.errors is not None:
+            decided &= (asked.cut == 0) | (mass.peak + divisor * tl.log(asked.cut) >= floors.logit)
+    normaliser, error = zero, zero
+    if asked.NORMALISED or asked.REPORT == DRAW:
+        normaliser, error = mass.peak / divisor + tl.log(mass.total), mass.deviation / mass.total
+        decided &= (error <= asked.accuracy * _ALLOWANCE) | (mass.deviation == 0)
+
+    if asked.tokens is not None:
+        token = tl.load(asked.tokens + row)
+        score = _logit_of(listed, at, token)
+        if asked.REPORT != LOGITS:
+            word = tl.where((token >= 0) & (token < at.rules.vocabulary), token, -1)
+            score = edited(score, at.rules, own, row, word)
+    elif asked.DRAWS and asked.REPORT == LOGITS:
+        score = _logit_of(listed, at, token)
+    if asked.DRAWS or asked.tokens is not None:
+        tl.store(out.tokens + row, tl.where(own.is_valid, token, -1))
+        tl.store(out.scores + row, _reported(score, asked, mass, divisor, row))
+    else:
+        tl.store(out.tokens + row, tl.where(own.is_valid, 0, -1))
+        tl.store(out.scores + row, 0.0)
+    if asked.LISTS:
+        if asked.REPORT == LOGITS:
+            decided &= _list_best(listed, at, asked, work, out, mass, (mass.peak, edge, floors.logit, divisor))
+        else:
+            decided &= _list_best(kept, at, asked, work, out, mass, (best, edge, floor, divisor))
+    tl.store(out.close + row, close)
+    tl.store(out.normaliser + row, normaliser)
+    tl.store(out.normaliser_error + row, error)
+    return decided
+
+
+@triton.jit
+def _answer_from_logits(
+    listed: Entries, at: Context, asked: Asked, kept: Summaries, lists: Lists, work: Work, out: tl.tuple,
+    floors: Floors, is_listed: tl.tensor,
+) -> None:  # fmt: skip
+    """Where the list is too long or too short, the whole row is the list."""
+    in_row, turns = ~is_listed, 2
+    while turns > 0:
+        tl.debug_barrier()
+        entries = Entries(listed.words, listed.numbers, tl.where(in_row, 0, listed.size), in_row)
+        score, logit = tl.where(in_row, -INF, floors.score), tl.where(in_row, -INF, floors.logit)
+        own_floors = Floors(score, logit, floors.key, floors.mass, floors.checked)
+        turns = tl.where(_answer(entries, at, asked, kept, lists, work, out, own_floors) | in_row, 0, turns - 1)
+        in_row = turns > 0
+
+
+@triton.jit
+def _report_list(listed: Entries, at: Context, asked: Asked, out: tl.tuple) -> tl.tensor:
+    """Scatter the listed logits into a whole row, if one is asked for, and count them."""
+    count = tl.zeros([LANES], tl.int32)
+    for first in range(0, listed.size, LANES):
+        word = read(listed, at, first, RAW)[1]
+        count += (word >= 0).to(tl.int32)
+        if asked.WHOLE_ROW:
+            logits = tl.load(listed.numbers + first + tl.arange(0, LANES), mask=word >= 0)
+            tl.store(out.logits + at.row * at.rules.vocabulary + word, logits, mask=word >= 0)
+    return tl.sum(count)
+
+
+@triton.jit
+def decide_row(
+    source: Source, kept: Summaries, rules: Rules, asked: Asked, lists: Lists, work: Work, out: tl.tuple, row: tl.tensor
+) -> None:
+    """No race: a row's results are this program's alone in its round."""
+    at = Context(source, rules, settings_of(rules, asked, row), row)
+    no, never = row < 0, tl.full([], INF, tl.float32)
+    logits, floor, stale = _start(lists.logits, row), -never, no
+
+    if lists.sharing is not None:
+        words = lists.words.data + row // lists.sharing * lists.words.stride
+        listed = Entries(words, logits, tl.zeros([], tl.int32) + lists.words.length, no)
+        floors = Floors(_floor_of_list(listed, at, asked), -never, never, never, never)
+        _answer(listed, at, asked, kept, lists, work, out, floors)
+        scored = _report_list(listed, at, asked, out)
+    else:
+        floors, size = floors_of(work, row), tl.load(work.sizes + row)
+        is_listed = (size <= lists.words.length) & (floors.score < INF)
+        listed = Entries(_start(lists.words, row), logits, tl.where(is_listed, size, 0), no)
+        if source.errors is None:
+            _answer_from_logits(listed, at, asked, kept, lists, work, out, floors, is_listed)
+            scored = tl.zeros([], tl.int32) + rules.vocabulary
+        else:
+            stale = _is_stale(listed, at, kept, work, floors.checked)
+            is_open = stale | ~is_listed | ~_answer(listed, at, asked, kept, lists, work, out, floors)
+            tl.store(work.is_open + row, is_open.to(tl.int32))
+            # No race: additions commute, and only the next launch reads the count.
+            tl.atomic_add(work.counters + OPEN_ROWS, 1, mask=is_open, sem="relaxed")
+            if asked.WHOLE_ROW:
+                _report_list(listed, at, asked, out)
+            floor, scored = floors.score, tl.minimum(_sum_of_spans(work, row, SCORED).to(tl.int32), rules.vocabulary)
+    tl.store(out.scored + row, scored)
+    tl.store(out.floor + row, floor)
+    # The second round leaves what the first has found.
+    if not source.SECOND:
+        tl.store(out.stale + row, stale)
+
+
+@triton.jit
+def pick_item(rules: Rules, asked: Asked, work: Work, out: tl.tuple, item: tl.tensor) -> None:
+    """The best of what the item's rows offer. It uses the first one's spare room."""
+    row, size = item * asked.beams, tl.zeros([], tl.int32) + asked.beams * asked.best
+    at = Context(Source(None, None, None, False), rules, settings_of(rules, asked, row), row)
+    offers = Entries(work.offered_places + row * asked.best, work.offered_scores + row * asked.best, size, row < 0)
+    spare = _start(work.spare, row)
+    count = sort_best(offers, at, asked.best, spare, first_best(offers, at, KEPT)[0], KEPT)
+    for first in range(0, asked.best, LANES):
+        rank = first + tl.arange(0, LANES)
+        key = tl.load(spare + rank, mask=rank < count, other=0)
+        scores = tl.where(rank < count, score_of(key), -INF)
+        if asked.NORMALISED:
+            # No log-probability is infinite, so this was NaN.
+            scores = tl.where(scores == INF, INF - INF, scores)
+        _write_best(out, asked, item, rank, (scores, place_of(key)), rules.vocabulary)

@@ -1,0 +1,3 @@
+from .search.logits import launch
+
+__all__ = ["launch"]

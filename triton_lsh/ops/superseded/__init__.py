@@ -1,1 +1,0 @@
-"""Operations that released programs call. `LSHHead.step` and `LSHHead.sample` use none of them."""
