@@ -177,7 +177,8 @@ class LSHHead:
 
     def _run(self, hidden: Tensor, request: Request) -> Found:
         """The one step that every method takes. hidden: [items, rows, dim]."""
-        if not hidden.is_cpu and missing_kernels(hidden.device):
+        # Compiled code leaves this question to the operation, which has its twin to fall back on.
+        if not (hidden.is_cpu or torch.compiler.is_compiling()) and missing_kernels(hidden.device):
             return self._run_densely(hidden, request)
         # Without a bound the two ways differ, and the caller chose this one.
         if self.index.bounded and self._race.dense_wins(self._search.run, hidden, request):

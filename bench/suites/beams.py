@@ -44,10 +44,9 @@ def _cases(run: Run) -> Iterator[tuple[str, float, dict[str, Any]]]:
     yield label, 1.9, _measure(run, work, sides, **many)
     yield f"{label}, a stopping criterion", 1.6, _measure(run, work, sides, **many, stopping_criteria=[_Never()])
     yield f"{label}, returning a dict", 1.6, _measure(run, work, list(map(_returning_a_dict, sides)), **many)
-    # The sides share their layers.
-    layer = work.model.get_decoder().block[0] if work.model.config.is_encoder_decoder else work.model.base_model
-    with layer.register_forward_hook(lambda *_: None):
-        yield f"{label}, a hook on the body", 1.6, _measure(run, work, sides, **many)
+    for side in sides:
+        side.generate.__self__.get_decoder().register_forward_hook(lambda *_: None)  # type: ignore[attr-defined]
+    yield f"{label}, a hook on the body", 1.6, _measure(run, work, sides, **many)
 
 
 def beams(run: Run) -> Iterator[Table]:

@@ -185,7 +185,8 @@ def _time_generate(run: Run, model: Any, handle: Any, options: dict[str, Any]) -
 def _kernels(run: Run, sign: LSHHead, wta: LSHHead, states: Tensor) -> Iterator[dict[str, Any]]:
     step = Steps(states[None], -torch.rand((1, len(states)), device=run.device))
     for (_, name), args in step_calls((sign.layer.weight, None), wta, sign, step).items():
-        yield _attempt({"operation": name, "variant": ""}, functools.partial(_check, run, name, args))
+        if "gpu" in OPERATIONS[name].kernels:
+            yield _attempt({"operation": name, "variant": ""}, functools.partial(_check, run, name, args))
     for label, call in _variants(sign, wta, states).items():
 
         def check(call: Callable[[], Any] = call) -> dict[str, Any]:

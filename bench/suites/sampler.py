@@ -126,7 +126,8 @@ def _states(run: Run, work: Workload) -> Tensor:
 
 
 def sampler(run: Run) -> Iterator[Table]:
-    table, costs, targets = [], [], []
+    table, costs = [], []
+    targets: list[dict[str, Any]] = []
     for name in run.models(T5, SMOLLM, XLMR):
         work = run.load(name)
         head, states = _head(run, work), _states(run, work)

@@ -2,7 +2,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import INF, INTERPRETED, OPTIONS, ROWS, split_program
+from .runtime import INF, INTERPRETED, LARGE_OPTIONS, ROWS, split_program
 
 # The interpreter's tl.dot is wrong for bf16.
 HALF_DOT = tl.constexpr(not INTERPRETED)
@@ -53,4 +53,4 @@ def rescore_kernel(
 def launch(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None, logits: Tensor) -> None:
     items, rows, candidates = logits.shape
     programs = items * triton.cdiv(candidates, WORDS.value)
-    rescore_kernel[(programs,)](hidden, weight, bias, ids, logits, rows, candidates, *weight.shape, **OPTIONS)
+    rescore_kernel[(programs,)](hidden, weight, bias, ids, logits, rows, candidates, *weight.shape, **LARGE_OPTIONS)

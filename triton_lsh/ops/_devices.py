@@ -52,13 +52,11 @@ def _obstacle(device: torch.device) -> str:
     return _OBSTACLES[device]
 
 
-@torch.compiler.assume_constant_result
 def has_kernels(device: torch.device | str) -> bool:
     """Can the kernels run on this device? Elsewhere the operations run their twins, which are right but not fast."""
     return not _obstacle(_indexed(device))
 
 
-@torch.compiler.assume_constant_result
 def missing_kernels(device: torch.device | str) -> str:
     """Why they cannot, or "". The first time that there is a reason for a device, this warns of it."""
     device = _indexed(device)

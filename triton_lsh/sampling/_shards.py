@@ -197,14 +197,18 @@ class ShardedHead:
         count, tokens = question.best, drawn.tokens - self._first
         own = question._replace(draws=False, tokens=tokens, best=min(count, self._words))
         found = self._search_here(hidden, Request(own))
-        words, scores = self._listed(found, count)
+        words = self._listed(found, count)[0]
+        # Logits, and not log-probabilities, so that equal ones stay equal across the ranks.
+        logits = self._layer._rescore(hidden[:, None], (words - self._first).clamp(min=0))[:, 0]
         every = self._exchange(
-            token=found.scores[:, None], normaliser=found.normaliser[:, None], words=words, scores=scores
+            token=found.scores[:, None],
+            normaliser=found.normaliser[:, None],
+            words=words,
+            logits=logits.where(words >= 0, -math.inf),
         )
-        shares = every["normaliser"].log_softmax(1)
-        scores, order = (every["scores"] + shares).flatten(1).sort(descending=True, stable=True)
+        logits, order = every["logits"].flatten(1).sort(descending=True, stable=True)
         return drawn._replace(
-            scores=(every["token"] + shares).amax((1, 2)),
+            scores=(every["token"] + every["normaliser"].log_softmax(1)).amax((1, 2)),
             best_words=every["words"].flatten(1).gather(1, order[:, :count]).long(),
-            best_scores=scores[:, :count],
+            best_scores=logits[:, :count] - every["normaliser"].logsumexp(1),
         )

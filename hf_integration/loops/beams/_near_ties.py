@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._step import FINE_ACCURACY
-
 # A comparison is trusted beyond this many standard deviations.
 _DEVIATIONS = 4.0
+# The standard deviation of a sharpened normaliser. It takes a few thousand exact words, where the product takes all.
+_SHARP = 5e-6
 
 
 @dataclass(slots=True, eq=False)
@@ -88,10 +88,10 @@ def settle(
     That mostly tells the beams apart. Where all of them have been sharpened before, they are computed exactly.
     """
     doubted = list(dict.fromkeys(normalisers))
-    rough = [estimate for estimate in doubted if not estimate.is_sharpened and estimate.variance > FINE_ACCURACY**2]
+    rough = [estimate for estimate in doubted if not estimate.is_sharpened and estimate.variance > _SHARP**2]
     chosen, errors = rough or doubted, {}
     states = torch.stack([estimate.states[estimate.item, estimate.row] for estimate in chosen])
-    for estimate, (value, deviation) in zip(chosen, better(states, FINE_ACCURACY if rough else 0.0), strict=True):
+    for estimate, (value, deviation) in zip(chosen, better(states, _SHARP if rough else 0.0), strict=True):
         errors[estimate] = value - estimate.value
         estimate.value, estimate.variance, estimate.is_sharpened = value, deviation**2, True
     for beam in set(beams):

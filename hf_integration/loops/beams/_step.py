@@ -16,9 +16,9 @@ from .._logits import Logits, Source, Step
 from .._returned import Returned
 
 # The standard deviation that a normaliser may have,
-_ACCURACY = 4e-4
-# or this, to settle a near tie between beams, and where one could not be settled afterwards.
-FINE_ACCURACY = 4e-5
+_ACCURACY = 1e-3
+# or this, where the order of all beams shows and near ties are many, or that, where they cannot be settled afterwards.
+_ACCURACY_IN_ORDER, _FINAL_ACCURACY = 4e-4, 4e-5
 # The score of a beam that must never be chosen. Stock's value, because it can show in `sequences_scores`.
 DEAD = -1e9
 _LOWEST_LIVING = DEAD / 10
@@ -57,6 +57,7 @@ class BeamStep:
         self._ends = set(_private.end_ids(self._config))
         self.keep = max(2, 1 + len(_private.end_ids(self._config))) * self._beams
         self._settles = settles and not self._plan.sampling and self._plan.follows_normaliser
+        self._accuracy = (_ACCURACY_IN_ORDER if in_order else _ACCURACY) if self._settles else _FINAL_ACCURACY
         # An item's beams can share one threshold only while their scores stay comparable.
         has_timestamps = hf.WhisperTimeStampLogitsProcessor in self._plan.kinds
         self._together = self._settles and not (self._plan.renormalise or has_timestamps)
@@ -74,7 +75,7 @@ class BeamStep:
         # Where processors only ban words, the head picks. Otherwise they run on rows that are exact where it matters.
         rows, answer = None, None
         if self._may_pick and effects.only_bans and self.returned.may_wait:
-            answer = logits.search(Query(self.keep, accuracy=_ACCURACY), offsets, effects.edits(logits.device))
+            answer = logits.search(Query(self.keep, accuracy=self._accuracy), offsets, effects.edits(logits.device))
         if answer is not None:
             found = self._read([answer.scores, answer.rows, answer.words], answer.normaliser, answer.normaliser_error)
         else:
@@ -127,9 +128,7 @@ class BeamStep:
                 return None, logits.exact(RENORMALISED).log_softmax(-1)
             edits = Edits(raised=[*edits.lowered, *edits.raised, *map(_smaller_side, edits.banned)])
         k = min(plan.top_k if plan.sampling else self.keep, self._source.vocabulary)
-        query = Query(
-            k, whole_row=True, per_row=not self._together, accuracy=_ACCURACY if self._settles else FINE_ACCURACY
-        )
+        query = Query(k, whole_row=True, per_row=not self._together, accuracy=self._accuracy)
         answer, rows = logits.rows(query, offsets, edits, effects)
         return answer, rows.log_softmax(-1) if answer is None else _log_probabilities(rows, answer)
 

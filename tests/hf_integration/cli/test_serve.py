@@ -26,12 +26,12 @@ SPY = """
 import multiprocessing, os
 if "--multiprocessing-fork" in __import__("sys").orig_argv:
     from triton_lsh.sign._search import SignSearch
-    draw = SignSearch.draw
+    draw = SignSearch.run
     def counted(self, hidden, *args):
         with open(os.environ["DRAWS"], "a") as file:
             print(len(hidden), file=file)
         return draw(self, hidden, *args)
-    SignSearch.draw = counted
+    SignSearch.run = counted
 """
 
 

@@ -202,7 +202,8 @@ def test_each_option_on_trained_models_at_default_settings(attached, name, optio
         assert torch.equal(
             *both(model, **sentences(name), num_beams=beams, max_new_tokens=6, **{option: OPTIONS[option][-1]})
         )
-    assert hashed(handle, 0.9)
+    # After a bias, near ties cannot be settled. A flat row's normaliser is then sharp enough only with every word.
+    assert hashed(handle, 0.7 if option == "sequence_bias" else 0.9)
 
 
 @pytest.mark.parametrize("name", [T5, DISTILGPT2])

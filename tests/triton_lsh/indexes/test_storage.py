@@ -9,7 +9,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from triton_lsh import Index, InvalidIndexError, LSHHead, SignIndex, WTAIndex, _files
+from triton_lsh import Index, InvalidIndexError, LSHHead, Query, SignIndex, WTAIndex, _files
 from triton_lsh.indexes import _storage
 
 from ..heads import sign_index
@@ -28,12 +28,15 @@ def test_format_1_opens_whole_and_picks_the_same_words(method, tmp_path):
     """Never regenerate these files: they stand for what users have saved."""
     case = safetensors.torch.load_file(RELEASED / "head.safetensors")
     index = Index.from_pretrained(RELEASED / f"{method}-1.safetensors")
-    found = LSHHead(case["weight"], index, case["bias"]).candidates(case["hidden"], budget=24)
-    assert torch.equal(found.ids, case[f"{method}_ids"])
-    if method == "sign":
+    head = LSHHead(case["weight"], index, case["bias"])
+    if method == "wta":
+        assert torch.equal(head.candidates(case["hidden"], budget=24).ids, case["wta_ids"])
+    else:
         logits = (case["hidden"].float() @ case["weight"].float().T + case["bias"]).flatten(1)
-        best = LSHHead(case["weight"], index, case["bias"]).top_k(case["hidden"], 3, normalised=False)
+        best = head.step(case["hidden"], Query(3, rounded=False, certified=False))
         torch.testing.assert_close(best.scores, logits.topk(3).values)
+        # Codes that were misread would give estimates that raise the alarm.
+        assert not best.stale.any() and best.scored.min() < len(case["weight"])
     again = type(index).from_pretrained(index.save_pretrained(tmp_path / "new" / "folder").parent)
     assert again.settings == index.settings
     assert all(map(torch.equal, again.tensors, index.tensors))

@@ -198,8 +198,8 @@ def begin(call: Any, walk: Any, is_edited: bool, divisor: float) -> None:
         best, worst = score if not score <= best else best, score if score < worst else worst
     ranking.stride = (best - worst) * _FIRST_STRIDE if 0 < best - worst < np.inf else 0.25
     _lower_floor(call, walk, best if best < np.inf else np.float32(np.inf))
-    # Without estimates, a score that is not finite is answered as torch would.
-    walk.failed |= call.codes.bits != 0 and not abs(ranking.best) < np.inf
+    # Without estimates, NaN and infinite scores are answered as torch would.
+    walk.failed |= call.codes.bits != 0 and not ranking.best < np.inf
 
 
 @inlined

@@ -12,7 +12,7 @@ from ...ops._head import Head, dense_logits, dropped_bits
 from ...ops._request import Found, Request
 from ...ops._sign_layout import ERRORS, SignLayout
 from ..rounding import rescoring
-from ..runtime import NVIDIA, OPTIONS, ceiling
+from ..runtime import LARGE_OPTIONS, NVIDIA, ceiling
 from .logits import launch as launch_on_logits
 from .plan import EXACT_ROOM, Plan
 from .prepare import COLUMNS, PARTS, Projecting, Queries
@@ -36,12 +36,14 @@ def launch(hidden: Tensor, head: Head, layout: SignLayout, request: Request, *re
     plan.prepare(Projecting(hidden, layout.centre, layout.projection, queries, dim, tl.constexpr(1 if rows < 4 else 4)))
 
     exact, (estimated, known) = rescoring(hidden, head, rounded), plan.summaries(True)
-    together = 16 if rows <= 16 else 32
+    # Edits keep several more values for each word in registers, so their tiles are shared among more threads.
+    is_edited = plan.rules.EDITED.value
+    together = 16 if rows <= 16 or is_edited else 32
     shape = map(tl.constexpr, (together, 32 if width % 128 else 64, NVIDIA))
     codes = Codes(layout.codes.view(torch.int8), layout.terms, layout.ratios, layout.terms.shape[1], *shape)
     scan_kernel[(ceiling(rows, together) * plan.groups * MEMBERS.value // TILE.value,)](
         queries, codes, exact, plan.rules, plan.asked, estimated, plan.work, plan.found.logits,
-        num_warps=4, num_stages=3, **OPTIONS,
+        num_warps=8 if is_edited else 4, num_stages=3, **LARGE_OPTIONS,
     )  # fmt: skip
 
     # The first round keeps its lists where the second keeps its logits.

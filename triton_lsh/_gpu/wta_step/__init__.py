@@ -28,7 +28,7 @@ def launch(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting,
     vectors, projecting = empty((rows, width)), groups * triton.cdiv(width, COLUMNS.value)
     vectors_kernel[(projecting + triton.cdiv(len(zeroed), CLEARED.value),)](
         hidden, layout.centre, layout.projection if is_balanced else None, vectors, zeroed,
-        rows, dim, width, projecting, len(zeroed), TOGETHER=together, num_warps=4, **LARGE_OPTIONS,
+        rows, dim, width, projecting, len(zeroed), TOGETHER=together, num_warps=4, **OPTIONS,
     )  # fmt: skip
 
     count_bands_kernel[(groups * triton.cdiv(bands, BANDS.value),)](
