@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import shutil
+import sys
 import tempfile
 
 import hypothesis
@@ -8,8 +9,8 @@ import pytest
 import torch
 from torch.utils._pytree import tree_map_only
 
-# Read when a kernel is decorated, so it has to be set before anything imports Triton.
-if not torch.cuda.is_available():
+# It has to be set before anything imports Triton. The PTX emulator, where that is loaded, wants compiled kernels.
+if not torch.cuda.is_available() and "ptx_rig" not in sys.modules:
     os.environ["TRITON_INTERPRET"] = "1"
 os.environ["TRITON_LSH_CACHE"] = "off"
 
