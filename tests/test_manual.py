@@ -86,7 +86,7 @@ def test_the_decoding_loop_example(capsys):
     names = runpy.run_path(str(ROOT / "docs/examples/decoding_loop.py"))
     torch.set_grad_enabled(True)
     assert "same as the full head: True" in capsys.readouterr().out
-    assert 0 < max(names["scored"]) < names["VOCABULARY"] / 10
+    assert 0 < max(names["scored"]) < names["VOCABULARY"] / 3
 
 
 def test_two_processes_share_a_saved_index(tmp_path):

@@ -15,8 +15,8 @@ VOCABULARY, EDGE = 4501, 1000
 
 def check(dtype, rank, hashed):
     weight, bias, states = (part.to(dtype) for part in synthetic(VOCABULARY))
-    # Twins that span both shards, and are more than a rank lists.
-    weight[990:1020], bias[990:1020] = weight[990].clone(), 9.0
+    # Twins that span both shards, and are more than a rank lists. With one coordinate, they tie in any order of sums.
+    weight[990:1020], bias[990:1020] = 2 * torch.eye(weight.shape[1])[0], 12.0
     own = slice(EDGE, None) if rank else slice(EDGE)
     layer = OutputLayer(weight[own], bias[own])
     local = LSHHead.of_layer(layer, SignIndex.build(weight[own], None, bias[own])) if hashed else layer
