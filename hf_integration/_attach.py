@@ -85,6 +85,7 @@ class Handle:
 
     @property
     def index(self) -> Index | None:
+        """For the head's present weights."""
         head = self.head
         return None if head is None else head.index
 

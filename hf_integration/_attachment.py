@@ -14,8 +14,9 @@ from . import _private
 from ._reasons import FULL_METHOD, NOT_INDEXED, Reason
 from ._stats import Stats
 from .calibration._indexing import Recipe
+from .calibration._prompts import blanked
 from .model._head import UnsupportedModelError, generating_model, head_module, shard_of, unwrapped
-from .model._heads import Head, Heads
+from .model._heads import Heads
 from .model._probe import Form, read_form
 from .model._speed import unusable
 from .model._stamp import Stamp, form_stamp
@@ -66,26 +67,26 @@ class Attachment:
         self.is_bounded = recipe.kind.bounded
         insisted = not self.is_bounded or settings.get("budget") is not None
         self.heads = Heads(insisted, options.certified, FULL_METHOD if method == "full" else NOT_INDEXED)
-        self._batches, self._lock = recipe.batches and recipe.batches[:1], threading.Lock()
+        # The probe needs these only where no input can be made up. They hold none of the user's text.
+        self._batches, self._lock = recipe.batches and [blanked(recipe.batches[0])], threading.Lock()
         self._stamp: Stamp | None = None
         self._form: Form | Reason | None = None
         # Without these names nothing can be read from the model, now or later.
         self._unusable = _private.changed()
         if self._unusable is None:
-            self._form = form = read_form(model, self._batches)
+            self._form = form = read_form(model, recipe.batches)
             self._stamp = form_stamp(model, module)
             if method != "full" and (index is not None or not unusable(module.weight.device)):
                 layer = form.layer(module, module.weight.dtype)
-                built = LSHHead.of_layer(layer, index) if index else recipe.head(model, form, layer, options.cache)
-                self.heads.index = built.index
-                self.heads.adopt(module, form, built)
+                built = LSHHead.of_layer(layer, index) if index else recipe.head(model, layer, options.cache)
+                self.heads.adopt(module, built)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A copy reads its own model again on first use, and keeps the index if its weights are still the same.
-        return {**vars(self), "_lock": None, "_stamp": None, "_form": None}
+        # Nothing in it moves as the model generates. A copy reads its own model on first use, and counts for itself.
+        return {**vars(self), "stats": None, "_lock": None, "_stamp": None, "_form": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        vars(self).update(state, stats=Stats(), _lock=threading.Lock())
 
     def read(self, model: PreTrainedModel) -> Form | Reason:
         """At the start of a call: the model's form, or why the call has to run stock."""
@@ -110,17 +111,13 @@ class Attachment:
                 except ValueError as error:
                     self._form = _refusal(error)
                 self._stamp = stamp
-            if not isinstance(self._form, Reason):
-                self.heads.check(module)
             return self._form
 
     def hashed_head(self, model: PreTrainedModel) -> LSHHead | None:
         """For the model's present weights, whatever refreshing the index costs."""
         if self._unusable or isinstance(form := self._current_form(model), Reason):
             return None
-        module = model.get_output_embeddings()
-        head: Head = self.heads.get(module, form, module.weight.dtype, 0, 0)
-        return self.heads.refresh(head)
+        return self.heads.hashed(model.get_output_embeddings(), form)
 
 
 def _refusal(error: ValueError) -> Reason:

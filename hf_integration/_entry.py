@@ -1,96 +1,151 @@
-"""Where an attached model enters our code: at the decoding method, once `generate` has prepared everything."""
+"""Where an attached model enters our code: at the decoding method, once `generate` has prepared everything.
+
+While any model is attached, transformers' decoding methods are behind dispatchers, which pass other models' calls on.
+"""
 
 import contextlib
 import functools
+import inspect
 import threading
+import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import transformers as hf
-from torch import Tensor
 
-from . import _private
+from . import _dispatch, _private
 from ._attachment import Attachment
+from ._dispatch import Seam
+from ._reasons import Reason
 from .loops import _routing, assisted, batching
-from .loops._call import Call
-from .model import _subclass
+from .loops._call import Call, steps_in
 
 _LOCK = threading.RLock()
 _ATTRIBUTE = "_triton_lsh"
+# How many calls on this thread have reached transformers' own decoding method.
+_THREAD = threading.local()
 
 
-class _Users(NamedTuple):
-    """The handle's attachment, which serves every call, and those of processors, which serve calls that list them."""
+class _Users:
+    """The handle's attachment, which serves every call, and those of processors, which serve calls that list them.
 
-    always: Attachment | None = None
-    if_listed: tuple[Attachment, ...] = ()
+    A model keeps one. Making one, as copying or unpickling that model does, puts the dispatchers in place.
+    """
+
+    def __init__(self, always: Attachment | None, if_listed: tuple[Attachment, ...]) -> None:
+        self._always, self._if_listed = always, if_listed
+        with _LOCK:
+            _EVERY_MODELS.add(self)
+            _dispatch.install(_seams())
+        weakref.finalize(self, _leave_if_unused).atexit = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Users, (self.always, self.if_listed)
+
+    @property
+    def always(self) -> Attachment | None:
+        return self._always if self._always is not None and self._always.is_open else None
+
+    @property
+    def if_listed(self) -> tuple[Attachment, ...]:
+        return tuple(attachment for attachment in self._if_listed if attachment.is_open)
+
+    @property
+    def all(self) -> tuple[Attachment, ...]:
+        return self.if_listed if (always := self.always) is None else (always, *self.if_listed)
 
 
-def _users(model: Any) -> _Users:
-    always, if_listed = vars(model).get(_ATTRIBUTE, _Users())
-    return _Users(always if always and always.is_open else None, tuple(own for own in if_listed if own.is_open))
+_EVERY_MODELS: weakref.WeakSet[_Users] = weakref.WeakSet()
+
+
+def _leave_if_unused() -> None:
+    with _LOCK:
+        if not any(users.all for users in _EVERY_MODELS):
+            _dispatch.remove(_seams())
+
+
+def _users(model: Any) -> _Users | None:
+    return vars(model).get(_ATTRIBUTE)
 
 
 def attachment_of(model: Any) -> Attachment | None:
-    return _users(model).always
+    return None if (users := _users(model)) is None else users.always
 
 
 def join(model: hf.PreTrainedModel, attachment: Attachment, only_if_listed: bool = False) -> None:
     """A handle's attachment takes the place of an earlier one."""
     with _LOCK:
-        always, if_listed = _users(model)
-        if always is not None and not only_if_listed:
+        always, users = attachment_of(model), _users(model)
+        if_listed = () if users is None else users.if_listed
+        if only_if_listed:
+            vars(model)[_ATTRIBUTE] = _Users(always, (*if_listed, attachment))
+            return
+        vars(model)[_ATTRIBUTE] = _Users(attachment, if_listed)
+        if always is not None:
             always.is_open = False
-        users = _Users(always, (*if_listed, attachment)) if only_if_listed else _Users(attachment, if_listed)
-        vars(model)[_ATTRIBUTE] = users
-        _subclass.install(model, _overrides)
 
 
 def tidy(model: Any) -> None:
-    """After an attachment has closed. With none left, the model is as it was."""
+    """After an attachment has closed. With none left, the model is as it was, and after the last so is transformers."""
     with _LOCK:
-        vars(model)[_ATTRIBUTE] = _users(model)
-        if not any(_users(model)):
+        if (users := _users(model)) is not None and not users.all:
             del vars(model)[_ATTRIBUTE]
-            _subclass.remove(model)
+        _leave_if_unused()
 
 
 @contextlib.contextmanager
 def suspended(model: hf.PreTrainedModel) -> Iterator[None]:
     """The model runs stock meanwhile, on every thread. For comparing."""
-    with _LOCK:
-        users = vars(model).pop(_ATTRIBUTE, None)
-        _subclass.remove(model)
+    users = vars(model).pop(_ATTRIBUTE, None)
     try:
         yield
     finally:
         if users is not None:
             vars(model)[_ATTRIBUTE] = users
-            _subclass.install(model, _overrides)
 
 
-def _decoding(name: str) -> Callable[..., Any]:
-    # Our own code is not for tracing. A model's forward that was compiled by itself stays compiled.
-    @torch.compiler.disable
-    def decode(
-        model: hf.PreTrainedModel,
-        stock: Callable[..., Any],
-        input_ids: Tensor,
-        logits_processor: Any,
-        stopping_criteria: Any,
-        generation_config: hf.GenerationConfig,
-        **kwargs: Any,
-    ) -> Any:
-        attachment, if_listed = _users(model)
-        for processor in list(logits_processor) if if_listed else ():
-            if any(vars(processor).get("_attachment") is own for own in if_listed if hasattr(processor, "__dict__")):
-                others = (other for other in logits_processor if other is not processor)
-                attachment, logits_processor = processor._attachment, hf.LogitsProcessorList(others)
-        call = Call(model, name, stock, input_ids, logits_processor, stopping_criteria, generation_config, kwargs)
-        return call.run_stock() if attachment is None else _routing.decode(call, attachment)
+def _decoding(name: str, model: hf.PreTrainedModel, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    if (users := _users(model)) is None:
+        return stock(*args, **kwargs)
+    return _decode(name, model, users, stock, args, kwargs)
 
-    return decode
+
+# Our own code is not for tracing. A model's forward that was compiled by itself stays compiled.
+@torch.compiler.disable
+def _decode(
+    name: str, model: Any, users: _Users, stock: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
+    if not _private.is_mixins_own(stock):
+        return _through_a_wrapper(name, users.always, stock, args, kwargs)
+    _THREAD.arrivals = getattr(_THREAD, "arrivals", 0) + 1
+    named = dict(zip(_parameters(stock.__func__), args, strict=False)) | kwargs  # type: ignore[attr-defined]
+    input_ids, processors, criteria, config = (named.pop(argument) for argument in _private.LOOP_ARGUMENTS)
+    attachment, if_listed = users.always, users.if_listed
+    for processor in list(processors) if if_listed else ():
+        if any(vars(processor).get("_attachment") is own for own in if_listed if hasattr(processor, "__dict__")):
+            attachment = processor._attachment
+            processors = hf.LogitsProcessorList(other for other in processors if other is not processor)
+    call = Call(model, name, stock, input_ids, processors, criteria, config, named)
+    return call.run_stock() if attachment is None else _routing.decode(call, attachment)
+
+
+@functools.cache
+def _parameters(method: Callable[..., Any]) -> list[str]:
+    return list(inspect.signature(method).parameters)[1:]
+
+
+def _through_a_wrapper(
+    name: str, attachment: Attachment | None, wrapper: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
+    """It was there before this dispatcher. It hashes only if it calls an earlier one of ours."""
+    arrivals = getattr(_THREAD, "arrivals", 0)
+    output = wrapper(*args, **kwargs)
+    if attachment is not None and getattr(_THREAD, "arrivals", 0) == arrivals:
+        reason = Reason(f"{name} was replaced or wrapped before attach", "Attach first, and wrap it afterwards")
+        steps = steps_in(output, args[0] if args else kwargs["input_ids"], kwargs.get("generation_config"))
+        attachment.stats._count_full(steps, reason)
+    return output
 
 
 def _init_batching(model: hf.PreTrainedModel, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -102,17 +157,17 @@ def _init_batching(model: hf.PreTrainedModel, stock: Callable[..., Any], *args: 
 
 def _before_moving(model: hf.PreTrainedModel, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """torch calls `_apply` for `.to()` and its like. Holding on would keep the old weights in memory."""
-    always, if_listed = _users(model)
-    for attachment in filter(None, (always, *if_listed)):
+    for attachment in () if (users := _users(model)) is None else users.all:
         attachment.heads.forget()
     return stock(*args, **kwargs)
 
 
 @functools.cache
-def _overrides() -> dict[str, Callable[..., Any]]:
-    return {
-        **{name: _decoding(name) for name in (_private.SAMPLE, _private.BEAM_SEARCH, _private.ASSISTED)},
-        _private.CANDIDATE_GENERATOR: assisted.candidate_generator,
-        "init_continuous_batching": _init_batching,
-        "_apply": _before_moving,
-    }
+def _seams() -> list[Seam]:
+    loops = _private.SAMPLE, _private.BEAM_SEARCH, _private.ASSISTED
+    return [
+        *(Seam(hf.GenerationMixin, name, functools.partial(_decoding, name)) for name in loops),
+        Seam(hf.GenerationMixin, _private.CANDIDATE_GENERATOR, assisted.candidate_generator),
+        Seam(hf.GenerationMixin, "init_continuous_batching", _init_batching),
+        Seam(hf.PreTrainedModel, "_apply", _before_moving),
+    ]

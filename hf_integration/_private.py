@@ -3,11 +3,11 @@
 `changed()` checks that they are all there. If one is not, attached models run stock.
 """
 
+import contextlib
 import functools
 import importlib
 import inspect
-from collections.abc import Callable
-from types import FrameType
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -21,7 +21,7 @@ _LOOPS = "transformers.generation.utils"
 _PROCESSORS = "transformers.generation.logits_process"
 _BATCHING = "transformers.generation.continuous_batching"
 
-# The decoding methods, and the hooks beside them, that an attached model overrides.
+# The decoding methods, and the hooks beside them, that dispatchers stand before.
 SAMPLE, BEAM_SEARCH, ASSISTED = "_sample", "_beam_search", "_assisted_decoding"
 CANDIDATE_GENERATOR = "_get_candidate_generator"
 # This one is handed the model's outputs, logits included.
@@ -35,13 +35,13 @@ IMITATED = {
         *("_update_finished_beams", "_check_early_stop_heuristic", "_beam_search_has_unfinished_sequences"),
     ),
 }
-_LOOP_ARGUMENTS = "input_ids", "logits_processor", "stopping_criteria", "generation_config"
+LOOP_ARGUMENTS = "input_ids", "logits_processor", "stopping_criteria", "generation_config"
 
 # Each function that we call or rely on, with the names that it must take as arguments or use in its body.
 CONTRACTS: dict[str, tuple[str, ...]] = {
-    f"{_LOOPS}:GenerationMixin.{SAMPLE}": (*_LOOP_ARGUMENTS, "synced_gpus", "streamer", "multinomial", "argmax"),
-    f"{_LOOPS}:GenerationMixin.{BEAM_SEARCH}": (*_LOOP_ARGUMENTS, "synced_gpus", *IMITATED[BEAM_SEARCH]),
-    f"{_LOOPS}:GenerationMixin.{ASSISTED}": (*_LOOP_ARGUMENTS, CANDIDATE_GENERATOR, "get_candidates"),
+    f"{_LOOPS}:GenerationMixin.{SAMPLE}": (*LOOP_ARGUMENTS, "synced_gpus", "streamer", "multinomial", "argmax"),
+    f"{_LOOPS}:GenerationMixin.{BEAM_SEARCH}": (*LOOP_ARGUMENTS, "synced_gpus", *IMITATED[BEAM_SEARCH]),
+    f"{_LOOPS}:GenerationMixin.{ASSISTED}": (*LOOP_ARGUMENTS, CANDIDATE_GENERATOR, "get_candidates"),
     f"{_LOOPS}:GenerationMixin.{CANDIDATE_GENERATOR}": ("logits_processor",),
     f"{_LOOPS}:GenerationMixin.{PREFILL}": ("input_ids", "generation_config", "model_kwargs"),
     f"{_LOOPS}:GenerationMixin.{READS_OUTPUTS}": ("outputs", "model_kwargs", "is_encoder_decoder"),
@@ -56,6 +56,7 @@ CONTRACTS: dict[str, tuple[str, ...]] = {
 # Without these, only continuous batching runs stock.
 BATCHING_CONTRACTS: dict[str, tuple[str, ...]] = {
     f"{_BATCHING}.continuous_api:ContinuousBatchingManager._get_batch_processor": (),
+    f"{_BATCHING}.continuous_api:ContinuousBatchingManager.pause": (),
     f"{_BATCHING}.model_runner:ModelRunner.compute_batch": ("_get_forward_fn", "get_cb_kwargs"),
     f"{_BATCHING}.model_runner:ModelRunner._get_forward_fn": ("is_varlen_batch",),
     f"{_BATCHING}.model_runner:ModelRunner._forward_process_and_sample": (
@@ -114,18 +115,6 @@ def cache_names() -> list[str]:
 def is_mixins_own(function: Any) -> bool:
     """Not wrapped, and not a model's override."""
     return getattr(function, "__globals__", {}).get("__name__") == _LOOPS
-
-
-def is_loop_frame(frame: FrameType) -> bool:
-    return frame.f_globals.get("__name__") == _LOOPS
-
-
-def running_loop(frame: FrameType) -> dict[str, Any] | None:
-    """The arguments of the decoding method of transformers' that `frame` runs, directly or in its prefill."""
-    if is_loop_frame(frame) and frame.f_code.co_name == PREFILL and frame.f_back is not None:
-        frame = frame.f_back
-    is_loop = is_loop_frame(frame) and frame.f_code.co_name in (SAMPLE, BEAM_SEARCH)
-    return dict(frame.f_locals) if is_loop else None
 
 
 def prefill(model: Any, input_ids: Tensor, config: hf.GenerationConfig, kwargs: dict[str, Any]) -> Any:
@@ -196,7 +185,7 @@ def stock_sorts_beam_samples() -> bool:
 
 
 def on_each_runner(manager: Any, prepare: Callable[[Any], None]) -> None:
-    """Call `prepare` on the model runner of every session that a batching manager starts."""
+    """Call `prepare` on a batching manager's model runner as each session starts, and as each pause ends."""
     kind = type(manager)
 
     def get_batch_processor(self: Any) -> Any:
@@ -204,7 +193,16 @@ def on_each_runner(manager: Any, prepare: Callable[[Any], None]) -> None:
         prepare(processor.model_runner)
         return processor
 
-    manager.__class__ = type(kind.__name__, (kind,), {"_get_batch_processor": get_batch_processor})
+    @contextlib.contextmanager
+    def pause(self: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        with kind.pause(self, *args, **kwargs) as released:
+            try:
+                yield released
+            finally:
+                if self.batch_processor is not None:
+                    prepare(self.batch_processor.model_runner)
+
+    manager.__class__ = type(kind.__name__, (kind,), {"_get_batch_processor": get_batch_processor, "pause": pause})
 
 
 def runner_methods(runner: Any) -> list[Any]:
@@ -220,11 +218,20 @@ def batch_processors() -> Any:
     return importlib.import_module(f"{_BATCHING}.cb_logits_processors")
 
 
-def settings_in_batch(runner: Any) -> list[dict[str, Any]]:
-    """The own settings of each request that gets a token."""
+def _requests_in_batch(runner: Any) -> list[Any]:
     inputs = runner.inputs_and_outputs
     inputs = inputs.io_pairs[inputs.current_pair].host_io if hasattr(inputs, "io_pairs") else inputs
-    return [request.state.logit_processor_kwargs for request in inputs.requests_in_batch if request.has_new_token]
+    return list(inputs.requests_in_batch)
+
+
+def settings_in_batch(runner: Any) -> list[dict[str, Any]]:
+    """The own settings of each request that gets a token."""
+    return [request.state.logit_processor_kwargs for request in _requests_in_batch(runner) if request.has_new_token]
+
+
+def has_only_new_requests(runner: Any) -> bool:
+    """Has none of the batch's requests been given a token yet?"""
+    return not any(request.state.generated_len() for request in _requests_in_batch(runner))
 
 
 def model_loader() -> Any:

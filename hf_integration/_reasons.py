@@ -18,9 +18,11 @@ CLOSE = Reason("the step was too close to call, or its scores were not finite")
 NEW_WEIGHTS = Reason("the weights changed, and too few tokens have followed to repay refreshing the index")
 RETURNED = Reason("every word's score was asked for, and this way of getting them was the fastest")
 UNTAPPED = Reason(
-    "the model's head was not called in the way that it was at attach",
-    "Attach again after changing the model, and do not combine torch.compile with hooks",
+    "the model was changed during the call, or did not call its head as it did at attach",
+    "Make such changes between calls",
 )
+ONE_TOKEN = Reason("for one token, the product costs no more than checking that the weights are unchanged")
+GRADIENTS = Reason("gradients are on", "Generate under torch.no_grad()")
 GATHERED = Reason("the head is sharded, and only greedy search and sampling avoid gathering its logits")
 UNTRUNCATED = Reason(
     "this kind of sampling can draw any word, and needs every word's score for it", "Setting top_k lets it hash"

@@ -39,7 +39,12 @@ def _through(compute):
 
 
 def _on_cuda(name, args):
-    return getattr(torch.ops.triton_lsh, name)(*tree_map_only(torch.Tensor, torch.Tensor.cuda, args))
+    operation, moved = getattr(torch.ops.triton_lsh, name), tree_map_only(torch.Tensor, torch.Tensor.cuda, args)
+    results = operation(*moved)
+    for declared, given, there in zip(operation.default._schema.arguments, args, moved, strict=True):
+        if declared.name in _registry.OPERATIONS[name].writes:
+            given.copy_(there)
+    return results
 
 
 LAUNCHERS = {

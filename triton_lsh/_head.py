@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from ._output_layer import OutputLayer
-from ._precision import building
 from ._query import Answer, Candidates, Edits, Query, TopK, Words, parts_of
+from .indexes._follower import Follower
 from .indexes._index import Index
 from .ops._bounds import BEAM_ACCURACY, LOGPROB_ACCURACY
 from .ops._checks import FLOAT32, FLOATS, INT64, Shapes, whole
 from .ops._devices import missing_kernels
 from .ops._head import dense_logits
+from .ops._registry import is_capturing
 from .ops._request import Found, Question, Report, Request, Settings, WordEdits, check_sizes
 from .sampling._dense import search_logits
 from .sampling._edits import Bias, Penalties, ids_and_mask
@@ -30,30 +31,80 @@ class LSHHead:
     `sample` and `logprobs` take states [rows, dim]. The other methods take [items, rows, dim], where an item is one
     input and its rows are its beams. No result depends on another item.
 
+    It follows the weights when they change. Steps use the dense product until encoding the changed words would repay.
+
     certified: rule words out by a proof, or if False by a statistical bound. It is True wherever the index has a bound.
     """
 
     def __init__(self, weight: Tensor, index: Index, bias: Tensor | None = None) -> None:
-        self._bind(OutputLayer(weight, bias), index)
+        self._bind(OutputLayer(weight, bias), index, must_fit=True)
 
     @classmethod
     def of_layer(cls, layer: OutputLayer, index: Index) -> Self:
         """For a head with a late bias, a scale or a soft cap. Build the index with `layer.total_bias`."""
         head = cls.__new__(cls)
-        head._bind(layer, index)
+        head._bind(layer, index, must_fit=True)
         return head
 
-    def _bind(self, layer: OutputLayer, index: Index) -> None:
-        if not isinstance(index, Index):
-            raise TypeError(f"index must be an Index, such as a SignIndex, not {type(index).__name__}")
-        index._check_head(layer)
-        self.layer, self._race = layer, Race(layer.weight)
-        with building(layer.weight.device):
-            self.index = index._bound_on(layer.weight.device)
-            self._search = self.index._search(layer)
+    @classmethod
+    def following(cls, layer: OutputLayer, earlier: "Index | LSHHead") -> Self:
+        """For weights that may differ from those of an earlier index or head, as if they had changed under it."""
+        head = cls.__new__(cls)
+        head._bind(layer, earlier, must_fit=False)
+        return head
+
+    def _bind(self, layer: OutputLayer, source: "Index | LSHHead", must_fit: bool) -> None:
+        if not isinstance(source, Index if must_fit else Index | LSHHead):
+            raise TypeError(f"index must be an Index, such as a SignIndex, not {type(source).__name__}")
+        if must_fit and isinstance(source, Index):
+            source._check_head(layer)
+        self._follower = Follower(layer, source if isinstance(source, Index) else source._follower)
+        self._race = Race()
 
     def __repr__(self) -> str:
-        return f"LSHHead({self.layer!r}, {self.index!r})"
+        return f"LSHHead({self._follower.layer!r}, {self._follower.index!r})"
+
+    @property
+    def layer(self) -> OutputLayer:
+        self._follower.notice()
+        return self._follower.layer
+
+    @property
+    def index(self) -> Index:
+        """For the weights as they were last encoded. Call `refresh` first to have it fit the present ones."""
+        follower = self._follower
+        if not follower.index.fingerprint:
+            # Only the weights can give it, so they have to be the encoded ones.
+            follower.encode()
+            if not follower.is_fresh:
+                raise RuntimeError("the head's weights are being written, so no index fits them")
+            follower.index.fingerprint = follower.layer.fingerprint
+        return follower.index
+
+    @property
+    def is_fresh(self) -> bool:
+        """False from when a change of the weights is noticed until it is encoded."""
+        return self._follower.is_fresh
+
+    def refresh(self, at_once: bool = True) -> None:
+        """Check every byte of the weights. Changed words are encoded at once, or else when the steps would repay it.
+
+        Encoding raises ValueError if they are not finite.
+        """
+        if at_once:
+            self._follower.encode()
+        else:
+            self._follower.check()
+
+    def keep_up(self, rows: int) -> object:
+        """The host's part of following the weights, for a step of `rows` rows in a CUDA graph or in compiled code.
+
+        Call it before such a step. If it returns another object than the last time, capture the graph again.
+        """
+        self._follower.notice()
+        self._follower.ask_the_device()
+        self._follower.count(rows)
+        return self._follower.search
 
     def sample(
         self,
@@ -102,7 +153,7 @@ class LSHHead:
         shapes.check("tokens", tokens, INT64, "rows")
         settings, per_row = split_settings({"temperature": temperature}, shapes)
         question = Question(report=int(Report.LOGITS), accuracy=LOGPROB_ACCURACY, certified=self._is_proved(certified))
-        run = self._run if self.index.bounded else self._run_densely
+        run = self._run if self._is_bounded else self._run_densely
         parts = []
         for first in range(0, max(1, hidden.shape[0]), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
@@ -169,41 +220,50 @@ class LSHHead:
         """
         self._check(hidden, "items", "rows").check("offsets", offsets, FLOAT32, "items", "rows")
         budget = None if budget is None else whole("budget", budget)
-        return self._search.candidates(hidden, offsets, whole("minimum", minimum, 0), budget, normalised)
+        self._follower.before_step(hidden)
+        if not torch.compiler.is_compiling() and not (self.is_fresh or self._is_bounded):
+            self.refresh()
+        return self._follower.search.candidates(hidden, offsets, whole("minimum", minimum, 0), budget, normalised)
 
     @property
     def _vocabulary(self) -> int:
-        return self.layer.weight.shape[0]
+        return self._follower.layer.weight.shape[0]
+
+    @property
+    def _is_bounded(self) -> bool:
+        return self._follower.index.bounded
 
     def _run(self, hidden: Tensor, request: Request) -> Found:
         """The one step that every method takes. hidden: [items, rows, dim]."""
+        follower, is_compiling = self._follower, torch.compiler.is_compiling()
         # Compiled code leaves this question to the operation, which has its twin to fall back on.
-        if not (hidden.is_cpu or torch.compiler.is_compiling()) and missing_kernels(hidden.device):
+        if not (hidden.is_cpu or is_compiling) and missing_kernels(hidden.device):
             return self._run_densely(hidden, request)
+        follower.before_step(hidden)
+        search = follower.search
+        # Recorded code has to hash again when the index is fresh, so it leaves this to the alarm.
+        if not (is_compiling or follower.is_fresh or (self._is_bounded and is_capturing(hidden))):
+            found = search.run(hidden, densely(request)) if self._is_bounded else self._run_densely(hidden, request)
+            return found._replace(stale=torch.ones_like(found.stale))
         # Without a bound the two ways differ, and the caller chose this one.
-        if self.index.bounded and self._race.dense_wins(self._search.run, hidden, request):
+        if self._is_bounded and self._race.dense_wins(search.run, hidden, follower.layer.weight, request):
             request = densely(request)
-        return self._search.run(hidden, request)
+        return search.run(hidden, request)
 
     def _run_densely(self, hidden: Tensor, request: Request) -> Found:
-        logits = dense_logits(hidden.flatten(0, 1), self.layer._parts, request.question.rounded)
+        logits = dense_logits(hidden.flatten(0, 1), self._follower.layer._parts, request.question.rounded)
         return search_logits(logits, None, self._vocabulary, request)
 
     def _check(self, hidden: Tensor, *axes: str) -> Shapes:
         weight = self.layer.weight
         shapes = Shapes(weight.device, dim=weight.shape[1])
         shapes.check("hidden", hidden, FLOATS, *axes, "dim")
-        if not torch.compiler.is_compiling() and self.layer._was_modified():
-            raise RuntimeError(
-                "the head's weights were changed after it was indexed; make a new LSHHead from `index.refreshed`"
-            )
         return shapes
 
     def _is_proved(self, certified: bool | None) -> bool:
-        if certified and not self.index.bounded:
-            raise ValueError(
-                f"a {self.index.method!r} index has no bound on the words it leaves out, so none to certify"
-            )
+        if certified and not self._is_bounded:
+            method = self._follower.index.method
+            raise ValueError(f"a {method!r} index has no bound on the words it leaves out, so none to certify")
         return certified is None or bool(certified)
 
     def _word_edits(self, hidden: Tensor, edits: Edits, whole_row: bool) -> WordEdits:

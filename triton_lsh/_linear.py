@@ -19,8 +19,8 @@ class LSHLinear(nn.Module):
 
     Each row's `k` best logits are exact, and so is every word whose share of softmax(logits / temperature) is above
     `cut`. A few more may be, and the others are -inf. Where autograd is recording, all are exact.
-    `states`: [count, dim], typical inputs, make the index faster unless one is given. When the weights change, as they
-    do in a narrower dtype, the index is refreshed.
+    `states`: [count, dim], typical inputs, make the index faster unless one is given. It follows the weights as
+    `LSHHead` does, and checks every byte of them after a call with gradients.
 
     A softmax of these logits leaves out the other words' mass. Use `self.head.sample` and `self.head.logprobs`.
     """
@@ -45,30 +45,34 @@ class LSHLinear(nn.Module):
         if index is None:
             index = SignIndex.build(self.weight, None if states is None else states.to(self.weight.device), linear.bias)
         self.head = LSHHead(self.weight, index, linear.bias)
+        self._may_be_trained = False
 
-    def _bound(self) -> LSHHead:
-        layer = OutputLayer(self.weight, self.bias)  # type: ignore[arg-type]
-        return LSHHead.of_layer(layer, self.head.index.refreshed(layer))
-
-    def _is_stale(self) -> bool:
-        source = self.head.layer._sources[0]
-        return source.data_ptr() != self.weight.data_ptr() or self.head.layer._was_modified()
+    def _follow(self) -> None:
+        """The head sees to new values and to moves. A new parameter is another object."""
+        given = self.head._follower.layer._given
+        if given.weight is not self.weight or given.bias is not self.bias:
+            self.head = LSHHead.following(OutputLayer(self.weight, self.bias), self.head)  # type: ignore[arg-type]
+        elif self._may_be_trained:
+            self.head.refresh(at_once=False)
+        self._may_be_trained = False
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """torch calls this for `.to()`, `.half()` and their like."""
         super()._apply(fn, recurse)
-        if self._is_stale() and not self.weight.is_meta:
-            self.head = self._bound()
+        if not self.weight.is_meta:
+            self._follow()
+            self.head.refresh()
         return self
 
     def forward(self, hidden: Tensor, lowered: Words = (), raised: Words = (), banned: Words = ()) -> Tensor:
         """[..., dim] -> [..., vocabulary]. The words are as in `Edits`, with the leading axes of `hidden`, or none."""
         if torch.is_grad_enabled() and (hidden.requires_grad or self.weight.requires_grad):
+            self._may_be_trained = True
             return nn.functional.linear(hidden, self.weight, self.bias)  # type: ignore[arg-type]
         if hidden.ndim == 0 or hidden.shape[-1] != self.in_features:
             raise ValueError(f"hidden must have shape [..., {self.in_features}], not {list(hidden.shape)}")
-        if not torch.compiler.is_compiling() and self._is_stale():
-            self.head = self._bound()
+        if not torch.compiler.is_compiling():
+            self._follow()
 
         def by_row(words: Words) -> list[Tensor]:
             return [part if part.ndim == 1 else part.flatten(0, -2)[:, None] for part in parts_of(words)]

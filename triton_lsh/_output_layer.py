@@ -1,7 +1,7 @@
 """The exact function that an index approximates, with the roundings of its dtype."""
 
-import functools
 import hashlib
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,6 +9,8 @@ from torch import Tensor
 from . import ops
 from .ops._checks import FLOATS, Shapes
 from .ops._head import Head, after_product, dense_logits, squash
+from .ops._registry import run_checked
+from .ops._word_sums import Sources, keys_for
 
 _HASHED_AT_ONCE = 2**20
 _ROWS_AT_ONCE = 48
@@ -23,15 +25,17 @@ def fingerprint(weight: Tensor, bias: Tensor | None) -> str:
     return digest.hexdigest()
 
 
-def _versions(*tensors: Tensor | None) -> list[int]:
-    return [tensor._version for tensor in tensors if tensor is not None and not tensor.is_inference()]
+def _place(tensor: Tensor | None) -> tuple[Any, ...] | None:
+    return None if tensor is None else (tensor.data_ptr(), tensor.shape, tensor.dtype)
 
 
 class OutputLayer:
     """logits = cap * tanh((linear(hidden, weight, bias) + late_bias) * scale / cap), each part optional.
 
     A head, and what a model does to its output. The two biases differ in half precision only, where a model rounds
-    before it adds the late one.
+    before it adds the late one. With a `dtype`, the product is in that, as under autocast.
+
+    It shares the given tensors' memory, except those that need another dtype or layout. See `current`.
     """
 
     def __init__(
@@ -41,6 +45,7 @@ class OutputLayer:
         late_bias: Tensor | None = None,
         scale: float = 1.0,
         cap: float | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         shapes = Shapes()
         shapes.check("weight", weight, FLOATS, "vocabulary", "dim")
@@ -48,18 +53,17 @@ class OutputLayer:
         shapes.check("late_bias", late_bias, FLOATS, "vocabulary")
         if not (scale > 0 and (cap is None or cap > 0)):
             raise ValueError(f"scale and cap must be positive, not {scale!r} and {cap!r}")
-        self._sources = weight.detach(), None if bias is None else bias.detach()
-        self._versions = _versions(*self._sources)
-        self.weight, self.bias = weight.detach().contiguous(), self._sources[1]
-        self.late_bias, self.scale, self.cap = None if late_bias is None else late_bias.detach(), float(scale), cap
-        self.total_bias = self.bias
-        if self.late_bias is not None:
-            self.total_bias = self.late_bias if self.bias is None else self.bias.float() + self.late_bias
+        given = weight, bias, late_bias
+        # The caller's own objects show a new `.data`. Their aliases keep the memory that the kernels read.
+        self._given = Sources._make(part if part is None or part.is_leaf else part.detach() for part in given)
+        self._sources = Sources._make(None if part is None else part.detach() for part in given)
+        self.scale, self.cap, self._dtype = float(scale), cap, dtype
         self.is_linear = scale == 1 and cap is None
-        # The bias is widened once, and not at every step. The late one's dtype says where the model rounds.
-        wide_bias = None if self.bias is None else self.bias.float().contiguous()
-        late = None if self.late_bias is None else self.late_bias.contiguous()
-        self._parts = Head(self.weight, wide_bias, late, self.scale, float(cap or 0))
+        self.weight = self._sources.weight.to(dtype).contiguous()
+        self.bias = None if bias is None else bias.detach().to(dtype).contiguous()
+        self.late_bias = None if late_bias is None else late_bias.detach().contiguous()
+        self._parts = Head(self.weight, self.bias, self.late_bias, self.scale, float(cap or 0))
+        self._fingerprinted: tuple[Tensor, str] | None = None
 
     def __repr__(self) -> str:
         parts = {
@@ -70,12 +74,47 @@ class OutputLayer:
         extras = "".join(f", {name}" for name, present in parts.items() if present)
         return f"OutputLayer({len(self.weight):,} words x {self.weight.shape[1]}, {self.weight.dtype}{extras})"
 
-    @functools.cached_property
-    def fingerprint(self) -> str:
-        return fingerprint(self.weight, self.total_bias)
+    @property
+    def total_bias(self) -> Tensor | None:
+        if self.bias is None or self.late_bias is None:
+            return self.late_bias if self.bias is None else self.bias
+        return self.bias.float() + self.late_bias
 
-    def _was_modified(self) -> bool:
-        return _versions(*self._sources) != self._versions
+    @property
+    def fingerprint(self) -> str:
+        """Of the present values. It is computed again only if they have changed."""
+        sums = self._word_sums()
+        if self._fingerprinted is None or not torch.equal(self._fingerprinted[0], sums):
+            self._copy_again()
+            self._fingerprinted = sums, fingerprint(self.weight, self.total_bias)
+        return self._fingerprinted[1]
+
+    def current(self) -> Self:
+        """The layer for the given tensors as they are now. That is this one, unless they have moved in memory."""
+        if self._has_moved():
+            return type(self)(*self._given, self.scale, self.cap, self._dtype)
+        self._copy_again()
+        return self
+
+    def _has_moved(self) -> bool:
+        return list(map(_place, self._given)) != list(map(_place, self._sources))
+
+    def _copy_again(self) -> None:
+        with torch.inference_mode():
+            for own, source in zip((self.weight, self.bias, self.late_bias), self._sources, strict=True):
+                if own is not None and source is not None and own.data_ptr() != source.data_ptr():
+                    own.copy_(source)
+
+    def _stamp(self) -> list[Any]:
+        """It changes with every move, and with every write that torch counts. It reads no values."""
+        return [(_place(part), part.is_inference() or part._version) for part in self._given if part is not None]
+
+    def _word_sums(self) -> Tensor:
+        """[vocabulary] int64. It reads every byte."""
+        keys = keys_for(self.weight)
+        return run_checked(
+            "word_sums", lambda: keys.new_empty(len(self.weight), dtype=torch.int64), self._sources, keys
+        )
 
     def squash(self, logits: Tensor) -> Tensor:
         return squash(logits, self.scale, self.cap)

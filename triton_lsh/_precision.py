@@ -7,16 +7,28 @@ from typing import Any
 
 import torch
 
-_LOCK = threading.RLock()
+_LOCK = threading.Lock()
+# For each backend: how many blocks are keeping it exact, and the setting that the last of them puts back.
+_KEPT_EXACT: dict[str, tuple[int, str]] = {}
+_read, _write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
 
 
-def _matmul_settings(device: torch.device) -> Any:
-    return torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+def _backend(device: torch.device) -> str:
+    return "cuda" if device.type == "cuda" else "mkldnn"
+
+
+def _own_setting(backend: str) -> str:
+    """It is "none" where products inherit theirs. Torch shows only the inherited value, so the parents are cleared."""
+    with contextlib.ExitStack() as stack:
+        for parent in ("generic", backend):
+            stack.callback(_write, parent, "all", _read(parent, "all"))
+            _write(parent, "all", "none")
+        return _read(backend, "matmul")
 
 
 def narrows_fp32(device: torch.device) -> bool:
     """May torch compute this device's fp32 products in TF32 or bf16?"""
-    return _matmul_settings(device).fp32_precision not in ("ieee", "none")
+    return _read(_backend(device), "matmul") not in ("ieee", "none")
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -27,14 +39,28 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Products on `device` ignore autocast and TF32. Torch has one TF32 setting, so other threads lose it meanwhile."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(without_autocast(device))
-        if narrows_fp32(device):
-            stack.enter_context(_LOCK)
-            settings = _matmul_settings(device)
-            stack.callback(setattr, settings, "fp32_precision", settings.fp32_precision)
-            settings.fp32_precision = "ieee"
-        yield
+    backend = _backend(device)
+    with _LOCK:
+        is_needed = backend in _KEPT_EXACT or narrows_fp32(device)
+        if is_needed:
+            users, setting = _KEPT_EXACT.get(backend) or (0, _own_setting(backend))
+            _KEPT_EXACT[backend] = users + 1, setting
+            _write(backend, "matmul", "ieee")
+    try:
+        with without_autocast(device):
+            yield
+    finally:
+        if is_needed:
+            _let_go(backend)
+
+
+def _let_go(backend: str) -> None:
+    with _LOCK:
+        users, setting = _KEPT_EXACT.pop(backend)
+        if users > 1:
+            _KEPT_EXACT[backend] = users - 1, setting
+        else:
+            _write(backend, "matmul", setting)
 
 
 @contextlib.contextmanager

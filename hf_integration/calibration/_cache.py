@@ -1,4 +1,7 @@
-"""The user's cache of built indexes. It has a size limit, and drops the least recently used first."""
+"""The user's cache of built indexes. It has a size limit, and drops the least recently used first.
+
+An index gives back the head's weights, so the cache is for its owner alone.
+"""
 
 import contextlib
 import hashlib
@@ -38,23 +41,32 @@ def read(path: Path) -> Index:
     index = Index.from_pretrained(path)
     with contextlib.suppress(OSError):
         path.touch()
+        _private_entries(path.parent)
     return index
 
 
 def write(path: Path, index: Index) -> None:
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     index.save_pretrained(path)
-    entries = []
-    for entry in path.parent.iterdir():
-        # Another process may be removing it.
-        with contextlib.suppress(OSError):
-            if _ENTRY.fullmatch(entry.name) and _is_ours(entry):
-                entries.append((entry.stat().st_mtime_ns, entry.stat().st_size, entry))
     room = _limit_in_bytes()
-    for _, size, entry in sorted(entries, reverse=True):
+    for _, size, entry in sorted(_private_entries(path.parent), reverse=True):
         room -= size
         if room < 0:
             entry.unlink(missing_ok=True)
+
+
+def _private_entries(folder: Path) -> list[tuple[int, int, Path]]:
+    """Each one's time, size and path. It closes to other users any that are open to them."""
+    entries = []
+    for entry in folder.iterdir():
+        # Another process may be removing it.
+        with contextlib.suppress(OSError):
+            if _ENTRY.fullmatch(entry.name) and _is_ours(entry):
+                facts = entry.stat()
+                entry.chmod(facts.st_mode & 0o600)
+                entries.append((facts.st_mtime_ns, facts.st_size, entry))
+    return entries
 
 
 def _is_ours(entry: Path) -> bool:

@@ -11,7 +11,6 @@ from transformers import PreTrainedModel
 from triton_lsh import Index, InvalidIndexError, LSHHead, OutputLayer
 
 from ..model._head import shard_of
-from ..model._probe import Form
 from . import _cache, _prompts
 from ._states import collect_states
 
@@ -60,12 +59,12 @@ class Recipe:
             ]
         return cls(kind, tokenizer, settings, batches, extras, progress)
 
-    def build(self, model: PreTrainedModel, form: Form, layer: OutputLayer) -> Index:
+    def build(self, model: PreTrainedModel, layer: OutputLayer) -> Index:
         seed = getattr(self.settings, "seed", 0)
-        states = collect_states(model, self.tokenizer, form, layer, self.batches, seed, self.progress)
+        states = collect_states(model, self.tokenizer, layer, self.batches, seed, self.progress)
         return self.kind.build(layer.weight, states, layer.total_bias, self.settings, **self.extras)
 
-    def head(self, model: PreTrainedModel, form: Form, layer: OutputLayer, cache: bool) -> LSHHead:
+    def head(self, model: PreTrainedModel, layer: OutputLayer, cache: bool) -> LSHHead:
         """A cache entry that is missing, bad or unwritable costs a build and nothing else."""
         if shard_of(model.get_output_embeddings().weight) is not None:
             # From the weights alone. One rank must not calibrate while another reads its cache.
@@ -75,7 +74,7 @@ class Recipe:
         if path is not None:
             with contextlib.suppress(OSError, InvalidIndexError):
                 return LSHHead.of_layer(layer, _cache.read(path))
-        index = self.build(model, form, layer)
+        index = self.build(model, layer)
         if path is not None:
             with contextlib.suppress(OSError):
                 _cache.write(path, index)

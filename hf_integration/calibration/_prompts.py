@@ -9,6 +9,8 @@ from transformers import PreTrainedModel
 ROWS = 32
 _MAX_TOKENS = 128
 _SYNTHETIC_CLIPS = 4
+# The endings of the names of inputs that tell only shapes.
+_SHAPES = ("mask", "sizes", "shapes", "thw", "lengths")
 
 _SEEDS = (
     "The minister said on Monday that the talks would continue next week.",
@@ -114,6 +116,16 @@ def user_batches(model: PreTrainedModel, tokenizer: Any, calibration: Any) -> li
     count = min(max(len(examples), ROWS), 4 * ROWS)
     rows = tokenizer([examples[place * len(examples) // count] for place in range(count)])["input_ids"]
     return [token_batch(model, rows[start :: count // ROWS]) for start in range(count // ROWS)]
+
+
+def blanked(batch: dict[str, Any]) -> dict[str, Any]:
+    """Inputs of the same shapes, with nothing of their content. Masks and sizes stay."""
+
+    def blank(name: str, value: torch.Tensor) -> torch.Tensor:
+        return torch.zeros_like(value) if value.is_floating_point() or not name.endswith(_SHAPES) else value.clone()
+
+    tensors = {name: blank(name, value) for name, value in batch.items() if torch.is_tensor(value)}
+    return {name: value for name, value in batch.items() if isinstance(value, bool | int | float)} | tensors
 
 
 def handed_over(outer: PreTrainedModel, inner: PreTrainedModel, batch: dict[str, Any]) -> dict[str, Any]:

@@ -12,8 +12,7 @@ from transformers import GenerationConfig, PreTrainedModel
 from triton_lsh import OutputLayer
 
 from ..loops._decoder import Decoder
-from ..model._probe import Form
-from ..model._tap import Output
+from ..model._tap import Output, Tap
 from ..model._trial import with_prepared_inputs
 from ..model._watch import Watch
 from . import _prompts
@@ -27,7 +26,6 @@ _MAX_ROUNDS = 16
 def collect_states(
     model: PreTrainedModel,
     tokenizer: Any,
-    form: Form,
     layer: OutputLayer,
     batches: list[dict[str, Any]] | None,
     seed: int,
@@ -42,7 +40,7 @@ def collect_states(
     states: list[Tensor] = []
 
     def sample(may_end: bool, tokens: Tensor, config: GenerationConfig, kwargs: dict[str, Any]) -> Tensor:
-        with Decoder(model, config, kwargs, Watch(model, form).tap(Output.EMPTY)) as decoder:
+        with Decoder(watch := Watch(model), Tap(watch.head, Output.EMPTY), config, kwargs) as decoder:
             return write(may_end, tokens, decoder)
 
     def write(may_end: bool, tokens: Tensor, decoder: Decoder) -> Tensor:

@@ -37,11 +37,12 @@ class Call(NamedTuple):
     def run_on_full_head(self, stats: Stats, reason: Reason) -> Any:
         stats._explain("using the full head", reason)
         output = self.run_stock()
-        stats._count_full(self.steps_in(output), reason)
+        stats._count_full(steps_in(output, self.input_ids, self.config), reason)
         return output
 
-    def steps_in(self, output: Any) -> int:
-        sequences = getattr(output, "sequences", output)
-        if not (isinstance(sequences, Tensor) and sequences.ndim > 1):
-            return 0
-        return len(self.input_ids) // self.config.num_beams * max(0, sequences.shape[1] - self.input_ids.shape[1])
+
+def steps_in(output: Any, input_ids: Tensor, config: hf.GenerationConfig | None) -> int:
+    sequences = getattr(output, "sequences", output)
+    if not (isinstance(sequences, Tensor) and sequences.ndim > 1):
+        return 0
+    return len(input_ids) // getattr(config, "num_beams", 1) * max(0, sequences.shape[1] - input_ids.shape[1])

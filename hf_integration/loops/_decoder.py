@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import _private
 from ..model import _tap
+from ..model._watch import Watch
 from ._logits import Step
 
 CACHE = _private.cache_names()[0]
@@ -19,21 +20,19 @@ _RETURNED = {field.name for field in dataclasses.fields(hf.generation.GenerateDe
 class Decoder:
     """A context manager. It takes no shortcuts, and so serves every model and cache."""
 
-    def __init__(
-        self, model: hf.PreTrainedModel, config: hf.GenerationConfig, kwargs: dict[str, Any], tap: _tap.Tap
-    ) -> None:
-        self.model, self._tap = model, tap
+    def __init__(self, watch: Watch, tap: _tap.Tap, config: hf.GenerationConfig, kwargs: dict[str, Any]) -> None:
+        self.model, self._watch, self._tap = watch.model, watch, tap
         self._config, self._kwargs, self._beams = config, kwargs, config.num_beams
         self._started, self._exits = False, contextlib.ExitStack()
         wanted = [name for name in ("attentions", "hidden_states") if getattr(config, f"output_{name}")]
         self._wanted = wanted if config.return_dict_in_generate else []
         names = [f"decoder_{name}" for name in self._wanted] + ["cross_attentions"] * ("attentions" in self._wanted)
         self._internals: dict[str, tuple[Any, ...]] = dict.fromkeys(
-            names if model.config.is_encoder_decoder else self._wanted, ()
+            names if self.model.config.is_encoder_decoder else self._wanted, ()
         )
 
     def __enter__(self) -> "Decoder":
-        self._exits.enter_context(_tap.installed(self._tap.module))
+        self._exits.enter_context(self._watch)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -42,6 +41,7 @@ class Decoder:
     def step(self, tokens: Tensor) -> Step:
         """tokens: [items, beams, length]."""
         model = self.model
+        self._before_step()
         with _tap.active(self._tap):
             if self._started:
                 length = 1 if self._kwargs["use_cache"] else None
@@ -60,6 +60,14 @@ class Decoder:
         last = outputs.logits[:, -1] if hidden is None else hidden[:, 0]
         found = self._in_beam_order(last.unflatten(0, (len(tokens), -1)))
         return Step(tokens, None, found) if hidden is None else Step(tokens, found)
+
+    @property
+    def is_observed(self) -> bool:
+        """Could something in the body notice that rows are shared, dropped or reordered?"""
+        return self._watch.body.observer is not None
+
+    def _before_step(self) -> None:
+        self._watch.update()
 
     def _read_prompt(self, tokens: Tensor) -> Any:
         return _private.prefill(self.model, tokens.flatten(0, 1), self._config, self._kwargs)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from triton_lsh import Answer, Draw, Edits, Query, ReservedNoise, Seeds, sample_logits
 
-from .._reasons import GATHERED, NO_SPEECH, SMALL_HEAD, UNTAPPED, UNTRUNCATED, Reason
+from .._reasons import GATHERED, NEW_WEIGHTS, NO_SPEECH, SMALL_HEAD, UNTAPPED, UNTRUNCATED, Reason
 from .._stats import Stats
 from ..model._heads import Head, Heads
 from ..model._probe import Form
@@ -135,6 +135,8 @@ class Logits:
     def count(self) -> None:
         if self._reason or self._scored is None:
             self._stats._count_full(len(self._step.tokens), self._reason or UNTAPPED)
+        elif self.head is not None and self.head.is_behind:
+            self._stats._count_full(len(self._step.tokens), NEW_WEIGHTS)
         else:
             self._stats._count_hashed(self._scored, self.vocabulary + (not self.is_bounded), self._redone)
 
@@ -160,15 +162,8 @@ class Source:
         self._items = items if self._items is None else self._items[items]
         self.plan.keep_rows(rows)
 
-    def steps_left(self, step: Step) -> int:
-        """At most, after this one."""
-        length = step.tokens.shape[2]
-        return (self.config.max_length or length + 2) - length - 1
-
     def logits(self, step: Step) -> Logits:
-        (items, beams, _), head = step.tokens.shape, None
-        if step.hidden is not None:
-            head = self._heads.get(self._module, self._form, step.hidden.dtype, items * beams, self.steps_left(step))
+        head = None if step.hidden is None else self._heads.get(self._module, self._form, step.hidden.dtype)
         return Logits(step, head, self.stats)
 
     def effects(self, step: Step) -> Effects:

@@ -67,12 +67,21 @@ def _with_rows(kwargs: dict[str, Any], take: Callable[[Tensor], Tensor]) -> dict
 
 
 class ShortcutDecoder(Decoder):
-    """Only where `can_take_shortcuts`, and nothing observes the rows. The first step's states are [items, 1, dim]."""
+    """Only where `can_take_shortcuts`, and nothing observes the rows. The first step's states are [items, 1, dim].
 
+    If an observer comes in the middle of a call, it goes on as a plain `Decoder`.
+    """
+
+    _is_plain = False
     # For each item, which of its cache rows each beam is in: on the host, and as rows of the whole batch on the device,
     # with their inverse.
     _slots: list[list[int]] | None = None
     _orders: Tensor | None = None
+
+    def _before_step(self) -> None:
+        super()._before_step()
+        if self.is_observed and self._started:
+            self._become_plain()
 
     def _read_prompt(self, tokens: Tensor) -> Any:
         once = _with_rows(self._kwargs, lambda rows: rows[:: self._beams]) if self._beams > 1 else self._kwargs
@@ -109,6 +118,9 @@ class ShortcutDecoder(Decoder):
 
         Cross-attention is the same for all of an item's beams.
         """
+        if self._is_plain:
+            super().follow(parents, device)
+            return
         beams, sources, targets = self._beams, [], []
         every_slot = self._slots or [list(range(beams))] * len(parents)
         wanted = [[slots[parent] for parent in listed] for slots, listed in zip(every_slot, parents, strict=True)]
@@ -157,10 +169,17 @@ class ShortcutDecoder(Decoder):
         )
         return rows
 
-    def returned(self) -> dict[str, Any]:
+    def _become_plain(self) -> None:
+        """Put the cache as the stock loop would have it."""
+        if self._is_plain:
+            return
         if self._orders is not None:
             self._copy_rows(self._orders[0], torch.arange(self._orders.shape[1], device=self._orders.device))
         own = _self_and_cross(self._kwargs[CACHE])[0]
         own.layers[:] = [layer.plain() if isinstance(layer, GrowingLayer) else layer for layer in own.layers]
         self._map_cross(unshared)
+        self._is_plain, self._slots, self._orders = True, None, None
+
+    def returned(self) -> dict[str, Any]:
+        self._become_plain()
         return super().returned()

@@ -16,9 +16,9 @@ from triton_lsh import ReservedNoise, sample_logits
 
 from .. import _private
 from .._attachment import Attachment
-from .._reasons import GATHERED, UNTAPPED, Reason, name_of
+from .._reasons import GATHERED, NEW_WEIGHTS, UNTAPPED, Reason, name_of
 from .._stats import Stats
-from ..model import _known, _tap, _trust
+from ..model import _known, _tap
 from ..model._heads import Head
 from ..model._probe import Form
 from ..model._watch import Watch
@@ -26,8 +26,6 @@ from ._logits import refuse_invalid
 
 FindAttachment = Callable[[Any], Attachment | None]
 _ORDER = "temperature", "top_k", "top_p", "min_p"
-# A session has no known end.
-_STEPS_LEFT = 2**30
 _ODD_TEMPERATURE = Reason("a request's temperature is negative, or not a number")
 
 
@@ -72,7 +70,10 @@ class _Batching:
         self._form: Form | Reason | None = None
         self._attachment: Attachment | None = None
         self._head: Head | None = None
-        self._captured: tuple[Any, Head | None] = (id(None), None), None
+        self._records = any(configs) or any(runner.cb_config.cuda_graph_booleans)
+        # What the graphs were captured with. They hold its addresses.
+        self._captured: tuple[Any, ...] = (None, None, None)
+        self.has_resumed = True
         self._latest: _Latest | None = None
         # The words scored in each row. It stays in one place, so that a graph's replay writes it too.
         rows = runner.cache.max_batch_tokens
@@ -93,7 +94,8 @@ class _Batching:
             return Reason("logits warpers are listed while do_sample is off", "Leave them out")
         self._settings = settings if runner.do_sample else {"temperature": 0}
         if isinstance(form := attachment.read(model), Form):
-            self._tap = Watch(model, form).tap(_tap.Output.EMPTY, not _trust.body_of(model).has_strangers)
+            self._watch = Watch(model)
+            self._tap = self._watch.tap(_tap.Output.EMPTY)
             self._dtype = self._tap.dtype = form.autocast or model.get_output_embeddings().weight.dtype
         return form
 
@@ -101,33 +103,47 @@ class _Batching:
         stock, captures = self._stock_choice(is_varlen_batch=is_varlen_batch)
         return stock if self._head is None else self._steps[bool(is_varlen_batch)], captures
 
-    def compute_batch(self, model: Any, batch_data: dict[str, Any]) -> None:
-        attachment, requests = self._find_attachment(model), _private.settings_in_batch(self._runner)
-        rows = len(requests)
-        # The model is looked at closely when a request joins. In between, only changes that torch counts are seen.
-        if attachment is not self._attachment or (attachment is not None and batch_data["max_length_q"] > 1):
-            self._attachment, self._form = attachment, None if attachment is None else self._read(model, attachment)
-        self._head, reason = None, self._form if isinstance(self._form, Reason) else GATHERED
-        if not all(request.get("temperature", 1) >= 0 for request in requests):
-            reason = _ODD_TEMPERATURE
-        elif attachment is not None and isinstance(self._form, Form):
-            module = self._tap.module
-            head = attachment.heads.get(module, self._form, self._dtype, rows, _STEPS_LEFT)
-            self._head = head if head.shard is None else None
-        # A captured graph holds the addresses of the weights and the index that it was captured with.
-        if (state := (id(self._head), self._head and self._head.reason)) != self._captured[0]:
-            self._runner.inputs_and_outputs.clear_graphs()
-        self._captured = state, self._head
+    def _on_stream(self) -> Any:
+        return self._runner.inputs_and_outputs.compute_stream or contextlib.nullcontext()
 
-        if self._head is None or attachment is None:
+    def _choose_head(self, model: Any, attachment: Attachment, is_prefill: bool) -> Head | Reason:
+        """The model is looked at closely when a request joins, and every byte of its head when the engine wakes."""
+        wakes = self.has_resumed or attachment is not self._attachment or _private.has_only_new_requests(self._runner)
+        if wakes or is_prefill or (isinstance(self._form, Form) and not self._watch.is_trusted):
+            self._attachment, self._form, self.has_resumed = attachment, self._read(model, attachment), False
+        if wakes:
+            attachment.heads.doubt()
+        if not isinstance(self._form, Form):
+            return self._form or UNTAPPED
+        if not all(request.get("temperature", 1) >= 0 for request in _private.settings_in_batch(self._runner)):
+            return _ODD_TEMPERATURE
+        head = attachment.heads.get(self._tap.module, self._form, self._dtype)
+        return head if head.shard is None else GATHERED
+
+    def _keep_graphs_valid(self, rows: int) -> None:
+        head, search = self._head, None
+        if self._records and head is not None and head.hashed is not None and head.reason is None:
+            search = head.hashed.keep_up(rows)
+        state = head, None if head is None else head.layer, search
+        if any(now is not before for now, before in zip(state, self._captured, strict=True)):
+            self._runner.inputs_and_outputs.clear_graphs()
+        self._captured = state
+
+    def compute_batch(self, model: Any, batch_data: dict[str, Any]) -> None:
+        attachment, rows = self._find_attachment(model), len(_private.settings_in_batch(self._runner))
+        with self._on_stream():
+            head = attachment and self._choose_head(model, attachment, batch_data["max_length_q"] > 1)
+            self._head = head if isinstance(head, Head) else None
+            self._keep_graphs_valid(rows)
+        if attachment is None or self._head is None:
             self._stock_compute(model, batch_data)
-            if attachment is not None:
-                attachment.stats._count_full(rows, reason)
+            if attachment is not None and isinstance(head, Reason):
+                attachment.stats._count_full(rows, head)
             return
-        with _tap.installed(self._tap.module), _tap.active(self._tap):
+        with self._watch, _tap.active(self._tap):
+            self._watch.update()
             self._stock_compute(model, batch_data)
-        stream = self._runner.inputs_and_outputs.compute_stream
-        with contextlib.nullcontext() if stream is None else stream:
+        with self._on_stream():
             self._count(attachment.stats, self._head, rows, self._redo_close_rows(batch_data, rows))
 
     def step(
@@ -178,6 +194,8 @@ class _Batching:
     def _count(self, stats: Stats, head: Head, rows: int, redone: Tensor | None) -> None:
         if reason := head.reason or (None if self._latest is None or self._latest.is_states else UNTAPPED):
             stats._count_full(rows, reason)
+        elif head.is_behind:
+            stats._count_full(rows, NEW_WEIGHTS)
         else:
             stats._count_hashed(self._scored[:rows, None].clone(), head.vocabulary + (not head.is_bounded), redone)
 
@@ -200,5 +218,7 @@ def serve(manager: Any, stats: Stats, find_attachment: FindAttachment) -> None:
         def prepare(runner: Any) -> None:
             if "compute_batch" not in vars(runner):
                 _Batching(runner, find_attachment)
+            if isinstance(batching := getattr(runner.compute_batch, "__self__", None), _Batching):
+                batching.has_resumed = True
 
         _private.on_each_runner(manager, prepare)

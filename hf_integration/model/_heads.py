@@ -1,7 +1,8 @@
-"""A model's head as the steps use it: in each dtype that it runs in, with an index that follows its weights."""
+"""A model's head as the steps use it, in each dtype that it runs in."""
 
+import contextlib
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,17 +10,11 @@ from torch import Tensor, nn
 
 from triton_lsh import Draw, Index, LSHHead, OutputLayer, ShardedHead, sample_logits
 
-from .._reasons import NEW_WEIGHTS, SMALL_HEAD, Reason
-from ._head import shard_of
+from .._reasons import SMALL_HEAD, Reason
+from ._head import local_part, shard_of
 from ._probe import Form
 from ._speed import is_small
-from ._stamp import Stamp, identity, weights_stamp
-
-# Refreshing an index takes as long as hashing saves on this many rows for each coordinate of the head: 1.0 to 3.2 on an
-# AVX2 CPU, at 1 to 128 rows. A step of fewer than _LEAST_ROWS rows counts as that many, since it waits on memory.
-_ROWS_PER_COORDINATE, _LEAST_ROWS = 3, 16
-# A call may end long before its limit, so no more steps than this are counted on.
-_STEPS_AHEAD = 64
+from ._stamp import identity
 
 
 @dataclass
@@ -27,25 +22,34 @@ class Head:
     """`reason` says why steps do not use `hashed`, if they do not.
 
     shard: where this is one rank's part, its first word, the whole vocabulary and the process group.
+    is_bounded: the full head's result is promised. `wta` promises its shortlist's.
+    is_unusable: the index could not be fitted to it. That is tried again at the next call.
+    sources: which parameters it is made from, and where they lie. versions: torch's counts of the writes to them.
     """
 
-    layer: OutputLayer
+    unhashed: OutputLayer
     shard: tuple[int, int, Any] | None
     certified: bool | None
     insisted: bool
+    is_bounded: bool
+    sources: list[Any]
+    versions: list[Any]
     hashed: LSHHead | None = None
-    reason: Reason | None = NEW_WEIGHTS
-    # The rows that have used the dense product since the weights changed.
-    unhashed_rows: int = field(default=0, repr=False)
+    reason: Reason | None = None
+    is_unusable: bool = False
+
+    @property
+    def layer(self) -> OutputLayer:
+        return self.unhashed if self.hashed is None else self.hashed.layer
 
     @property
     def vocabulary(self) -> int:
-        return self.layer.weight.shape[0] if self.shard is None else self.shard[1]
+        return self.unhashed.weight.shape[0] if self.shard is None else self.shard[1]
 
     @property
-    def is_bounded(self) -> bool:
-        """Is the full head's result promised? `wta` promises its shortlist's."""
-        return self.hashed is None or self.hashed.index.bounded
+    def is_behind(self) -> bool:
+        """Is the dense product standing in until changed weights are encoded?"""
+        return self.hashed is not None and not self.hashed.is_fresh
 
     def full(self, hidden: Tensor) -> Tensor:
         return (self.layer if self.shard is None else ShardedHead(self.layer, *self.shard)).full(hidden)
@@ -59,83 +63,101 @@ class Head:
         return hashed.sample(hidden, certified=self.certified, **settings)
 
 
+def _sources_and_versions(module: Any) -> tuple[list[Any], list[Any]]:
+    parts = [part for part in (module.weight, module.bias) if part is not None]
+    identities = [identity(part) or () for part in parts]
+    sources = [(id(local_part(part)), facts[:-1]) for part, facts in zip(parts, identities, strict=True)]
+    return sources, [facts[-1] for facts in identities]
+
+
 class Heads:
-    """index: the latest, if there is one. insisted: hash even where the full head would be faster."""
+    """index: the one that was built or given, if any. It never changes, and neither does a pickle of this.
+
+    insisted: hash even where the full head would be faster, and encode changed weights as each call starts.
+    """
 
     def __init__(self, insisted: bool, certified: bool | None, why_no_index: Reason) -> None:
         self.index: Index | None = None
         self.insisted, self._certified, self._why_no_index = insisted, certified, why_no_index
-        self._indexed: Stamp | None = None
         self._lock = threading.RLock()
         self.forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_lock": None, "_by_dtype": {}, "_stamp": None, "_identity": None}
+        return {name: value for name, value in vars(self).items() if name not in ("_lock", "_by_dtype", "_checked")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
+        self.forget()
 
     def forget(self) -> None:
         """Let go of the weights."""
         self._by_dtype: dict[torch.dtype, Head] = {}
-        self._stamp: Stamp | None = None
-        self._identity: Any = None
+        self._checked: set[torch.dtype] = set()
 
     def latest(self) -> LSHHead | None:
         return next((head.hashed for head in self._by_dtype.values() if head.hashed is not None), None)
 
-    def check(self, module: nn.Module) -> None:
-        """Look at the weights' values. `get` sees only the changes that torch counts."""
+    def doubt(self) -> None:
+        """Check every byte of the weights before the next step."""
         with self._lock:
-            if not (stamp := weights_stamp(module)).matches(self._stamp):
-                self.forget()
-                self._stamp, self._identity = stamp, (identity(module.weight), identity(module.bias))  # type: ignore[arg-type]
+            self._checked.clear()
 
-    def adopt(self, module: nn.Module, form: Form, hashed: LSHHead) -> None:
+    def adopt(self, module: nn.Module, hashed: LSHHead) -> None:
         """Start from a head that was just built for these weights."""
-        self.check(module)
-        self._bind(self._unhashed(module, form, hashed.layer.weight.dtype), hashed)
+        self.index, layer = hashed.index, hashed.layer
+        head = self._by_dtype[layer.weight.dtype] = self._unhashed(module, layer)
+        head.hashed = hashed
 
-    def get(self, module: nn.Module, form: Form, dtype: torch.dtype, rows: int, steps_left: int) -> Head:
-        """For a step of this many rows. It refreshes the index once hashing would repay that."""
+    def get(self, module: nn.Module, form: Form, dtype: torch.dtype) -> Head:
+        """For one step. A hashed head follows the values by itself."""
         with self._lock:
-            if self._identity != (identity(module.weight), identity(module.bias)):  # type: ignore[arg-type]
-                self.check(module)
-            head = self._unhashed(module, form, dtype)
-            if head.reason is NEW_WEIGHTS:
-                head.unhashed_rows += max(rows, _LEAST_ROWS)
-                expected = head.unhashed_rows + max(rows, _LEAST_ROWS) * min(steps_left, _STEPS_AHEAD)
-                if self.insisted or expected >= _ROWS_PER_COORDINATE * head.layer.weight.shape[1] or self._only_moved():
-                    self.refresh(head)
+            head, (sources, versions) = self._by_dtype.get(dtype), _sources_and_versions(module)
+            if head is None or head.sources != sources or (head.is_unusable and dtype not in self._checked):
+                earlier = None if head is None else head.hashed
+                head = self._by_dtype[dtype] = self._unhashed(module, form.layer(module, dtype))
+                if head.reason is None:
+                    self._bind(head, earlier)
+            is_doubted = dtype not in self._checked
+            if head.hashed is not None and is_doubted:
+                self._check(head.hashed)
+            # A forward that turns autocast on casts the weights at every step.
+            elif head.hashed is None and (is_doubted or head.versions != versions or form.autocast):
+                head.unhashed, head.versions = head.unhashed.current(), versions
+            self._checked.add(dtype)
             return head
 
-    def refresh(self, head: Head) -> LSHHead | None:
+    def hashed(self, module: nn.Module, form: Form) -> LSHHead | None:
+        """For the present weights, whatever encoding them costs. None if that cannot be done."""
         with self._lock:
+            head = self.get(module, form, module.weight.dtype)  # type: ignore[arg-type]
             if head.hashed is None and self.index is not None:
-                try:
-                    self._bind(head, LSHHead.of_layer(head.layer, self.index.refreshed(head.layer)))
-                except ValueError as error:
-                    head.reason = Reason(f"the head's weights changed, and now {error}", "Undo that, or attach again")
-                    return None
+                self._bind(head, None)
+            try:
+                if head.hashed is not None:
+                    head.hashed.refresh()
+            except ValueError:
+                return None
             return head.hashed
 
-    def _only_moved(self) -> bool:
-        """A copy, a move or a cast happens once, and so is worth a refresh at once."""
-        if self._indexed is None or self._stamp is None:
-            return False
-        return self._stamp.has_values_of(self._indexed)
+    def _check(self, hashed: LSHHead) -> None:
+        # Weights that are not finite stay with the dense product.
+        with contextlib.suppress(ValueError):
+            hashed.refresh(at_once=self.insisted)
 
-    def _bind(self, head: Head, hashed: LSHHead) -> None:
-        self.index, self._indexed = hashed.index, self._stamp
-        head.layer, head.hashed = hashed.layer, hashed
-        head.reason = SMALL_HEAD if head.reason is SMALL_HEAD else None
+    def _bind(self, head: Head, earlier: LSHHead | None) -> None:
+        assert self.index is not None
+        try:
+            head.hashed = LSHHead.following(head.unhashed, earlier or self.index)
+        except ValueError as error:
+            head.reason = Reason(f"the head's weights changed, and now {error}", "Undo that, or attach again")
+            head.is_unusable = True
 
-    def _unhashed(self, module: nn.Module, form: Form, dtype: torch.dtype) -> Head:
-        if dtype not in self._by_dtype:
-            head = Head(form.layer(module, dtype), shard_of(module.weight), self._certified, self.insisted)
-            if self.index is None:
-                head.reason = self._why_no_index
-            elif not self.insisted and is_small(head.layer.weight):
-                head.reason = SMALL_HEAD
-            self._by_dtype[dtype] = head
-        return self._by_dtype[dtype]
+    def _unhashed(self, module: nn.Module, layer: OutputLayer) -> Head:
+        is_bounded = self.index is None or self.index.bounded
+        sources, versions = _sources_and_versions(module)
+        head = Head(layer, shard_of(module.weight), self._certified, self.insisted, is_bounded, sources, versions)
+        if self.index is None:
+            head.reason = self._why_no_index
+        elif not self.insisted and is_small(layer.weight):
+            head.reason = SMALL_HEAD
+        return head

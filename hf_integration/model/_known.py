@@ -8,7 +8,7 @@ from types import FunctionType
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils import _python_dispatch
 
 from .._reasons import name_of
@@ -53,21 +53,34 @@ def is_transformers_own(*functions: Any) -> bool:
     return not any(stranger_in(function, ("transformers.", "torch.")) for function in functions)
 
 
+def is_transformers_object(thing: Any, method: str) -> bool:
+    """A subclass may override any method that this one calls."""
+    return name_of(type(thing)).startswith("transformers.") and is_transformers_own(getattr(thing, method))
+
+
 def draws_as_torch_does() -> bool:
     picks = torch.multinomial, torch.argmax, torch.topk
     normalisers = nn.functional.softmax, nn.functional.log_softmax, torch.Tensor.softmax, torch.Tensor.log_softmax
     return all(map(inspect.isbuiltin, picks)) and not any(map(stranger_in, normalisers))
 
 
-def changed_product() -> str:
-    """What makes a linear layer compute something else. A mode that only watches or counts does not."""
-    modes = [*torch.overrides._get_current_function_mode_stack(), *_python_dispatch._get_current_dispatch_mode_stack()]
-    if (found := stranger_in(nn.functional.linear)) or not modes:
-        return found
-    example = torch.linspace(-3, 4, 64, dtype=torch.float32, device="cpu").view(4, 16)
-    product = nn.functional.linear(example, example)
-    with torch._C.DisableTorchFunction(), _python_dispatch._disable_current_modes():
-        return "" if torch.equal(product, nn.functional.linear(example, example)) else name_of(modes[-1])
+def _head_and_sampler() -> list[Tensor]:
+    states = torch.linspace(-3, 4, 256, dtype=torch.float32, device="cpu").sin().view(16, 16)
+    logits = nn.functional.linear(states, states)
+    drawn = torch.multinomial(logits.softmax(1), 1, generator=torch.Generator().manual_seed(0))
+    return [logits, drawn, logits.log_softmax(1), logits.argmax(1), *logits.topk(3), *logits.sort()]
+
+
+def meddling_mode() -> str:
+    """A function mode that we do not know, or a dispatch mode that does more than watch or count."""
+    for mode in torch.overrides._get_current_function_mode_stack():
+        if not name_of(mode).startswith(_KNOWN):
+            return name_of(mode)
+    if not (modes := _python_dispatch._get_current_dispatch_mode_stack()):
+        return ""
+    found = _head_and_sampler()
+    with _python_dispatch._disable_current_modes():
+        return "" if all(map(torch.equal, found, _head_and_sampler())) else name_of(modes[-1])
 
 
 def patched_method(kinds: Iterable[type]) -> str:

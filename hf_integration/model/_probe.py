@@ -1,7 +1,5 @@
 """Find out what function a model applies between its last states and its logits, by running it."""
 
-from collections.abc import Iterator
-from types import FrameType
 from typing import Any, NamedTuple
 
 import torch
@@ -16,35 +14,21 @@ from ._head import UnsupportedModelError, head_module, local_part, shard_of
 from ._tap import Output, Tap, active
 from ._trial import with_prepared_inputs
 
-# A function, by its file and first line, which survive pickling and torch.compile.
-Place = tuple[str, int]
-
-
-def place_of(frame: FrameType) -> Place:
-    return frame.f_code.co_filename, frame.f_code.co_firstlineno
-
 
 class Form(NamedTuple):
-    """What a model does to its head's output, and `path`, the functions through which it calls the head."""
+    """What a model does to its head's output."""
 
     late_bias: Tensor | None
     scale: float
     cap: float | None
-    path: frozenset[Place] = frozenset()
     # The dtype of the head's product, if the model's forward turns autocast on by itself.
     autocast: torch.dtype | None = None
 
     def layer(self, head: Any, dtype: torch.dtype) -> OutputLayer:
-        """With the head's present weights. In another dtype they are a copy, as autocast would make."""
-        weight, bias = (part if part is None else local_part(part).detach() for part in (head.weight, head.bias))
-        assert weight is not None
+        weight, bias = local_part(head.weight), None if head.bias is None else local_part(head.bias)
         late_bias, (first, *_) = self.late_bias, shard_of(head.weight) or (0,)
         late_bias = None if late_bias is None else late_bias[first : first + len(weight)].to(weight.device)
-        return OutputLayer(weight.to(dtype), None if bias is None else bias.to(dtype), late_bias, self.scale, self.cap)
-
-    def caller_of_model(self, frames: Iterator[FrameType]) -> FrameType | None:
-        """Of the head's callers, the first that is not the model's own."""
-        return next((frame for frame in frames if place_of(frame) not in self.path), None)
+        return OutputLayer(weight, bias, late_bias, self.scale, self.cap, dtype)
 
 
 def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> Form:
@@ -56,19 +40,6 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
     vocabulary, device = len(head.weight), head.weight.device
     ramp = torch.linspace(-60, 60, vocabulary, dtype=torch.float32, device=device)
     signals = torch.stack([torch.zeros_like(ramp), torch.ones_like(ramp), torch.full_like(ramp, 1e9), ramp])
-    path: list[Place] = []
-
-    def record_path(frames: Iterator[FrameType]) -> bool:
-        """The last call of the head is the model's own. A hook's would come earlier."""
-        path.clear()
-        for frame in frames:
-            if frame.f_globals.get("__name__") == __name__:
-                break
-            path.append(place_of(frame))
-        return True
-
-    def is_on_path(frames: Iterator[FrameType]) -> bool:
-        return next(frame for frame in frames if place_of(frame) not in path).f_globals.get("__name__") == __name__
 
     def observe(
         input_ids: Tensor, config: GenerationConfig, kwargs: dict[str, Any]
@@ -80,9 +51,9 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
                 inputs = model.prepare_inputs_for_generation(input_ids, is_first_iteration=True, **uncached)
                 return model(**inputs, return_dict=True).logits.to(device)
 
-        real = logits(watching := Tap(head, Output.REAL, record_path))
-        logits(Tap(head, Output.EMPTY, is_on_path))
-        responses = logits(Tap(head, Output.REAL, is_on_path, replacement=signals[None].clone()))
+        real = logits(watching := Tap(head, Output.REAL))
+        logits(Tap(head, Output.EMPTY))
+        responses = logits(Tap(head, Output.REAL, replacement=signals[None].clone()))
         return watching.take(), real[:, -1].float(), responses[0]
 
     try:
@@ -92,7 +63,7 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
     if hidden is None or responses.shape != signals.shape:
         raise UnsupportedModelError("the model's logits are not its head's output, column for column")
 
-    form = _fit(head, responses.cpu().double())._replace(path=frozenset(path))
+    form = _fit(head, responses.cpu().double())
     form = form._replace(autocast=None if hidden.dtype == head.weight.dtype else hidden.dtype)
     layer, shard = form.layer(head, hidden.dtype), shard_of(head.weight)
     late = 0 if form.late_bias is None else form.late_bias

@@ -1,6 +1,5 @@
-"""Notice, cheaply, that a model has changed. A stamp keeps none of the model alive."""
+"""Notice that what a model does around its head has changed. A stamp keeps none of the model alive."""
 
-import functools
 from typing import Any
 
 import torch
@@ -25,41 +24,21 @@ def identity(tensor: Tensor | None) -> tuple[Any, ...] | None:
     return tensor.data_ptr(), tensor.dtype, tensor.device, tensor.shape, tensor.is_inference() or tensor._version
 
 
-@functools.lru_cache(16)
-def _diagonal(rows: int, columns: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    steps = torch.arange(max(rows, columns), device=device)
-    return steps % rows, steps % columns
-
-
-def _sample(tensor: Tensor) -> Tensor:
-    """For writes that torch does not count: through `.data`, by a fused optimiser, or in inference mode."""
+def _bytes(tensor: Tensor) -> Tensor:
     tensor = local_part(tensor).detach()
-    if type(tensor) is not Tensor or tensor.is_meta or not tensor.numel():
+    if type(tensor) is not Tensor or tensor.is_meta:
         return torch.empty(0, device="cpu")
-    if tensor.ndim != 2:
-        return tensor.flatten().clone()
-    # A diagonal meets every word and every coordinate. An inference tensor has no count at all, so it is all read.
-    parts = [tensor[_diagonal(*tensor.shape, tensor.device)], tensor[0]]
-    return torch.cat([*parts, tensor.sum(1)] if tensor.is_inference() else parts)
+    return tensor.flatten().clone().view(torch.uint8)
 
 
 class Stamp:
+    """It holds a copy of the tensors, which are small: a bias, or a scale."""
+
     def __init__(self, tensors: list[Tensor], facts: Any = None) -> None:
-        self._facts, self._samples = ([*map(identity, tensors)], facts), [*map(_sample, tensors)]
+        self._facts, self._values = ([*map(identity, tensors)], facts), [*map(_bytes, tensors)]
 
     def matches(self, other: "Stamp | None") -> bool:
-        return other is not None and self._facts == other._facts and self.has_values_of(other)
-
-    def has_values_of(self, other: "Stamp") -> bool:
-        """As far as the samples show, whatever the dtype and the device."""
-        return len(self._samples) == len(other._samples) and all(
-            torch.equal(own, theirs if theirs.dtype == own.dtype and theirs.device == own.device else theirs.to(own))
-            for own, theirs in zip(self._samples, other._samples, strict=True)
-        )
-
-
-def weights_stamp(head: nn.Module) -> Stamp:
-    return Stamp([part for name in ("weight", "bias") if isinstance(part := getattr(head, name, None), Tensor)])
+        return other is not None and self._facts == other._facts and all(map(torch.equal, self._values, other._values))
 
 
 def tensors_after_head(model: PreTrainedModel, head: nn.Module) -> list[Tensor]:

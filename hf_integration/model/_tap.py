@@ -7,11 +7,10 @@ so a compiled model keeps one graph for `generate` and one for other calls.
 import collections
 import contextlib
 import enum
-import sys
 import threading
 import types
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -19,8 +18,6 @@ from torch import Tensor, nn
 _LOCK = threading.Lock()
 _USERS: collections.Counter[nn.Module] = collections.Counter()
 _THREAD = threading.local()
-# Frames of these modules only pass a call on.
-_WRAPPERS = ("torch.", "accelerate.", "trl.trainer.utils", "transformers.utils.", "transformers.distributed.", __name__)
 
 
 class Output(enum.Enum):
@@ -32,34 +29,32 @@ class Output(enum.Enum):
     EACH = enum.auto()
 
 
-def callers(frame: types.FrameType | None) -> Iterator[types.FrameType]:
-    """From `frame` outwards, without the wrappers."""
-    while frame is not None:
-        if not frame.f_globals.get("__name__", "").startswith(_WRAPPERS):
-            yield frame
-        frame = frame.f_back
+class Gate(Protocol):
+    is_trusted: bool
+
+    def is_unchanged(self) -> bool: ...
 
 
 class Tap:
-    """`accepts` is handed the head's callers, and says whether this is the loop's own call. A hook's is left alone.
+    """It takes every call of the head on its thread while it `is_open`, and its gate allows. `_fence` shuts it.
 
-    There are no frames to look at in compiled code, where `when_compiled` decides. `replacement` stands in for the
-    head's output.
+    `replacement` stands in for the head's output.
     """
 
     def __init__(
-        self,
-        module: nn.Module,
-        output: Output,
-        accepts: Callable[[Iterator[types.FrameType]], bool],
-        when_compiled: bool = False,
-        replacement: Tensor | None = None,
+        self, module: Any, output: Output, gate: Gate | None = None, replacement: Tensor | None = None
     ) -> None:
         self.module, self.output, self.replacement = module, output, replacement
-        self.accepts, self.when_compiled = accepts, when_compiled
+        self._gate, self.is_open = gate, True
         self.hidden: Tensor | None = None
         # If it is set, a product in another dtype is left to the head.
         self.dtype: torch.dtype | None = None
+
+    def accepts(self) -> bool:
+        if self._gate is None or not self.is_open:
+            return self.is_open
+        # Compiled code runs only the hooks that it was compiled with.
+        return self._gate.is_trusted and (torch.compiler.is_compiling() or self._gate.is_unchanged())
 
     def take(self, positions: int = 1) -> Tensor | None:
         """[rows, positions, dim], the last states, in the dtype of the head's product. None if it was not tapped."""
@@ -70,9 +65,13 @@ class Tap:
         return hidden[:, -positions:].clone()
 
 
+def current() -> Tap | None:
+    return getattr(_THREAD, "tap", None)
+
+
 @contextlib.contextmanager
 def active(tap: Tap | None) -> Iterator[None]:
-    before, _THREAD.tap = getattr(_THREAD, "tap", None), tap
+    before, _THREAD.tap = current(), tap
     try:
         yield
     finally:
@@ -80,12 +79,11 @@ def active(tap: Tap | None) -> Iterator[None]:
 
 
 # Its name is the attribute's, so that a head can be pickled while it is tapped.
-def forward(module: nn.Module, *args: Any, **kwargs: Any) -> Tensor:
-    tap = getattr(_THREAD, "tap", None)
+def forward(module: Any, *args: Any, **kwargs: Any) -> Tensor:
+    tap = current()
     if tap is not None and tap.module is module and len(args) == 1 and args[0].ndim == 3:
         hidden, dtype = args[0], _product_dtype(module, args[0])
-        is_own = tap.when_compiled if torch.compiler.is_compiling() else tap.accepts(callers(sys._getframe()))
-        if is_own and dtype is not None and tap.dtype in (None, dtype):
+        if tap.accepts() and dtype is not None and tap.dtype in (None, dtype):
             tap.hidden = hidden.to(dtype)
             if tap.replacement is not None:
                 return tap.replacement
@@ -124,8 +122,8 @@ def installed(module: nn.Module) -> Iterator[None]:
             _USERS[module] -= 1
             if not _USERS[module]:
                 del _USERS[module]
-                previous = own_forward(module)
-                vars(module).pop("forward", None)
-                if previous is not None:
-                    module.forward = previous
+                if (previous := own_forward(module)) is None:
+                    vars(module).pop("forward", None)
+                else:
+                    vars(module)["forward"] = previous
                 vars(module).pop("_untapped_forward", None)

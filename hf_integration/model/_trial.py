@@ -12,7 +12,7 @@ from transformers import PreTrainedModel
 from triton_lsh import full_precision
 
 from . import _tap
-from ._trust import hooks_suspended
+from ._fence import Skipped, skipping
 
 Result = TypeVar("Result")
 
@@ -56,16 +56,15 @@ def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Cal
     ) -> Result:
         return use(input_ids, generation_config, kwargs)
 
-    def run(without_any_hooks: bool) -> Result:
-        with hooks_suspended(model, head, without_any_hooks):
+    def run(skipped: Skipped) -> Result:
+        with skipping(skipped, model, head):
             return transformers.GenerationMixin.generate(model, **arguments, custom_generate=loop)
 
     arguments = {**_PLAIN, **{name: value for name, value in batch.items() if name != "labels"}}
     head = model.get_output_embeddings()
     with _undisturbed(model, head.weight.device), _tap.installed(head):
         try:
-            # Hooks in the body may be what makes it work, as in a sharded or pruned model,
-            return run(False)
+            return run(Skipped.OF_THE_USER)
         except Exception:
-            # or be written for the shapes of their user's own calls.
-            return run(True)
+            # It cannot run without a hook in the body, such as one that casts or moves a tensor.
+            return run(Skipped.ON_LOGITS)

@@ -1,9 +1,7 @@
 """A shortcut is taken only over code that is known: every function that it skips or imitates passes `_known`."""
 
-import contextlib
 import functools
 import inspect
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import transformers as hf
@@ -15,7 +13,6 @@ from .. import _private
 from .._reasons import Reason, name_of
 from . import _known
 from ._known import hook_in, stranger_in
-from ._subclass import own_class
 from ._tap import own_forward
 
 # Of the known modules, these take a scale from the whole batch.
@@ -38,7 +35,8 @@ def _on_output(module: nn.Module) -> str:
     return next((f"has the hook {name_of(hook)}" for hook in hooks if type(hook).__module__ != "accelerate.hooks"), "")
 
 
-def _on_rows(module: nn.Module) -> str:
+def stranger_on(module: nn.Module) -> str:
+    """Foreign code that is set on this one module."""
     if found := _on_output(module):
         return found
     if module._forward_pre_hooks and (found := hook_in(module._forward_pre_hooks)):
@@ -47,6 +45,11 @@ def _on_rows(module: nn.Module) -> str:
     for name in attributes.keys() & _method_names(type(module)):  # type: ignore[arg-type]
         if callable(attributes[name]) and (found := stranger_in(attributes[name])):
             return f"has its {name} patched by {found}"
+    return ""
+
+
+def _mixes_rows(module: nn.Module) -> str:
+    attributes = vars(module)
     if type(module).__module__.startswith(_ACROSS_ROWS):
         return "is dynamically quantised, with one scale for all rows"
     if "rope_type" in attributes and any(word in str(attributes["rope_type"]) for word in ("dynamic", "longrope")):
@@ -80,10 +83,12 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
     advice = f"{_REMOVE_IT}, or make its edit with sequence_bias or MaskOnly"
     if found := hook_in(torch_modules._global_forward_hooks):
         return Reason(f"the global forward hook {found} may read or edit the logits", advice)
-    if found := _known.changed_product():
+    if found := stranger_in(nn.functional.linear):
         return Reason(f"torch.nn.functional.linear is changed by {found}", _REMOVE_IT)
+    if found := _known.meddling_mode():
+        return Reason(f"the torch mode {found} may change how the logits are made or used", _REMOVE_IT)
     for name, module in around_head(model, head).items():
-        kind: Any = own_class(module)
+        kind: Any = type(module)
         found = _on_output(module)
         # A model of the user's own was checked at attach. A change to one of transformers' is there for a reason.
         is_derived = module is head or any(base.__module__.startswith("transformers.models.") for base in kind.__mro__)
@@ -114,9 +119,8 @@ def body_of(model: hf.PreTrainedModel) -> Body:
     advice = f"{_REMOVE_IT} to get that gain back. Hashing works either way"
     modules = dict(model.named_modules())
     for name, module in modules.items():
-        if found := _on_rows(module):
-            is_foreign = found.startswith("has the") or "patched" in found
-            return Body(Reason(f"{_described(name, module)} {found}", advice if is_foreign else ""), is_foreign)
+        if found := stranger_on(module):
+            return Body(Reason(f"{_described(name, module)} {found}", advice), True)
     kinds = {*map(type, modules.values()), *_CACHES}
     files = {kind.__module__ for kind in kinds if kind.__module__.startswith("transformers.models.")}
     if found := _known.patched_method(kinds) or next(
@@ -128,6 +132,9 @@ def body_of(model: hf.PreTrainedModel) -> Body:
     name = _private.attention_name(model)
     if name in ALL_ATTENTION_FUNCTIONS and (found := stranger_in(ALL_ATTENTION_FUNCTIONS[name])):
         return Body(Reason(f"the attention function {name!r} is {found}", advice), True)
+    for name, module in modules.items():
+        if found := _mixes_rows(module):
+            return Body(Reason(f"{_described(name, module)} {found}"))
     if any(module.training for module in modules.values()):
         return Body(Reason("the model is in training mode", "Call model.eval() before you generate"))
     return Body(compiled=any(map(_is_compiled, modules.values())))
@@ -137,33 +144,9 @@ def _is_compiled(module: nn.Module) -> bool:
     return "_compiled_call_impl" in vars(module) or hasattr(vars(module).get("forward"), "get_compiler_config")
 
 
-def runs_stock_loop(model: hf.PreTrainedModel, name: str) -> bool:
-    """Is this decoding method transformers' own, unwrapped, with all of the parts that we would imitate?"""
+def has_stock_parts(model: hf.PreTrainedModel, name: str) -> bool:
+    """Are all the parts of this decoding method that we would imitate transformers' own?"""
     parts = [getattr(model, part, None) for part in _private.IMITATED.get(name, ())]
-    lists = hf.LogitsProcessorList.__call__, hf.StoppingCriteriaList.__call__
-    stop_check = getattr(hf.generation.utils, "StopCheck", hf.LogitsProcessorList).__call__
-    is_own = all(map(_private.is_mixins_own, (getattr(own_class(model), name), *parts)))
-    return is_own and _known.is_transformers_own(*lists, stop_check)
-
-
-@contextlib.contextmanager
-def hooks_suspended(model: hf.PreTrainedModel, head: nn.Module, everywhere: bool) -> Iterator[None]:
-    """Without the user's hooks on the logits, or without all of the user's hooks."""
-    modules = model.modules() if everywhere else around_head(model, head).values()
-    tables = [module._forward_hooks for module in modules] + [torch_modules._global_forward_hooks]
-    tables += [module._forward_pre_hooks for module in model.modules() if everywhere]
-    kept = [
-        (table, key, hook) for table in tables for key, hook in table.items() if stranger_in(hook, _known.KNOWN_HOOKS)
-    ]
-    try:
-        for table, key, _ in kept:
-            table[key] = _no_hook
-        yield
-    finally:
-        for table, key, hook in kept:
-            if key in table:
-                table[key] = hook
-
-
-def _no_hook(*args: Any) -> None:
-    return None
+    stop_check = getattr(hf.generation.utils, "StopCheck", hf.StoppingCriteriaList).__call__
+    is_own = all(map(_private.is_mixins_own, parts))
+    return is_own and _known.is_transformers_own(hf.StoppingCriteriaList.__call__, stop_check)

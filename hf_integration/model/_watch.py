@@ -1,39 +1,69 @@
-"""Tell the loop's own call of the head from any other, and notice changes in the middle of a call."""
+"""Tap a model's head for one call, and notice what is changed in the model meanwhile."""
 
-from collections.abc import Callable, Iterator
-from types import FrameType
-from typing import Any
+import contextlib
+from typing import Any, Self
 
-from torch.nn.modules import module as torch_modules
+from torch.utils.hooks import RemovableHandle
 from transformers import PreTrainedModel
 
-from .. import _private
-from ._probe import Form
-from ._stamp import identity, tensors_after_head
-from ._tap import Output, Tap
-from ._trust import around_head
-
-
-def is_a_loop(frame: FrameType) -> bool:
-    return _private.is_loop_frame(frame) or frame.f_globals.get("__name__", "").startswith("hf_integration.loops.")
+from . import _fence, _tap, _trust
+from ._stamp import Stamp, identity, tensors_after_head
 
 
 class Watch:
-    """Made at the start of a call, once the model is trusted."""
+    """Made once the model is trusted. Its taps work inside `with`, and `update` goes before each run of the model.
 
-    def __init__(self, model: PreTrainedModel, form: Form) -> None:
-        self.head, self._form = model.get_output_embeddings(), form
-        self._modules = list(around_head(model, self.head).values())
+    is_trusted: nothing has come to read or edit the logits. body: what else can see the model's work.
+    """
+
+    def __init__(self, model: PreTrainedModel) -> None:
+        self.model, self.head = model, model.get_output_embeddings()
         self._tensors = tensors_after_head(model, self.head)
-        self._at_first = self._state()
+        self._values = Stamp(self._tensors)
+        self._exits = contextlib.ExitStack()
+        self._attributes: list[int] | None = None
+        self.is_trusted = True
+        self._look()
 
-    def _state(self) -> list[Any]:
-        tables = [torch_modules._global_forward_hooks, *(module._forward_hooks for module in self._modules)]
-        return [*map(len, tables), *map(identity, self._tensors)]
+    def _look(self) -> None:
+        self._at_last_look = self._counted()
+        self._modules, self.body = list(self.model.modules()), _trust.body_of(self.model)
 
-    def tap(self, output: Output, when_compiled: bool = False, is_loop: Callable[[FrameType], bool] = is_a_loop) -> Tap:
-        def accepts(frames: Iterator[FrameType]) -> bool:
-            caller = self._form.caller_of_model(frames)
-            return caller is not None and self._state() == self._at_first and is_loop(caller)
+    def _counted(self) -> list[Any]:
+        """Torch numbers every hook that is registered, on anything."""
+        return [RemovableHandle.next_id, *map(identity, self._tensors)]
 
-        return Tap(self.head, output, accepts, when_compiled)
+    def is_unchanged(self) -> bool:
+        """Since `update`, as far as torch counts. It is cheap enough for every call of the head."""
+        return self._counted() == self._at_last_look
+
+    def __enter__(self) -> Self:
+        self._exits.enter_context(_tap.installed(self.head))
+        self._fence()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._exits.close()
+
+    def _fence(self) -> None:
+        if self.body.has_strangers:
+            self._exits.enter_context(_fence.fenced(self.model, self.head))
+
+    def update(self) -> None:
+        model = self.model
+        if model.get_output_embeddings() is not self.head or not Stamp(self._tensors).matches(self._values):
+            self.is_trusted = False
+        # A method that is patched on a module is one more of its attributes.
+        attributes = self._attribute_counts()
+        if not self.is_unchanged() or self._attributes not in (None, attributes):
+            self._look()
+            self.is_trusted = self.is_trusted and not _trust.reader_of_logits(model, self.head)
+            self._fence()
+            attributes = self._attribute_counts()
+        self._attributes = attributes
+
+    def _attribute_counts(self) -> list[int]:
+        return [len(module.__dict__) for module in self._modules]
+
+    def tap(self, output: _tap.Output) -> _tap.Tap:
+        return _tap.Tap(self.head, output, self)

@@ -15,7 +15,7 @@ from transformers.generation.logits_process import WhisperNoSpeechDetection
 from triton_lsh import Edits, Penalties
 
 from .. import _private
-from .._mask_only import MaskOnly
+from .._mask_only import MaskOnly, check_promise, made_up_scores
 from .._reasons import name_of
 from ..model._known import stranger_in
 from ._bans import BANNING, restated
@@ -76,10 +76,13 @@ def _bans(words: Tensor, at: Position, run: Processor | None = None) -> Effect:
 
 def _mask(processor: Processor, at: Position) -> Effect:
     text = at.tokens.flatten(0, 1)
-    zeros = torch.zeros((len(text), at.vocabulary), dtype=torch.float32, device=text.device)
-    banned = (result := processor(text, zeros)) != 0
+    made_up = made_up_scores(at.vocabulary, text.device)
+    given = made_up.repeat(len(text), 1)
+    banned = (result := processor(text, given)) != made_up
+    if isinstance(processor, MaskOnly):
+        check_promise(processor, made_up, result, banned)
     # One that writes in place leaves its bans in the logits that stock returns.
-    in_place = result is zeros and at.tokens.shape[1] == 1
+    in_place = result is given and at.tokens.shape[1] == 1
     run = (lambda _, scores: scores.masked_fill_(banned, -torch.inf)) if in_place else None
     return _bans(banned.view(*at.tokens.shape[:2], -1), at, run)
 
@@ -130,8 +133,9 @@ def _allowed(processor: Any, at: Position) -> Effect:
     banned, answers = torch.ones((len(text), at.vocabulary), dtype=torch.bool, device=text.device), []
     for row, tokens in enumerate(text):
         allowed = _private.allowed_words(processor, row, tokens)
-        # NumPy reads a long list several times faster than torch does.
-        allowed = allowed if isinstance(allowed, Tensor) else torch.from_numpy(np.array(allowed, np.int64))
+        # NumPy reads a long list several times faster than torch does. It may hold ids, or be a mask.
+        if isinstance(allowed, list | range) and (listed := np.array(allowed)).dtype in (np.int64, np.bool_):
+            allowed = torch.from_numpy(listed)
         banned[row, allowed] = False
         answers.append(allowed)
 
@@ -156,7 +160,7 @@ def _no_speech(processor: Any, at: Position) -> Effect | None:
     return Effect(processor, reads_every_word=True) if at.tokens.shape[-1] == processor.begin_index else None
 
 
-def forces_an_end(processor: Any, length: int) -> bool:
+def _forces_an_end(processor: Any, length: int) -> bool:
     """Does it make a text of this length end with its next word?"""
     return type(processor) is hf.ForcedEOSTokenLogitsProcessor and length == processor.max_length - 1
 
@@ -175,7 +179,7 @@ _EFFECTS: dict[type, Callable[[Any, Position], Effect | None]] = {
     hf.SequenceBiasLogitsProcessor: _bias,
     hf.NoBadWordsLogitsProcessor: _bias,
     hf.ForcedBOSTokenLogitsProcessor: _raising(lambda p, length: length == 1, "bos_token_id"),
-    hf.ForcedEOSTokenLogitsProcessor: _raising(forces_an_end, "eos_token_id"),
+    hf.ForcedEOSTokenLogitsProcessor: _raising(_forces_an_end, "eos_token_id"),
     hf.ExponentialDecayLengthPenalty: _raising(lambda p, length: length > p.regulation_start, "eos_token_id"),
     hf.WhisperTimeStampLogitsProcessor: _timestamps,
     WhisperNoSpeechDetection: _no_speech,

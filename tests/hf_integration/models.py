@@ -8,6 +8,7 @@ from unittest import mock
 import pytest
 import torch
 import transformers
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from hf_integration import attach
 from hf_integration._entry import suspended
@@ -95,14 +96,15 @@ def hashed(handle, share=0.75):
     return stats.steps > 0 and stats.steps - stats.full_head_steps >= share * stats.steps
 
 
-class FullProducts(torch.overrides.TorchFunctionMode):
-    """Counts the products with a tiny model's whole head."""
+class FullProducts(TorchDispatchMode):
+    """Counts torch's products with a tiny model's whole head."""
 
     count = 0
 
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += function is torch.nn.functional.linear and len(args[1]) == 1668
-        return function(*args, **(kwargs or {}))
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.count += function._opname in ("mm", "addmm", "bmm") and result.shape[-1] == 1668
+        return result
 
 
 @functools.cache

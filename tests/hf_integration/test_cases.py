@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from hf_integration import UnsupportedModelError, attach
+from hf_integration._attach import handle_of
 from triton_lsh import InvalidIndexError
 
 from .models import DISTILGPT2, T5, batch, both, sentences, tiny
@@ -59,7 +60,7 @@ def test_an_index_of_another_model_of_the_same_shape_is_refused(method):
     index = attach(tiny("llama"), method=method).index
     with pytest.raises(InvalidIndexError, match="other weights"):
         attach(other := tiny("qwen2"), index=index)
-    assert type(other) is other.__class__
+    assert handle_of(other) is None
 
 
 def test_more_beams_than_candidates(method):
@@ -83,7 +84,7 @@ def test_three_allowed_rare_words(attached, method, mode):
     assert torch.equal(ours, expected) or (method == "wta" and "num_beams" in mode)
 
 
-def test_every_eos_can_end_a_beam_and_padding_stays_0(method):
+def test_every_eos_can_end_a_beam_and_padding_is_stocks(method):
     attach(model := tiny("gpt2", 40), method=method, budget=30)
     ends = (
         model.generate(**batch(model, 8), max_new_tokens=3)[:, 6:]
@@ -93,14 +94,13 @@ def test_every_eos_can_end_a_beam_and_padding_stays_0(method):
         .indices.add(4)
         .tolist()
     )
-    out = model.generate(
-        **batch(model, 8), num_beams=4, num_return_sequences=4, eos_token_id=ends, pad_token_id=0, max_new_tokens=25
-    )
+    options = {"num_beams": 4, "num_return_sequences": 4, "eos_token_id": ends, "pad_token_id": 0}
+    out = generated(model, method, **batch(model, 8), **options, max_new_tokens=25)
     endings = set()
     for row in out[:, 6:].tolist():
         if (end := next((place for place, word in enumerate(row) if word in ends), None)) is not None:
             endings.add(row[end])
-            assert not any(row[end + 1 :])
+            assert set(row[end + 1 :]) <= {ends[0]}
     assert endings == set(ends)
 
 

@@ -6,6 +6,7 @@ from triton_lsh import ops
 from triton_lsh.ops._head import Head
 from triton_lsh.ops._registry import flattened
 from triton_lsh.ops._request import NoiseSource, Question, Report, Request, RowSettings, Settings, WordEdits
+from triton_lsh.ops._word_sums import Ledger, keys_for
 from triton_lsh.ops._wta_step import Shortlisting
 
 from .heads import queries, sign_index, synthetic, wta_head
@@ -25,10 +26,15 @@ def valid_calls():
         NoiseSource(torch.rand(2, 1668)),
     )
     listing = Shortlisting(3, 200, 9, ids, torch.randint(2, (2, 3, 1668), dtype=torch.int16))
+    keys = keys_for(weight)
+    sums = torch.ops.triton_lsh.word_sums(weight, bias, None, keys)
+    ledger = Ledger(keys, sums, *(torch.zeros(size, dtype=torch.int32) for size in (7, 1)), torch.ones(72))
     return {
+        "word_sums": (weight, bias, bias / 2, keys),
+        "check_words": (weight, bias, None, *ledger, 2),
         "search": tuple(flattened(rows, head, sign_index()._layout(), request)),
         "search_logits": tuple(flattened(rows @ weight.T, None, 1668, request)),
-        "wta_step": tuple(flattened(hidden, head, wta_head()._search._layout, listing)),
+        "wta_step": tuple(flattened(hidden, head, wta_head()._follower.search._layout, listing)),
         "dense": (rows, weight, bias),
         "wta_hash": (hidden[0], torch.randint(72, (4, 2, 3), dtype=torch.int32)),
         "cuckoo_lookup": (codes[:3], table, seeds),

@@ -24,6 +24,7 @@ from triton_lsh._gpu.search.records import TILE
 from triton_lsh._gpu.search.scan import Codes
 from triton_lsh.ops._registry import OPERATIONS, flattened
 from triton_lsh.ops._request import NoiseSource, Question, Report, Request, RowSettings, Settings, WordEdits
+from triton_lsh.ops._word_sums import stripes_of
 from triton_lsh.ops._wta_layout import segments_of
 from triton_lsh.ops._wta_step import Shortlisting
 
@@ -62,6 +63,9 @@ def paper_calls(dtype, rows, vocabulary, dim, has_extras):
     yield "count_hits", (ints(rows, 500, 2), ints(500, vocabulary))
     yield "compact", (ints(2, rows, vocabulary), 1, 1024, required, 1)
     yield "rescore", (hidden, head.weight, ids, head.bias)
+    sources, keys = (head.weight, head.bias, head.late_bias), ints(dim + 2)
+    yield "word_sums", (*sources, keys)
+    yield "check_words", (*sources, keys, longs(vocabulary), ints(stripes_of(vocabulary)), ints(1), empty(dim), 8)
     projection = empty(0 if rows == 48 else dim, dim)
     words = empty(500, vocabulary, dtype=torch.int16), ints(500, 1281, 2 + segments_of(vocabulary)), ints(500, 2)
     layout = empty(dim), projection, ints(500, 3, 8), *words, empty(vocabulary, dtype=torch.uint8)

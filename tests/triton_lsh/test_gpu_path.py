@@ -68,10 +68,12 @@ class NoHostReads(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])
-def test_a_step_reads_nothing_on_the_host_and_takes_four_launches(method, monkeypatch):
+def test_a_step_reads_nothing_on_the_host_and_takes_four_launches_after_the_check(method, monkeypatch):
     head, mode = make_head(method), NoHostReads()
     layer = OutputLayer(head.layer.weight.to("meta"), head.layer.bias.to("meta"))
-    head.layer, head._search = layer, head.index._bound_on("meta")._search(layer)
+    follower = head._follower
+    follower.layer, follower._stamp = layer, layer._stamp()
+    follower._use(head.index._bound_on("meta")._search(layer), layer._word_sums())
     monkeypatch.setattr("triton_lsh._head.missing_kernels", lambda device: "")
     hidden, offsets = queries(2, 3).to("meta"), torch.zeros(2, 3, device="meta")
     monkeypatch.setattr(
@@ -99,6 +101,7 @@ def test_a_step_reads_nothing_on_the_host_and_takes_four_launches(method, monkey
         for name, path in paths.items():
             mode.launches.clear()
             path()
+            assert mode.launches.pop(0).__name__ == "check_kernel"
             # The paper's shortlist takes four, and the step on that list two more. Its whole rows are filled first.
             assert len(mode.launches) == (4 if method == "sign" else 6 + (name == "whole rows")), (name, mode.launches)
         head.candidates(hidden, offsets)
@@ -173,7 +176,7 @@ def test_a_captured_draw_replays_on_new_states_and_settings():
 def test_a_graph_ignores_the_hosts_time_when_it_chooses_between_hashing_and_the_dense_product(slow_on, monkeypatch):
     head, hidden = make_head("sign", "cuda"), queries(6, 1)[:, 0].cuda()
 
-    run = head._search.run
+    run = head._follower.search.run
 
     def slowed(hidden, request):
         """Both delays are shorter than the device's head start."""
@@ -183,7 +186,7 @@ def test_a_graph_ignores_the_hosts_time_when_it_chooses_between_hashing_and_the_
             torch.cuda._sleep(400_000)
         return run(hidden, request)
 
-    monkeypatch.setattr(head._search, "run", slowed)
+    monkeypatch.setattr(head._follower.search, "run", slowed)
     assert head.sample(hidden, 0).scored.min() == 1668
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
         captured = head.sample(hidden, 0)

@@ -88,14 +88,6 @@ def test_an_index_for_other_weights_is_refused():
             LSHHead(weight, sign_index(), bias)
 
 
-def test_weights_changed_in_place_are_refused():
-    weight = WEIGHT.clone()
-    head = LSHHead(weight, sign_index(), BIAS)
-    weight.mul_(2)
-    with pytest.raises(RuntimeError, match="changed"):
-        head.top_k(queries(1, 1), 1)
-
-
 @pytest.mark.parametrize(
     ("make", "name"),
     [

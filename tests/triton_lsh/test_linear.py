@@ -37,7 +37,23 @@ def test_it_follows_to_and_new_weights(given):
     assert stands_in(module, STATES[:9].bfloat16())
     assert stands_in(copy.deepcopy(module).float(), STATES[:9])
     module.load_state_dict({"weight": WEIGHT.flip(0), "bias": BIAS})
+    module.head.refresh()
     assert stands_in(module, STATES[:9].bfloat16())
+
+
+@pytest.mark.parametrize("route", ["a fused optimiser", "a new parameter"])
+def test_a_change_to_one_word_is_followed_at_once(route):
+    module, new = LSHLinear(linear(), sign_index(), k=1), WEIGHT.clone()
+    new[1000] = STATES[0] * 9
+    if route == "a new parameter":
+        module.weight = torch.nn.Parameter(new)
+    else:
+        module(STATES[:1])
+        module.weight.grad = WEIGHT - new
+        torch.optim.SGD([module.weight], lr=1.0, fused=True).step()
+    with torch.no_grad():
+        assert module(STATES[0]).argmax() == 1000
+        assert [stands_in(module, STATES[:9], 1) for _ in range(5)][-1]
 
 
 def test_it_has_a_linears_state_dict_and_exact_gradients():

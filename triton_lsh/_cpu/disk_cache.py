@@ -4,13 +4,12 @@ import contextlib
 import functools
 import hashlib
 import pickle
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import caching, serialize
-
-from .._files import write_whole
 
 
 @functools.cache
@@ -45,5 +44,8 @@ class DiskCache(caching.FunctionCache):
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         content = serialize.dumps(self._impl.reduce(compiled))
-        with contextlib.suppress(OSError):
-            write_whole(self._file(tuple(signature), compiled.codegen), _seal(content) + content)
+        file = self._file(tuple(signature), compiled.codegen)
+        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=file.parent) as folder:
+            draft = Path(folder, file.name)
+            draft.write_bytes(_seal(content) + content)
+            draft.replace(file)

@@ -25,8 +25,11 @@ def _stay_on_one_thread() -> None:
 
 @functools.cache
 def protect_forks() -> None:
-    """A forked child waits for ever on its parent's OpenMP threads. Ending them first lets both start new ones."""
-    if not hasattr(os, "register_at_fork"):
+    """A forked child waits for ever on its parent's threads in GNU's OpenMP. Ending them first lets both start anew.
+
+    LLVM's and Intel's runtimes see to forks themselves, and would lose their settings or abort if they were paused.
+    """
+    if not hasattr(os, "register_at_fork") or hasattr(_TORCH, "__kmpc_fork_call"):
         return
     if hasattr(_TORCH, "omp_pause_resource_all"):
         os.register_at_fork(before=lambda: _TORCH.omp_pause_resource_all(_PAUSE_HARD))

@@ -3,6 +3,7 @@
 That reads the layout of a generator's state, which torch does not promise, so the installed one is asked first.
 """
 
+import ctypes
 import functools
 import math
 from collections.abc import Callable
@@ -146,7 +147,9 @@ def _on_state(generator: torch.Generator, move: Callable[[int], None]) -> bool:
     before = generator.get_state()
     after = before.clone()
     move(after.data_ptr())
-    if not torch.equal(generator.get_state(), before):
+    # An operation of torch's would release the interpreter's lock, and let another thread draw before the state is set.
+    expected, now = ctypes.string_at(before.data_ptr(), before.nbytes), generator.get_state()
+    if ctypes.string_at(now.data_ptr(), now.nbytes) != expected:
         return False
     generator.set_state(after)
     return True

@@ -20,6 +20,13 @@ from ._storage import InvalidIndexError
 class Search(ABC):
     """An index joined to its head's weights, on their device. `LSHHead` checks the arguments, and documents them."""
 
+    # fp32. While its first value is NaN, a search with a bound gives every row the dense product.
+    alarm: Tensor
+
+    def replaced_by(self, newer: "Search") -> "Search":
+        """The search to use once the index has changed. A captured graph stays valid if that is this one."""
+        return newer
+
     @abstractmethod
     def run(self, hidden: Tensor, request: Request) -> Found:
         """hidden: [items, rows, dim]. The request and the results have one axis for all of those rows."""
@@ -58,11 +65,18 @@ class Index(ABC):
         """The index of a head whose weights have changed, as in an optimiser step. It needs no states and no file."""
         if layer.weight.shape[1] != self.shape[1]:
             raise InvalidIndexError(f"the index is for states of width {self.shape[1]}, not {layer.weight.shape[1]}")
-        return self if layer.fingerprint == self.fingerprint else self._refreshed(layer)
+        if (fingerprint := layer.fingerprint) == self.fingerprint:
+            return self
+        index = self._refreshed(layer, None)
+        index.fingerprint = fingerprint
+        return index
 
     @abstractmethod
-    def _refreshed(self, layer: OutputLayer) -> Self:
-        """From what this index has learnt of the states."""
+    def _refreshed(self, layer: OutputLayer, words: Tensor | None) -> Self:
+        """From what this index has learnt of the states. Only `words` have changed, if they are given.
+
+        Its fingerprint may be left empty.
+        """
 
     @abstractmethod
     def _search(self, layer: OutputLayer) -> Search:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+import stat
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,6 @@ import safetensors
 import safetensors.torch
 import torch
 from torch import Tensor
-
-from .._files import write_whole
 
 # Not *.safetensors: some loaders take every such file in a model's folder for weights.
 FILE_NAME = "triton_lsh.index"
@@ -22,6 +21,7 @@ _FILE_SUFFIXES = (".safetensors", ".index")
 _REPOSITORY_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 FORMAT_VERSION = 1
 _KEY = "triton_lsh"
+_OWNER_ONLY = 0o600
 
 
 class InvalidIndexError(ValueError):
@@ -68,7 +68,15 @@ def write(path: Path, fields: dict[str, Any], tensors: dict[str, Tensor]) -> Non
         raise FileExistsError(f"{path} exists and is not an index; it was left as it is")
     tensors = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
     header = json.dumps({"format_version": FORMAT_VERSION, **fields})
-    write_whole(path, safetensors.torch.save(tensors, {_KEY: header, "checksum": _checksum(header, tensors)}))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    allowed = stat.S_IMODE(path.stat().st_mode) if path.is_file() else _OWNER_ONLY
+    try:
+        # It replaces the file whole or not at all, and only the owner can read the new one.
+        safetensors.torch.save_file(tensors, path, {_KEY: header, "checksum": _checksum(header, tensors)})
+    except safetensors.SafetensorError as error:
+        raise OSError(f"{path} could not be written ({error})") from error
+    if _OWNER_ONLY & ~allowed:
+        path.chmod(_OWNER_ONLY & allowed)
     # The folder's index has been replaced, and loaders would go on mistaking the old file for weights.
     if path.name == FILE_NAME and (earlier := path.with_name(_EARLIER_FILE_NAME)).is_file():
         earlier.unlink()

@@ -56,6 +56,7 @@ class Operation:
     twin: Callable[..., Any]
     kernels: tuple[str, ...]
     annotations: tuple[Any, ...]
+    writes: tuple[str, ...]
 
     def grouped(self, args: Any) -> list[Any]:
         values = iter(args)
@@ -98,8 +99,8 @@ def _on_gpu(name: str, device: torch.device, launch: Callable[[], Any]) -> Any:
         return None
 
 
-def run_checked(name: str, allocate: Callable[[], Any], first: Tensor, *args: Any) -> Any:
-    """Run an operation on contiguous arguments that are known to be valid. `allocate` makes its results.
+def run_checked(name: str, allocate: Callable[[], Any], *args: Any) -> Any:
+    """Run an operation on arguments that its launchers take as they are. `allocate` makes its results.
 
     Where nothing records the call, it goes straight to the launcher: dispatching and checking again would take longer
     than a GPU's kernels do.
@@ -107,15 +108,21 @@ def run_checked(name: str, allocate: Callable[[], Any], first: Tensor, *args: An
 
     def launch(backend: str) -> Any:
         results = allocate()
-        launcher(backend, name)(first, *args, *results)
+        launcher(backend, name)(*args, *(results if isinstance(results, tuple) else (results,)))
         return results
 
+    first = args[0][0] if isinstance(args[0], tuple) else args[0]
     if not is_recorded(first):
         if first.is_cpu:
             return launch("cpu")
         if first.is_cuda and (results := _on_gpu(name, first.device, lambda: launch("gpu"))) is not None:
             return results
-    return getattr(torch.ops.triton_lsh, name)(first, *flattened(*args))
+    return getattr(torch.ops.triton_lsh, name)(*flattened(*args))
+
+
+def is_capturing(tensor: Tensor) -> bool:
+    """Is work on its device going into a CUDA graph? Then the host must not wait for it."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def is_recorded(tensor: Tensor) -> bool:
@@ -137,7 +144,7 @@ def _leaves(name: str, kind: Any, prefix: str = "") -> Iterator[tuple[str, Any]]
         yield from _leaves(field, part, f"{field}_" if _is_group(part) else prefix)
 
 
-def _schema(twin: Callable[..., Any]) -> str:
+def _schema(twin: Callable[..., Any], writes: tuple[str, ...]) -> str:
     signature = inspect.signature(twin)
     returned = signature.return_annotation
     if _is_group(returned):
@@ -151,15 +158,20 @@ def _schema(twin: Callable[..., Any]) -> str:
         for name, kind in _leaves(parameter.name, parameter.annotation)
     ]
     flat.__signature__ = inspect.Signature(parameters, return_annotation=returned)  # type: ignore[attr-defined]
-    return torch.library.infer_schema(flat, mutates_args=())
+    return torch.library.infer_schema(flat, mutates_args=writes)
 
 
 def define(
-    name: str, outputs: Callable[..., Any], twin: Callable[..., Any], kernels: tuple[str, ...] = ("cpu", "gpu")
+    name: str,
+    outputs: Callable[..., Any],
+    twin: Callable[..., Any],
+    kernels: tuple[str, ...] = ("cpu", "gpu"),
+    writes: tuple[str, ...] = (),
 ) -> None:
+    """writes: the arguments that it changes in place, which have to be contiguous."""
     annotations = tuple(parameter.annotation for parameter in inspect.signature(twin).parameters.values())
-    operation = OPERATIONS[name] = Operation(name, outputs, twin, kernels, annotations)
-    _LIBRARY.define(name + _schema(twin))
+    operation = OPERATIONS[name] = Operation(name, outputs, twin, kernels, annotations, writes)
+    _LIBRARY.define(name + _schema(twin, writes))
     _LIBRARY.impl(name, operation.run_twin, "CompositeExplicitAutograd")
     if "cpu" in kernels:
         _LIBRARY.impl(name, functools.partial(operation.run_kernel, "cpu"), "CPU")

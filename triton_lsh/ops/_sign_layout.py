@@ -66,9 +66,9 @@ def _on_large_pages(*shape: int) -> Tensor:
 
 
 def word_by_word(codes: Tensor) -> Tensor:
-    """The same saved codes, with each word's together in memory, so that a layout can share them."""
+    """A copy of the saved codes, with each word's together in memory, so that a layout can share them."""
     if not codes.is_cpu:
-        return codes.mT.contiguous().mT
+        return codes.mT.clone(memory_format=torch.contiguous_format).mT
     blocks, groups, words = codes.shape
     return _on_large_pages(blocks, words, 4 * groups).view(torch.int32).mT.copy_(codes)
 

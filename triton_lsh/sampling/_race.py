@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops._registry import is_recorded
+from ..ops._registry import is_capturing, is_recorded
 from ..ops._request import Found, Request
 
 _TURNS = 3
@@ -84,16 +84,15 @@ class Race:
     A race waits for the device. None is run while compiling or capturing: those use an earlier call's verdict, or hash.
     """
 
-    def __init__(self, weight: Tensor) -> None:
-        self._weight = weight
+    def __init__(self) -> None:
         self._verdicts: dict[tuple[Any, ...], Verdict] = {}
 
-    def dense_wins(self, step: Step, hidden: Tensor, request: Request) -> bool:
+    def dense_wins(self, step: Step, hidden: Tensor, weight: Tensor, request: Request) -> bool:
         """hidden: [items, rows, dim]."""
-        kind = _kind(hidden.shape[0] * hidden.shape[1], request)
-        if is_recorded(hidden) or (hidden.is_cuda and torch.cuda.is_current_stream_capturing()):
+        kind = weight.device, weight.dtype, _kind(hidden.shape[0] * hidden.shape[1], request)
+        if is_recorded(hidden) or is_capturing(hidden):
             return self._verdicts.get(kind, _HASH).recorded
         if kind not in self._verdicts:
-            in_doubt = _is_in_doubt(hidden, self._weight)
+            in_doubt = _is_in_doubt(hidden, weight)
             self._verdicts[kind] = _verdict(step, hidden, request) if in_doubt else _HASH
         return self._verdicts[kind].plain

@@ -48,11 +48,15 @@ class ShardedHead:
     """
 
     def __init__(self, local: LSHHead | OutputLayer, first_word: int, vocabulary: int, group: Any = None) -> None:
-        self._local, self._layer = local, local.layer if isinstance(local, LSHHead) else local
+        self._local = local
         self._first, self._vocabulary = whole("first_word", first_word, 0), whole("vocabulary", vocabulary)
         self._words, self._group, self.bytes_sent = self._layer.weight.shape[0], group, 0
         if self._first + self._words > self._vocabulary or self._vocabulary > 2**24:
             raise ValueError(f"{self._words} words from {first_word} on do not fit in {vocabulary}, or in 2**24")
+
+    @property
+    def _layer(self) -> OutputLayer:
+        return self._local.layer if isinstance(self._local, LSHHead) else self._local
 
     def _exchange(self, **parts: Tensor) -> dict[str, Tensor]:
         """Each is [rows, any]. Returns each for every rank, [rows, ranks, any], in fp32."""

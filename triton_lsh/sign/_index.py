@@ -81,16 +81,21 @@ class SignIndex(Index):
             chosen = dataclasses.replace(settings, bits=bits, budget=budget)
             return cls(chosen, _encode(weight, bias, maps, bits), fingerprint(weight, bias))
 
-    def _refreshed(self, layer: OutputLayer) -> Self:
+    def _refreshed(self, layer: OutputLayer, words: Tensor | None) -> Self:
         """The same maps, and new codes: one product."""
-        weight, bias, (centre, projection, *_) = layer.weight, layer.total_bias, self.tensors
-        check_training_inputs(weight, bias, None)
+        weight, bias = layer.weight, layer.total_bias
         with building(weight.device):
-            state_map = projection[:-1].T.cpu().double()
-            word_map = torch.linalg.solve(state_map @ state_map.T, state_map)
-            parts = centre, projection[-1], state_map.float(), word_map.float()
-            maps = Balance(*(part.to(weight.device) for part in parts))
-            return type(self)(self.settings, _encode(weight, bias, maps, self.settings.bits), layer.fingerprint)
+            maps = _maps_of(self.tensors, weight.device)
+            if words is None or 2 * len(words) > len(weight):
+                check_training_inputs(weight, bias, None)
+                return type(self)(self.settings, _encode(weight, bias, maps, self.settings.bits), "")
+            weight, bias = weight[words], None if bias is None else bias[words]
+            check_training_inputs(weight, bias, None)
+            new = _encode(weight, bias, maps, self.settings.bits)
+            codes = word_by_word(self.tensors.codes)
+            codes.mT.flatten(0, 1)[words] = new.codes.mT.flatten(0, 1)[: len(words)]
+            tensors = self.tensors._replace(codes=codes, words=self.tensors.words.index_copy(1, words, new.words))
+            return type(self)(self.settings, tensors, "")
 
     def _layout(self) -> SignLayout:
         with building(self.tensors.centre.device):
@@ -109,6 +114,13 @@ class SignIndex(Index):
         at_least("budget", settings["budget"], 1)
         codes = word_by_word(tensors["codes"])
         return cls(SignSettings(**settings), SignTensors(**{**tensors, "codes": codes}), fingerprint)
+
+
+def _maps_of(tensors: SignTensors, device: torch.device) -> Balance:
+    state_map = tensors.projection[:-1].T.cpu().double()
+    word_map = torch.linalg.solve(state_map @ state_map.T, state_map)
+    parts = tensors.centre, tensors.projection[-1], state_map.float(), word_map.float()
+    return Balance(*(part.to(device) for part in parts))
 
 
 def _encode(weight: Tensor, bias: Tensor | None, maps: Balance, bits: int) -> SignTensors:

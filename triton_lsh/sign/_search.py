@@ -20,8 +20,22 @@ _CANDIDATES_PER_RESULT = 8
 
 class SignSearch(Search):
     def __init__(self, layer: OutputLayer, layout: SignLayout, budget: int) -> None:
-        self._layer, self._layout, self._budget = layer, layout, budget
-        self._vocabulary = len(layer.weight)
+        self._layer, self._budget, self._vocabulary = layer, budget, len(layer.weight)
+        # With a NaN in the centre no estimate is finite, and such a row gets the dense product.
+        self.alarm = layout.centre.clone()
+        codes = layout.codes if layout.codes.is_cpu else layout.codes.clone()
+        self._layout = layout._replace(centre=self.alarm, codes=codes)
+
+    def replaced_by(self, newer: Search) -> Search:
+        """The maps stay. On an accelerator the words' parts are overwritten, since a graph may hold them."""
+        assert isinstance(newer, SignSearch)
+        parts = {name: getattr(newer._layout, name) for name in ("codes", "planes", "terms", "ratios")}
+        if self.alarm.is_cpu:
+            self._layout = self._layout._replace(**parts)
+        else:
+            for name, part in parts.items():
+                getattr(self._layout, name).copy_(part)
+        return self
 
     def run(self, hidden: Tensor, request: Request) -> Found:
         rows = hidden.flatten(0, 1).contiguous()

@@ -1,6 +1,8 @@
 """vLLM's layer that applies the head. It returns rows from which vLLM's own sampler draws what it would have drawn."""
 
+import contextlib
 import contextvars
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +12,7 @@ from vllm.model_executor.layers.linear import UnquantizedLinearMethod
 from vllm.model_executor.layers.logits_processor import LogitsProcessor
 from vllm.model_executor.layers.vocab_parallel_embedding import UnquantizedEmbeddingMethod
 
-from .. import Edits, LSHHead, Query, SignIndex
+from .. import Edits, LSHHead, OutputLayer, Query, SignIndex
 from . import rows as counted
 
 # A scale or a soft cap after the head can round a few more words to the k-th's score.
@@ -18,6 +20,9 @@ _SPARE_WORDS = 8
 _WORDS_PER_RESULT = 16
 # With the proof, an index from this many states leaves a tenth as many words to rescore as one from the weights alone.
 _STATES = 512
+# A gap between steps that is this many times the one before counts as a pause.
+_PAUSE = 3
+_NEW_WEIGHTS = "the weights changed, and are not indexed yet"
 
 
 class Needs(NamedTuple):
@@ -25,48 +30,69 @@ class Needs(NamedTuple):
 
     k: the best words that must be exact in each row, or 0. lowered: [rows, any], the words that penalties may lower.
     draws: for rows that can draw any word, their places and the sampler's arguments, from a shard's start and size.
+    requests: their ids, or None for a draft, whose words are only proposals.
     """
 
     k: int
     lowered: Tensor | None = None
     draws: Callable[[int, int], tuple[Tensor, dict[str, Any]]] | None = None
+    requests: frozenset[str] | None = None
 
 
 # Set around the calls of the head whose readers we know. A string is the reason why they need every logit.
 NEEDS: contextvars.ContextVar[Callable[[], Needs | str] | None] = contextvars.ContextVar("needs", default=None)
 
 
-def forget(lm_head: Any) -> None:
-    vars(lm_head).pop("_triton_lsh", None)
-
-
 class _Indexed:
     """A shard's head. Its index comes from the weights alone, until enough states have passed to build a better one."""
 
-    def __init__(self, weight: Tensor, bias: Tensor | None) -> None:
-        self._weight, self._bias = weight, bias
+    def __init__(self, layer: OutputLayer) -> None:
+        self.head = LSHHead.of_layer(layer, SignIndex.build(layer.weight, None, layer.bias))
+        self.is_doubted = False
         self._states: list[Tensor] | None = []
-        self.head = LSHHead(weight, SignIndex.build(weight, None, bias), bias)
+        self._requests: frozenset[str] = frozenset()
+        self._last_step, self._last_gap = time.monotonic(), 0.0
+
+    def follow(self, weight: Tensor, bias: Tensor | None, requests: frozenset[str] | None) -> None:
+        """Check every byte when the engine wakes, with only new requests, or resumes, after a gap between its steps."""
+        now = time.monotonic()
+        gap = now - self._last_step
+        wakes = requests is not None and requests.isdisjoint(self._requests)
+        if self.head.layer.weight.data_ptr() != weight.data_ptr():
+            self.head = LSHHead.following(OutputLayer(weight, bias), self.head)
+        elif self.is_doubted or wakes or gap > _PAUSE * self._last_gap:
+            self.head.refresh(at_once=False)
+        self.is_doubted, self._requests = False, requests or frozenset()
+        self._last_step, self._last_gap = now, gap
 
     def learn_from(self, hidden: Tensor) -> None:
         if self._states is None:
             return
         self._states.append(hidden[:_STATES].nan_to_num(0.0, 0.0, 0.0))
         if sum(map(len, self._states)) >= _STATES:
-            index = SignIndex.build(self._weight, torch.cat(self._states), self._bias)
-            self.head, self._states = LSHHead(self._weight, index, self._bias), None
+            layer, states, self._states = self.head.layer, torch.cat(self._states), None
+            # Weights that are being written, or are not finite, keep the index that they have.
+            with contextlib.suppress(ValueError):
+                self.head = LSHHead.of_layer(layer, SignIndex.build(layer.weight, states, layer.bias))
 
 
-def _hashed(lm_head: Any, bias: Tensor | None, hidden: Tensor) -> LSHHead:
-    """This shard's head, without its padding. It is indexed at first use, and again if the weights change."""
+def doubt(lm_head: Any) -> None:
+    """Its weights are about to be written."""
+    if (indexed := vars(lm_head).get("_triton_lsh")) is not None:
+        indexed.is_doubted = True
+
+
+def _hashed(lm_head: Any, bias: Tensor | None, hidden: Tensor, needs: Needs) -> LSHHead | None:
+    """This shard's head, without its padding. None while no first index can be built, as for weights with a NaN."""
     weight = lm_head.weight[: lm_head.shard_indices.num_org_elements]
-    indexed = vars(lm_head).get("_triton_lsh")
-    if (
-        indexed is None
-        or indexed.head.layer.weight.data_ptr() != weight.data_ptr()
-        or indexed.head.layer._was_modified()
-    ):
-        vars(lm_head)["_triton_lsh"] = indexed = _Indexed(weight, None if bias is None else bias[: len(weight)])
+    bias = None if bias is None else bias[: len(weight)]
+    if "_triton_lsh" not in vars(lm_head):
+        try:
+            vars(lm_head)["_triton_lsh"] = _Indexed(OutputLayer(weight, bias))
+        except ValueError:
+            return None
+    indexed = vars(lm_head)["_triton_lsh"]
+    indexed.follow(weight, bias, needs.requests)
     indexed.learn_from(hidden)
     return indexed.head
 
@@ -87,7 +113,7 @@ class HashedLogitsProcessor(LogitsProcessor):
         if self.scale <= 0 or (needs.draws and (self.scale != 1 or self.soft_cap is not None)):
             return "a request has no top_k, and the model scales or caps its logits"
         if hidden.is_cuda and torch.cuda.is_current_stream_capturing():
-            return "a graph would go on using the index after the weights had changed"
+            return "the head is inside a graph, which cannot follow each batch's settings"
         return ""
 
     def _apply_head(self, lm_head: Any, hidden_states: Tensor, embedding_bias: Tensor | None) -> Any:
@@ -98,8 +124,10 @@ class HashedLogitsProcessor(LogitsProcessor):
             counted[reason] += len(hidden_states)
             return super()._apply_head(lm_head, hidden_states, embedding_bias)
         assert isinstance(needs, Needs)
-        head, first = _hashed(lm_head, embedding_bias, hidden_states), lm_head.shard_indices.org_vocab_start_index
-        words, counted["hashed"] = head.layer.weight.shape[0], counted["hashed"] + len(hidden_states)
+        if (head := _hashed(lm_head, embedding_bias, hidden_states, needs)) is None:
+            counted[_NEW_WEIGHTS] += len(hidden_states)
+            return super()._apply_head(lm_head, hidden_states, embedding_bias)
+        words, first = head.layer.weight.shape[0], lm_head.shard_indices.org_vocab_start_index
         logits = hidden_states.new_full((len(hidden_states), lm_head.weight.shape[0]), -torch.inf)
         if needs.k:
             edits = None if needs.lowered is None else Edits(lowered=(needs.lowered - first)[:, None])
@@ -113,4 +141,5 @@ class HashedLogitsProcessor(LogitsProcessor):
             logits[places, winners] = (
                 head.layer._rescore(hidden_states[places, None], winners[:, None]).flatten().to(logits)
             )
+        counted["hashed" if head.is_fresh else _NEW_WEIGHTS] += len(hidden_states)
         return logits

@@ -16,7 +16,7 @@ from vllm.v1.worker.gpu.spec_decode.speculator import DraftModelSpeculator
 from vllm.v1.worker.gpu_model_runner import GPUModelRunner as FirstRunner
 
 from .. import Penalties
-from ._head import NEEDS, HashedLogitsProcessor, Needs, forget
+from ._head import NEEDS, HashedLogitsProcessor, Needs, doubt
 
 _PENALTIES = {"repetition_penalty": 1.0, "frequency_penalty": 0.0, "presence_penalty": 0.0}
 # The fields of a request that we know. One that sets any other gets the full head.
@@ -63,12 +63,12 @@ def _first_runner(runner: Any, *_: Any, **__: Any) -> Needs | str:
     if not all(ks := [*map(_best_words, requests)]):
         return "a request has no top_k, and this runner's noise cannot be read ahead"
     if not _is_penalised(requests):
-        return Needs(max(ks))
+        return Needs(max(ks), requests=frozenset(batch.req_ids))
     if runner.speculative_config is not None:
         return "a request has penalties, and drafts are verified"
     text = batch.token_ids_cpu_tensor[: len(requests), : batch.num_tokens_no_spec[: len(requests)].max()]
     # With asynchronous scheduling, the last token is not known here yet.
-    return Needs(max(ks) + 1, text.to(runner.device, torch.int64))
+    return Needs(max(ks) + 1, text.to(runner.device, torch.int64), requests=frozenset(batch.req_ids))
 
 
 def _second_runner(runner: Any, hidden_states: Tensor, input_batch: Any, grammar_output: Any) -> Needs | str:
@@ -83,7 +83,8 @@ def _second_runner(runner: Any, hidden_states: Tensor, input_batch: Any, grammar
         text = state.all_token_ids.gpu[slots, : int(batch.seq_lens_cpu_upper_bound.max())].long()
     if all(ks):
         # Drafted words are penalised too, and are not in the text yet.
-        return Needs(max(ks) + runner.num_speculative_steps * (text is not None), text)
+        k = max(ks) + runner.num_speculative_steps * (text is not None)
+        return Needs(k, text, requests=frozenset(batch.req_ids))
 
     free = [place for place, k in enumerate(ks) if not k]
     top_p, min_p = ([getattr(requests[place], name) for place in free] for name in ("top_p", "min_p"))
@@ -112,7 +113,7 @@ def _second_runner(runner: Any, hidden_states: Tensor, input_batch: Any, grammar
             settings["penalties"] = Penalties(generated, repetition, frequency, presence, prompt)
         return places, settings
 
-    return Needs(max(ks), text, draws)
+    return Needs(max(ks), text, draws, frozenset(batch.req_ids))
 
 
 def _first_draft(proposer: Any, *_: Any, **__: Any) -> Needs | str:
@@ -163,4 +164,4 @@ def install() -> None:
     _asking(DraftModelSpeculator, "sample_draft", _second_draft)
     _before(Sampler, "add_request", _remember)
     # vLLM loads weights through `.data`, which torch does not count.
-    _before(VocabParallelEmbedding, "weight_loader", lambda lm_head, *_, **__: forget(lm_head))
+    _before(VocabParallelEmbedding, "weight_loader", lambda lm_head, *_, **__: doubt(lm_head))

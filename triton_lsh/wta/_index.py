@@ -167,8 +167,8 @@ class WTAIndex(Index):
         )
         return index
 
-    def _refreshed(self, layer: OutputLayer) -> Self:
-        """The same settings and frequent words."""
+    def _refreshed(self, layer: OutputLayer, words: Tensor | None) -> Self:
+        """Built again whole, with the same settings and frequent words."""
         with building(layer.weight.device):
             frequent = self._tensors.frequent_ids.cpu()
             frequent = frequent[frequent < len(layer.weight)]

@@ -22,6 +22,7 @@ class WTASearch(Search):
     def __init__(self, layer: OutputLayer, layout: WTALayout, threshold: int, budget: int) -> None:
         self._layer, self._layout, self._threshold, self._budget = layer, layout, threshold, budget
         self._vocabulary = len(layer.weight)
+        self.alarm = layout.centre.new_zeros(1)
 
     def _shortlist(self, hidden: Tensor, results: int, budget: int | None, edits: WordEdits) -> Shortlist:
         least, required = _CANDIDATES_PER_RESULT * results, _required(hidden, edits)

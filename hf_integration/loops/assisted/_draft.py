@@ -10,7 +10,7 @@ from torch import Tensor
 from triton_lsh import ReservedNoise, sample_logits
 
 from ..._reasons import CLOSE
-from ...model._tap import Tap
+from ...model._watch import Watch
 from ...processors._effects import Effects
 from .._call import Call
 from .._distribution import distribution, exact_scores
@@ -74,12 +74,12 @@ def _with_probability(words: Tensor, logprobs: Tensor, vocabulary: int) -> Tenso
     return others[:, None].repeat(1, vocabulary).scatter_(1, words[:, None], logprobs[:, None])
 
 
-def draft(call: Call, tap: Tap, source: Source) -> Any:
+def draft(call: Call, watch: Watch, source: Source) -> Any:
     config, confidence = call.config, hf.generation.stopping_criteria.ConfidenceCriteria
     others = hf.StoppingCriteriaList(criterion for criterion in call.criteria if type(criterion) is not confidence)
     if is_foreign(others) or config.output_logits or getattr(config, "assistant_ensemble_weight", None) is not None:
         returned = Returned(config, call.input_ids, True)
-        return in_stock_loop(call, tap, SingleStep(source, returned).words, returned, lambda: returned.scores_so_far)
+        return in_stock_loop(call, watch, SingleStep(source, returned).words, returned, lambda: returned.scores_so_far)
     returned = Returned(config, call.input_ids, False)
     drafting = _Drafting(source, returned, config.assistant_confidence_threshold)
-    return in_stock_loop(call, tap, drafting.words, returned, lambda: drafting.latest)
+    return in_stock_loop(call, watch, drafting.words, returned, lambda: drafting.latest)

@@ -52,7 +52,7 @@ def beam_search(call: Call, decoder: Decoder, scorer: BeamStep, shrink: bool) ->
             break
         running = [item.running for item in items]
         tokens = _as_edited(running) if may_edit else _grown(tokens, running)
-        if shrink and len(kept) < len(items):
+        if shrink and not decoder.is_observed and len(kept) < len(items):
             places = tokens.new_tensor(kept)
             scorer.keep_items(places, decoder.keep(kept, tokens.device))
             items, tokens = [items[place] for place in kept], tokens[places]
@@ -92,9 +92,8 @@ def _padding(config: hf.GenerationConfig) -> int:
     pad, ends = _private.pad_id(config), _private.end_ids(config)
     if not ends:
         return -1
-    # Stock mistakes a pad id of 0 for none, and pads with the first EOS id. With one EOS id we match it, so that the
-    # tensors are equal. With several, that would be an ending which the beam did not choose, so padding stays 0.
-    return ends[0] if pad is None or (pad == 0 and len(ends) == 1) else pad
+    # Stock takes a pad id of 0 for none.
+    return pad or ends[0]
 
 
 def _output(

@@ -14,6 +14,8 @@ from torch import Tensor
 _DEVIATIONS = 4.0
 # The standard deviation of a sharpened normaliser. It takes a few thousand exact words, where the product takes all.
 _SHARP = 5e-6
+# A correction beyond this many deviations, and rounding, comes from weights that have changed since that step.
+_OTHER_WEIGHTS, _ROUNDING = 10.0, 0.02
 
 
 @dataclass(slots=True, eq=False)
@@ -92,8 +94,10 @@ def settle(
     chosen, errors = rough or doubted, {}
     states = torch.stack([estimate.states[estimate.item, estimate.row] for estimate in chosen])
     for estimate, (value, deviation) in zip(chosen, better(states, _SHARP if rough else 0.0), strict=True):
-        errors[estimate] = value - estimate.value
-        estimate.value, estimate.variance, estimate.is_sharpened = value, deviation**2, True
+        if abs(value - estimate.value) <= _OTHER_WEIGHTS * math.sqrt(estimate.variance) + _ROUNDING:
+            errors[estimate] = value - estimate.value
+            estimate.value = value
+        estimate.variance, estimate.is_sharpened = deviation**2, True
     for beam in set(beams):
         beam.variance = 0.0
         for link in beam.path():

@@ -11,7 +11,7 @@ from triton_lsh import Answer, Edits, Query
 
 from ... import _private
 from ..._reasons import RENORMALISED, RETURNED, UNTRUNCATED
-from ...processors._effects import Effects, forces_an_end
+from ...processors._effects import Effects
 from .._logits import Logits, Source, Step
 from .._returned import Returned
 
@@ -49,7 +49,7 @@ def _smaller_side(banned: Tensor) -> Tensor:
 
 
 class BeamStep:
-    """`in_order`: something can see which row a beam is in. `settles`: the loop can correct scores afterwards."""
+    """`in_order`: which row a beam is in can show. `settles`: the loop can correct scores afterwards."""
 
     def __init__(self, source: Source, returned: Returned, in_order: bool, settles: bool = True) -> None:
         self._source, self.returned, self.in_order = source, returned, in_order
@@ -82,10 +82,8 @@ class BeamStep:
             answer, rows = self._rows(logits, effects, offsets)
             found = self._continue(effects, noise, offsets, rows, answer)
 
-        picked, last = rows is None, self._is_last_choice(step)
-        unsure = [
-            place for place, item in enumerate(found) if answer and self._is_arbitrary(item, logits, picked, last)
-        ]
+        picked = rows is None
+        unsure = [place for place, item in enumerate(found) if answer and self._is_arbitrary(item, logits, picked)]
         if unsure:
             items = torch.tensor(unsure, device=offsets.device)
             if rows is None:
@@ -182,24 +180,13 @@ class BeamStep:
             for item in torch.cat([*parts, normalisers, errors], 1).tolist()
         ]
 
-    def _is_last_choice(self, step: Step) -> bool:
-        """Does no word follow this step's, or only a forced one?"""
-        length = step.tokens.shape[2] + 1
-        return self._source.steps_left(step) <= 0 or any(forces_an_end(edit, length) for edit in self._plan.edits)
-
-    def _is_arbitrary(self, item: Continuations, logits: Logits, picked: bool, last: bool) -> bool:
+    def _is_arbitrary(self, item: Continuations, logits: Logits, picked: bool) -> bool:
         """Does stock's choice depend on more than the best scores? Then only the full head can tell it."""
         scores = item.scores
         if not scores[0] < torch.inf or (picked and not scores[-1] > _LOWEST_LIVING):
             return True
         if self._plan.sampling or not logits.is_bounded:
             return False
-        # The order of two equal scores depends on every other score that torch.topk met. In half precision ties are
-        # common, and most change nothing: both beams run on, and part at their next choice.
-        always_shows = self.in_order or logits.dtype == torch.float32 or last
-        ends = [word in self._ends for word in item.words]
-        last_rank = self._beams + sum(ends)
-        return any(
-            first == second > _LOWEST_LIVING and (always_shows or rank >= self._beams - 1 or any(ends))
-            for rank, (first, second) in enumerate(itertools.pairwise(scores[: last_rank + 1]))
-        )
+        # The order of two equal scores depends on every other score that torch.topk met.
+        last_rank = self._beams + sum(word in self._ends for word in item.words)
+        return any(first == second > _LOWEST_LIVING for first, second in itertools.pairwise(scores[: last_rank + 1]))

@@ -37,7 +37,7 @@ def single_loop(call: Call, decoder: Decoder, chooser: SingleStep, shrink: bool)
         running = [runs and not ends for runs, ends in zip(running, ended, strict=True)]
         if not any(running):
             break
-        if shrink and pads and not all(running):
+        if shrink and not decoder.is_observed and pads and not all(running):
             kept = [place for place, runs in enumerate(running) if runs]
             rows = decoder.keep(kept, tokens.device)
             chooser.source.keep_items(rows, rows)

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-import transformers as hf
 from torch import Tensor
 
 from ...model import _tap
+from ...model._watch import Watch
 from .._call import Call
 from .._logits import Step
 from .._returned import Returned
+from .._tapped import run_tapped
 
 
 def step_from(tap: _tap.Tap, tokens: Tensor, scores: Tensor, beams: int = 1) -> Step:
@@ -27,35 +28,21 @@ def pointing_at(words: Tensor, scores: Tensor) -> Tensor:
     return scores.zero_().scatter_(1, words[:, None], 1.0)
 
 
-class _Criteria(hf.StoppingCriteriaList):
-    """The user's criteria, which get the scores that we keep in the loop's place."""
-
-    given: Any
-    scores_so_far: Callable[[], Any]
-
-    def __call__(self, input_ids: Tensor, scores: Any, **kwargs: Any) -> Any:
-        with _tap.active(None):
-            return self.given(input_ids, self.scores_so_far(), **kwargs)
-
-
 def in_stock_loop(
-    call: Call, tap: _tap.Tap, choose: Callable[[Step], Tensor], returned: Returned, scores_so_far: Callable[[], Any]
+    call: Call, watch: Watch, choose: Callable[[Step], Tensor], returned: Returned, scores_so_far: Callable[[], Any]
 ) -> Any:
     """The loop is told to search greedily, and gets scores that point at the words that `choose` has drawn."""
-    config = copy.copy(call.config)
+    config, tap = copy.copy(call.config), watch.tap(_tap.Output.LAST)
     config.do_sample = config.output_scores = config.output_logits = False
 
     def chosen(tokens: Tensor, scores: Tensor) -> Tensor:
         step = step_from(tap, tokens, scores)
-        # A processor or a criterion may call the model.
+        # A processor may call the model.
         with _tap.active(None):
             words = choose(step)
         return pointing_at(words, scores if step.logits is None else torch.empty_like(scores))
 
-    criteria = _Criteria(call.criteria)
-    criteria.given, criteria.scores_so_far = call.criteria, scores_so_far
-    with _tap.installed(tap.module), _tap.active(tap):
-        output = call._replace(processors=chosen, criteria=criteria, config=config).run_stock()
+    output = run_tapped(call._replace(processors=chosen, config=config), watch, tap, scores_so_far)
     if isinstance(output, Tensor):
         return output
     return type(output)(**output, **returned.finish(output.sequences.shape[1] - call.input_ids.shape[1]))

@@ -79,3 +79,13 @@ def test_two_processes_may_build_at_once(cache, monkeypatch):
     assert len(list(cache.iterdir())) == 1
     monkeypatch.delattr(_indexing.Recipe, "build")
     attach(tiny())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs file modes")
+def test_the_cache_is_for_its_owner_alone_and_so_are_entries_that_were_open(cache):
+    attach(tiny())
+    [entry] = cache.iterdir()
+    assert (cache.stat().st_mode & 0o777, entry.stat().st_mode & 0o777) == (0o700, 0o600)
+    entry.chmod(0o644)
+    attach(tiny())
+    assert entry.stat().st_mode & 0o777 == 0o600

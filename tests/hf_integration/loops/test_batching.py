@@ -1,5 +1,8 @@
 """Continuous batching, beside the same engine unattached."""
 
+import threading
+import time
+
 import pytest
 import torch
 import transformers
@@ -150,3 +153,71 @@ def test_a_requests_odd_setting_means_what_it_means_to_stock(odd):
     handle = attach(model := tiny(), budget=100)
     assert_as_stock(model, SAMPLED, [odd, *[{}] * 5], per_request_processors=True)
     assert handle.stats.full_head_steps < handle.stats.steps
+
+
+def mistakes_after_a_pause(model, change, reference, **options):
+    """`change` gives the model the head that `reference` has. Counts the later tokens that are not that head's best."""
+    manager = model.init_continuous_batching(generation(do_sample=False), engine(**options))
+    manager.add_request(PROMPTS[0], streaming=True, max_new_tokens=40, eos_token_id=-1)
+    began, deliver = threading.Event(), manager.output_router.deliver_batch
+
+    def deliver_and_wait(outputs):
+        """The engine waits after its first token, so that the pause cannot come late."""
+        deliver(outputs)
+        if not began.is_set():
+            began.set()
+            while not manager.background_thread_status.is_pause_requested():
+                time.sleep(0.001)
+
+    manager.output_router.deliver_batch = deliver_and_wait
+    manager.start()
+    try:
+        assert began.wait(120)
+        with manager.pause():
+            change()
+            [request] = manager.batch_processor.scheduler.active_requests.values()
+            so_far = len(request.generated_tokens)
+        while not (result := manager.get_result(timeout=120)).is_finished():
+            assert not result.error
+    finally:
+        manager.stop()
+        manager.destroy()
+    with torch.no_grad():
+        logits = reference(torch.tensor([PROMPTS[0] + result.generated_tokens[:-1]])).logits[0, -40:]
+    gaps = logits.amax(1) - logits.gather(1, torch.tensor(result.generated_tokens)[:, None])[:, 0]
+    return int((gaps[so_far:] > 1e-3).sum())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("compiled", [False, True])
+def test_one_value_written_in_a_pause_is_in_the_next_token(compiled, monkeypatch):
+    monkeypatch.setattr("hf_integration.model._speed._SMALL_HEAD", 0)
+    config = transformers.CompileConfig(backend="aot_eager", mode=None, fullgraph=False, dynamic=True)
+    options = {"decode_compile_config": config} if compiled else {}
+    handle, reference = attach(model := tiny()), tiny()
+    reference.lm_head.weight.data[1000, 17] = 60
+    assert not mistakes_after_a_pause(
+        model, lambda: model.lm_head.weight.data[1000, 17].fill_(60), reference, **options
+    )
+    assert hashed(handle, 0.8)
+
+
+@pytest.mark.slow
+def test_an_optimiser_on_another_thread_fails_no_request(monkeypatch):
+    monkeypatch.setattr("hf_integration.model._speed._SMALL_HEAD", 0)
+    handle, done = attach(model := tiny()), threading.Event()
+
+    def train():
+        while not done.wait(0.002):
+            with torch.no_grad():
+                model.lm_head.weight.add_(1e-4)
+
+    (trainer := threading.Thread(target=train)).start()
+    try:
+        assert all(session(model, SAMPLED, engine(), [{}] * 6)[0])
+    finally:
+        done.set()
+        trainer.join()
+    before = handle.stats.steps - handle.stats.full_head_steps
+    assert_as_stock(model, SAMPLED)
+    assert handle.stats.steps - handle.stats.full_head_steps > before

@@ -91,3 +91,31 @@ def test_generate_itself_may_be_compiled():
     handle, expected = attach(model := tiny(), budget=100), tiny().generate(**batch(tiny()), max_new_tokens=3)
     assert torch.equal(torch.compile(model.generate, backend="eager")(**batch(model), max_new_tokens=3), expected)
     assert hashed(handle, 1)
+
+
+@pytest.mark.parametrize("place", ["a hook", "a layer"])
+def test_a_graph_break_in_the_body_keeps_hashing_and_compiles_once(place):
+    model, graphs = tiny(), []
+    if place == "a hook":
+        model.model.layers[0].register_forward_pre_hook(lambda *_: torch._dynamo.graph_break())
+    else:
+        model.model.layers[0].mlp.forward = torch.compiler.disable(model.model.layers[0].mlp.forward)
+    handle, options = attach(model, budget=100), automatic(model, lambda graph, _: graphs.append(graph) or graph)
+    options["compile_config"].fullgraph = False
+    inputs = {**batch(model), "max_new_tokens": 6}
+    assert torch.equal(model.generate(**inputs, **options), tiny().generate(**inputs))
+    compiled = len(graphs)
+    assert torch.equal(model.generate(**inputs, **options), tiny().generate(**inputs))
+    assert hashed(handle, 1) and len(graphs) == compiled > 1
+
+
+def test_a_lens_in_a_compiled_body_gets_real_logits():
+    def text(attached):
+        model = tiny()
+        handle = attached and attach(model, budget=100)
+        model.model.layers[0].mlp.register_forward_hook(lambda _, args, out: out + model.lm_head(out)[..., :32])
+        tokens = model.generate(**batch(model), max_new_tokens=4, **automatic(model, "eager"))
+        assert not attached or hashed(handle, 1)
+        return tokens
+
+    assert torch.equal(text(True), text(False))

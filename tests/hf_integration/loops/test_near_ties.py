@@ -87,11 +87,8 @@ def test_words_that_copy_other_words_tie_as_in_stock(dtype, options):
     model = tiny(dtype=dtype)
     for table in (model.lm_head.weight, model.get_input_embeddings().weight):
         table.data[1400:1600] = table.data[100:300]
-    # In half precision only a tie that shows at once is looked into, unless the order of the beams is returned.
-    shown = {"return_dict_in_generate": dtype != torch.float32}
     attach(model, budget=100)
-    outputs = both(model, **batch(model, 12), max_new_tokens=8, num_beams=4, **options, **shown)
-    assert torch.equal(*(getattr(out, "sequences", out) for out in outputs))
+    assert torch.equal(*both(model, **batch(model, 12), max_new_tokens=8, num_beams=4, **options))
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from unittest import mock
 import pytest
 import torch
 import transformers
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from hf_integration import attach
 
@@ -48,15 +49,25 @@ def test_a_wrapper_that_only_watches_stays_hashed(monkeypatch, mode):
 def test_a_wrapper_that_changes_the_processors_gets_the_full_head(monkeypatch, mode, change):
     handle = attach(model := tiny(), budget=100)
     wrap_loops(monkeypatch, change)
-    with pytest.warns(UserWarning, match="runner_up needs every|replaced or wrapped"):
+    with pytest.warns(UserWarning, match="runner_up needs every"):
         assert is_stocks(model, **mode)
     assert handle.stats.full_head_steps == handle.stats.steps > 0
 
 
-def test_a_loop_written_anew_gets_real_logits(monkeypatch):
-    handle = attach(model := tiny(), budget=100)
+def test_a_loop_that_was_written_anew_before_attach_gets_real_logits_and_is_counted(monkeypatch):
+    earlier = attach(tiny(), method="full")
     monkeypatch.setattr(MIXIN, "_sample", lambda model, ids, **_: torch.cat([ids, model(ids).logits.argmin(-1)], 1))
-    assert is_stocks(model) and handle.stats.full_head_steps == handle.stats.steps > 0
+    handle = attach(model := tiny(), budget=100)
+    with pytest.warns(UserWarning, match="replaced or wrapped before attach"):
+        assert is_stocks(model)
+    assert handle.stats.full_head_steps == handle.stats.steps == 18 and not earlier.stats.steps
+
+
+def test_a_wrapper_between_two_attaches_is_counted_once(monkeypatch):
+    handle = attach(model := tiny(), budget=100)
+    wrap_loops(monkeypatch, lambda processors: processors)
+    with attach(tiny(), method="full"):
+        assert is_stocks(model) and hashed(handle, 1) and handle.stats.steps == 21
 
 
 @pytest.mark.parametrize("mode", MODES[1::2], ids=str)
@@ -76,17 +87,27 @@ def test_a_criterion_that_edits_the_text(mode):
     assert is_stocks(model, **mode, stopping_criteria=[censor]) and hashed(handle, 0.9)
 
 
+PLACES = {
+    "a layer's hook": lambda model, run: model.model.layers[0].mlp.register_forward_hook(run),
+    "the body's hook": lambda model, run: model.model.register_forward_hook(run),
+    "the model's pre-hook": lambda model, run: model.register_forward_pre_hook(run),
+    "the head's pre-hook": lambda model, run: model.lm_head.register_forward_pre_hook(run),
+    "a patched layer": lambda model, run: setattr(model.model.layers[0].mlp, "forward", lambda rows: run() or rows),
+}
+
+
 @pytest.mark.parametrize("mode", MODES[:3], ids=str)
-def test_a_hook_may_call_the_head_or_the_whole_model(mode):
+@pytest.mark.parametrize("place", PLACES)
+def test_foreign_code_may_call_the_head_or_the_whole_model(place, mode):
     handle, seen, inside = attach(model := tiny(), budget=100), [], []
 
-    def lens(_, args, out):
+    def lens(*_):
         if not inside:
             inside.append(True)
-            seen.append((model.lm_head(out).sum(), model(torch.tensor([[5, 6]])).logits.sum()))
+            seen.append((model.lm_head(torch.ones(1, 1, 32)).sum(), model(torch.tensor([[5, 6]])).logits.sum()))
             inside.pop()
 
-    model.model.layers[0].mlp.register_forward_hook(lens)
+    PLACES[place](model, lens)
     assert is_stocks(model, **mode) and hashed(handle, 0.9)
     torch.testing.assert_close(seen[:7], seen[7:])
 
@@ -121,19 +142,28 @@ def test_code_that_is_handed_the_outputs_gets_real_logits(monkeypatch):
 
 
 @pytest.mark.parametrize("beams", [1, 3])
-@pytest.mark.parametrize("change", ["weights", "hook", "late bias"])
+@pytest.mark.parametrize("change", ["weights", "data", "hook", "late bias", "its data", "body hook", "body patch"])
 def test_a_change_in_the_middle_of_a_call(beams, change):
     def text(attached):
         model = tiny("marian")
         handle = attached and attach(model, budget=100)
 
+        layer, pushes = model.model.decoder.layers[0].fc2, torch.arange(2.0 * beams * 32).sin().view(-1, 1, 32) * 9
+        changes = {
+            "weights": lambda: model.lm_head.weight.mul_(-1),
+            "data": lambda: model.lm_head.weight.data.mul_(-1),
+            "hook": lambda: model.lm_head.register_forward_hook(lambda _, args, logits: -logits),
+            "late bias": lambda: model.final_logits_bias.mul_(-9),
+            "its data": lambda: model.final_logits_bias.data.mul_(-9),
+            "body hook": lambda: layer.register_forward_hook(
+                lambda _, args, out: model.lm_head(out)[..., :32] + pushes
+            ),
+            "body patch": lambda: setattr(layer, "forward", lambda rows: rows[..., :32] + pushes),
+        }
+
         def meddle(input_ids, scores):
-            if input_ids.shape[1] == 3 and change == "weights":
-                model.lm_head.weight.mul_(-1)
-            elif input_ids.shape[1] == 3 and change == "hook":
-                model.lm_head.register_forward_hook(lambda _, args, logits: -logits)
-            elif input_ids.shape[1] == 3:
-                model.final_logits_bias.mul_(-9)
+            if input_ids.shape[1] == 3:
+                changes[change]()
             return torch.zeros(len(input_ids), dtype=torch.bool)
 
         tokens = model.generate(**batch(model), max_new_tokens=6, num_beams=beams, stopping_criteria=[meddle])
@@ -180,7 +210,33 @@ def test_a_patched_helper_of_the_models_file_sees_every_row(beams, monkeypatch):
 class CoarseProducts(torch.overrides.TorchFunctionMode):
     def __torch_function__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        return result.round() if func is torch.nn.functional.linear else result
+        return result.round() if func is torch.nn.functional.linear and len(args[1]) == 1668 else result
+
+
+class RunnerUp(torch.overrides.TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        return args[0].topk(2).indices[:, 1:] if func is torch.multinomial else func(*args, **(kwargs or {}))
+
+
+class RunnerUpBelow(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return args[0].topk(2).indices[:, 1:] if func._opname == "multinomial" else func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("mode", [RunnerUp, RunnerUpBelow])
+def test_a_mode_that_changes_the_draw_is_honoured(mode):
+    attach(model := tiny(), budget=100)
+    with mode(), pytest.warns(UserWarning, match=f"full head.*{mode.__name__}"):
+        assert is_stocks(model, do_sample=True)
+
+
+def test_with_gradients_left_on_returned_logits_have_stocks():
+    attach(model := tiny(), budget=100)
+    options = {**batch(model), "max_new_tokens": 3, "return_dict_in_generate": True, "output_logits": True}
+    with pytest.warns(UserWarning, match="gradients are on"):
+        outputs = [MIXIN.generate.__wrapped__(each, **options) for each in (model, tiny())]
+    torch.testing.assert_close(*(torch.stack(out.logits) for out in outputs))
+    assert all(out.logits[-1].requires_grad for out in outputs)
 
 
 def negating_output():

@@ -4,10 +4,10 @@ import pytest
 import torch
 import transformers
 
-from hf_integration import _reasons, attach
+from hf_integration import Stats, _reasons, attach
 from hf_integration.calibration import _indexing
 from hf_integration.model import _speed
-from triton_lsh import Index
+from triton_lsh import LSHHead, OutputLayer, SignIndex
 
 from ..models import DISTILGPT2, batch, both, hashed, tiny, trained
 
@@ -21,31 +21,60 @@ def train(model, fused=False):
 
 @pytest.fixture
 def refreshes(monkeypatch):
-    seen, refreshed = [], Index.refreshed
-    monkeypatch.setattr(Index, "refreshed", lambda *args: seen.append(args) or refreshed(*args))
+    seen, refreshed = [], SignIndex._refreshed
+    monkeypatch.setattr(SignIndex, "_refreshed", lambda *args: seen.append(args) or refreshed(*args))
     monkeypatch.setattr(_speed, "_SMALL_HEAD", 0)
     return seen
 
 
 @pytest.mark.parametrize("fused", [False, True])
-def test_a_long_call_refreshes_the_index_from_the_weights_alone(refreshes, monkeypatch, fused):
+def test_rollouts_hash_from_their_first_step_once_one_has_repaid_the_encoding(refreshes, monkeypatch, fused):
     handle = attach(model := tiny())
     monkeypatch.delattr(_indexing.Recipe, "build")
     monkeypatch.setattr("hf_integration._attachment.read_form", None)
-    for _ in range(2):
+    for share in (0.5, 1, 1):
         train(model, fused)
-        assert torch.equal(*both(model, **batch(model), max_new_tokens=20, **SAMPLED))
-    assert hashed(handle, 1) and len(refreshes) == 2
+        handle.stats = Stats()
+        assert torch.equal(*both(model, **batch(model), max_new_tokens=20, **SAMPLED)) and hashed(handle, share)
+    assert len(refreshes) == 3
 
 
-def test_short_calls_use_the_dense_sampler_until_they_have_repaid_a_refresh(refreshes):
+def test_rollouts_too_short_to_repay_the_encoding_use_the_dense_sampler(refreshes):
     handle = attach(model := tiny())
-    train(model)
-    assert torch.equal(*both(model, **batch(model), max_new_tokens=2, **SAMPLED))
-    assert not refreshes and handle.stats.reasons == {_reasons.NEW_WEIGHTS.cause: 4}
+    for _ in range(4):
+        train(model)
+        assert torch.equal(*both(model, **batch(model), max_new_tokens=2, **SAMPLED))
+    assert not refreshes and handle.stats.reasons == {_reasons.NEW_WEIGHTS.cause: 16}
     for _ in range(8):
         model.generate(**batch(model), max_new_tokens=2)
     assert len(refreshes) == 1 and handle.stats.full_head_steps < handle.stats.steps
+
+
+@pytest.mark.parametrize("autocast", [False, True])
+@pytest.mark.parametrize("method", ["sign", "full"])
+def test_one_value_written_through_data_is_in_the_next_calls_first_step(refreshes, method, autocast):
+    attach(model := tiny(), method=method)
+    options = {**batch(model, 8), "max_new_tokens": 3, "output_logits": True, "return_dict_in_generate": True}
+    for value in (0, 60):
+        model.lm_head.weight.data[1000, 17] = value
+        with torch.autocast("cpu", enabled=autocast):
+            ours, expected = both(model, **options)
+        assert torch.equal(ours.sequences, expected.sequences) and (ours.sequences == 1000).any() == bool(value)
+        torch.testing.assert_close(ours.logits, expected.logits, atol=0.3 if autocast else 1e-3, rtol=0)
+
+
+def test_a_one_token_call_reads_the_weights_once(refreshes, monkeypatch):
+    handle = attach(model := tiny())
+    monkeypatch.delattr(OutputLayer, "_word_sums")
+    assert torch.equal(*both(model, **batch(model), max_new_tokens=1))
+    assert handle.stats.reasons == {_reasons.ONE_TOKEN.cause: 2}
+
+
+def test_a_draft_is_checked_once_for_a_whole_call(monkeypatch):
+    handle, checks, refresh = attach(draft := tiny(), budget=100), [], LSHHead.refresh
+    monkeypatch.setattr(LSHHead, "refresh", lambda *args, **kwargs: checks.append(1) or refresh(*args, **kwargs))
+    tiny("qwen2").generate(**batch(draft, 1), assistant_model=draft, max_new_tokens=12)
+    assert len(checks) == 1 and handle.stats.steps > 5 and hashed(handle, 0.5)
 
 
 def test_a_call_that_cannot_hash_refreshes_nothing(refreshes):

@@ -185,3 +185,44 @@ def test_a_forced_word_out_of_range_raises_as_in_stock():
     attach(model := tiny("t5"), budget=100)
     with pytest.raises(IndexError):
         model.generate(**batch(model), forced_bos_token_id=5000, max_new_tokens=2)
+
+
+@pytest.mark.parametrize(
+    ("processor", "message"),
+    [
+        (lambda ids, scores: scores * 3, "changed a score"),
+        (lambda ids, scores: scores.add_(torch.arange(1668) == 1500), "changed a score"),
+        (transformers.TopKLogitsWarper(5), "do not depend on their scores"),
+        (lambda ids, scores: scores.masked_fill(scores > 0, -torch.inf), "do not depend on their scores"),
+    ],
+)
+def test_a_broken_promise_of_mask_only_is_an_error(processor, message):
+    attach(model := tiny(), budget=100)
+    with pytest.raises(ValueError, match=f"MaskOnly promises.*{message}"):
+        model.generate(**batch(model), max_new_tokens=2, logits_processor=[MaskOnly(processor)])
+
+
+@pytest.mark.parametrize("beams", [1, 2])
+@pytest.mark.parametrize("kind", [torch.Tensor.clone, torch.Tensor.numpy, torch.Tensor.tolist])
+@pytest.mark.parametrize("allowed", [torch.arange(1668) % 7 == 5, torch.tensor([-1, 30, 700], dtype=torch.int32)])
+def test_a_prefix_function_may_answer_with_whatever_indexes_a_row(allowed, kind, beams):
+    handle = attach(model := tiny(), budget=100)
+    options = {"prefix_allowed_tokens_fn": lambda *_: kind(allowed), "num_beams": beams, "max_new_tokens": 4}
+    assert torch.equal(*both(model, **batch(model), **options)) and hashed(handle, 0.5)
+
+
+@pytest.mark.parametrize("mode", MODES[:3], ids=str)
+@pytest.mark.parametrize("name", ["repetition_penalty", "encoder_repetition_penalty", "temperature", "length_penalty"])
+@pytest.mark.parametrize("value", [torch.inf, 1e-44])
+def test_an_extreme_setting_means_what_it_means_to_stock(name, value, mode):
+    def outcome(generate):
+        torch.manual_seed(0)
+        try:
+            return generate(**batch(model), max_new_tokens=5, **mode, **{name: value}).tolist()
+        except RuntimeError as error:
+            return str(error)
+
+    attach(model := tiny(), budget=100)
+    expected = outcome(functools.partial(stock, model))
+    # Where stock's own scores overflow, we may still find the best word.
+    assert outcome(model.generate) == expected or (isinstance(expected, str) and name == "temperature")

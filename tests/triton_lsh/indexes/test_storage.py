@@ -1,7 +1,6 @@
 import json
 import os
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from triton_lsh import Index, InvalidIndexError, LSHHead, Query, SignIndex, WTAIndex, _files
+from triton_lsh import Index, InvalidIndexError, LSHHead, Query, SignIndex, WTAIndex
 from triton_lsh.indexes import _storage
 
 from ..heads import sign_index
@@ -84,14 +83,16 @@ def test_the_other_methods_class_refuses_it(saved):
 
 
 @pytest.mark.slow
-def test_a_failed_write_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
-    def full_disk(descriptor):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(_files.os, "fsync", full_disk)
-    with pytest.raises(OSError, match="No space"):
-        sign_index(bits=1).save_pretrained(saved)
-    assert list(saved.parent.iterdir()) == [saved]
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(saved):
+    resource, index = pytest.importorskip("resource"), sign_index(bits=1)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="could not be written") as failure:
+            index.save_pretrained(saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert saved.name in str(failure.value) and list(saved.parent.iterdir()) == [saved]
     assert Index.from_pretrained(saved).settings.bits == 4
 
 
@@ -110,24 +111,17 @@ def test_a_truncated_index_can_be_saved_over(tmp_path):
     assert Index.from_pretrained(sign_index().save_pretrained(path)).shape == (1668, 72)
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="needs files without names")
-def test_a_writer_that_is_killed_leaves_nothing(tmp_path):
-    program = f"""
-import os, pathlib
-from triton_lsh._files import write_whole
-os.fsync = lambda _: os._exit(9)
-write_whole(pathlib.Path({str(tmp_path)!r}) / "index", bytes(99))
-"""
-    assert subprocess.run([sys.executable, "-c", program]).returncode == 9 and not list(tmp_path.iterdir())
+@pytest.mark.skipif(sys.platform == "win32", reason="needs file modes")
+def test_a_save_is_for_its_owner_and_never_widens_a_mode(saved):
+    assert saved.stat().st_mode & 0o777 == 0o600
+    saved.chmod(0o400)
+    assert sign_index().save_pretrained(saved).stat().st_mode & 0o777 == 0o400
 
 
-@pytest.mark.slow
-def test_an_abandoned_draft_is_removed_and_a_fresh_one_is_not(tmp_path, monkeypatch):
-    monkeypatch.delattr(os, "O_TMPFILE", raising=False)
-    old, fresh = tmp_path / f".{'a' * 32}.part", tmp_path / ".triton_lsh.1.part"
-    old.touch(), fresh.touch(), os.utime(old, (0, 0))
-    assert {sign_index().save_pretrained(tmp_path), fresh} == set(tmp_path.iterdir())
+def test_other_programs_files_stay(tmp_path):
+    (theirs := tmp_path / f".{'a' * 32}.part").touch()
+    os.utime(theirs, (0, 0))
+    assert {sign_index().save_pretrained(tmp_path), theirs} == set(tmp_path.iterdir())
 
 
 @pytest.mark.slow

@@ -54,7 +54,7 @@ def test_a_wrong_shape_dtype_or_device_is_named(name):
                 function_of(name)(*args[:place], args[place].to("meta"), *args[place + 1 :])
 
 
-@every_operation
+@pytest.mark.parametrize("name", [name for name in OPERATIONS if name not in ("word_sums", "check_words")])
 def test_no_rows_give_no_results(name):
     args = valid_calls()[name]
     emptied = [

@@ -177,8 +177,10 @@ def test_without_the_proof_such_states_can_miss_it():
 
 
 def changed_behind_its_back():
+    """The check of the weights is off, so only the step can see it."""
     weight = WEIGHT.clone()
     head = LSHHead(weight, head_of().index, BIAS)
+    head._follower.before_step = lambda hidden: None
     weight.data.copy_(WEIGHT.roll(1, 0))
     return head, weight
 

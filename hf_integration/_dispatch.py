@@ -1,0 +1,58 @@
+"""Put functions in the place of a few of transformers' methods, for every model, and take them away again."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+# It is called as override(model, stock, *args, **kwargs), where `stock` is the bound method that it stands before.
+Override = Callable[..., Any]
+
+
+class Seam(NamedTuple):
+    """A method of `owner`, which that may inherit."""
+
+    owner: type
+    name: str
+    override: Override
+
+
+class _Replaced(NamedTuple):
+    """`own`: what the owner itself had under the name, or None."""
+
+    dispatcher: Callable[..., Any]
+    own: Any
+
+
+def is_ours(method: Any) -> bool:
+    """A wrapper of a dispatcher has its attributes too, so they are not enough."""
+    return getattr(getattr(method, "_triton_lsh", None), "dispatcher", None) is method and method is not None
+
+
+def _dispatcher(seam: Seam) -> Callable[..., Any]:
+    owner, name, override = seam
+    own = vars(owner).get(name)
+
+    # `generate` reads the signature.
+    @functools.wraps(getattr(owner, name))
+    def dispatch(model: Any, *args: Any, **kwargs: Any) -> Any:
+        stock = getattr(super(owner, model), name) if own is None else own.__get__(model)
+        return override(model, stock, *args, **kwargs)
+
+    vars(dispatch)["_triton_lsh"] = _Replaced(dispatch, own)
+    return dispatch
+
+
+def install(seams: list[Seam]) -> None:
+    for seam in seams:
+        if hasattr(seam.owner, seam.name) and not is_ours(vars(seam.owner).get(seam.name)):
+            setattr(seam.owner, seam.name, _dispatcher(seam))
+
+
+def remove(seams: list[Seam]) -> None:
+    """A later patch stays. If it calls our dispatcher, that passes the call on."""
+    for owner, name, _ in seams:
+        if is_ours(method := vars(owner).get(name)):
+            if (own := vars(method)["_triton_lsh"].own) is None:
+                delattr(owner, name)
+            else:
+                setattr(owner, name, own)

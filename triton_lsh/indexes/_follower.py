@@ -1,0 +1,168 @@
+"""Keep an index in step with weights that may change at any time, by any route and from any thread.
+
+A write that torch counts is seen before the next step. For the others, each step checks one word in 256. Either leads
+to `check`, which reads every byte. Steps then use the dense product until the changed words are encoded again.
+"""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._output_layer import OutputLayer
+from .._precision import building
+from ..ops._registry import is_capturing, is_recorded, run_checked
+from ..ops._word_sums import Ledger, keys_for, stripes_of
+from ._index import Index, Search
+
+# Encoding every word takes as long as hashing saves on this many rows for each coordinate of the head: 1.0 to 3.2 on an
+# AVX2 CPU, at 1 to 128 rows. A step of fewer than _LEAST_ROWS rows counts as that many, since it waits on memory.
+_ROWS_PER_COORDINATE, _LEAST_ROWS = 3, 16
+# The share of that time that does not depend on the number of words.
+_FIXED_SHARE = 0.2
+# On an accelerator a launch costs the host more than the check costs the device, so one covers this many steps.
+_STEPS_PER_LAUNCH = 8
+# One for all heads, which must stay picklable.
+_LOCK = threading.RLock()
+
+
+@contextlib.contextmanager
+def _changing(device: torch.device) -> Iterator[None]:
+    """What is made in here can be written later, in inference mode or out of it."""
+    with _LOCK, torch.inference_mode(False), building(device):
+        yield
+
+
+class Follower:
+    """`index` is for the weights as they were encoded. It has no fingerprint once some words were encoded again."""
+
+    def __init__(self, layer: OutputLayer, source: "Index | Follower") -> None:
+        # The rows that were answered since the last change, and between that and the one before.
+        self._rows, self._rows_last_time = (0, 0) if isinstance(source, Index) else source._history()
+        self._steps = 0
+        # A captured graph holds the addresses of the search that it was captured with.
+        self._captured: set[Search] = set()
+        with _changing(layer.weight.device):
+            if isinstance(source, Follower):
+                self._bind(layer, source.index, source._encoded)
+            else:
+                sums = layer._word_sums()
+                self._bind(layer, source, sums if source.fingerprint == layer.fingerprint else ~sums)
+            self.check()
+
+    def _history(self) -> tuple[int, int]:
+        """For a follower of other tensors, to which these were the last change."""
+        return 0, self._rows
+
+    def _bind(self, layer: OutputLayer, index: Index, encoded: Tensor) -> None:
+        """encoded: the sums of the words as `index` has them. `check` has to follow."""
+        device, sums = layer.weight.device, layer._word_sums()
+        if index.shape != tuple(layer.weight.shape):
+            index, encoded = index.refreshed(layer), sums
+        self.is_fresh = False
+        self.layer, self.index, self._encoded = layer, index._bound_on(device), encoded.to(device)
+        self._use(self.index._search(layer), sums.clone())
+
+    def _use(self, search: Search, sums: Tensor) -> None:
+        turns, changed = (sums.new_zeros(size, dtype=torch.int32) for size in (stripes_of(len(sums)), 1))
+        self.search, self._quiet_alarm = search, search.alarm.clone()
+        self._ledger = Ledger(keys_for(self.layer.weight), sums, turns, changed, search.alarm)
+        self._changed_on_host = (
+            changed if changed.is_cpu else torch.zeros(1, dtype=torch.int32, pin_memory=sums.is_cuda)
+        )
+
+    def notice(self) -> None:
+        """Follow the changes that torch counts. That costs nothing while there are none."""
+        if not torch.compiler.is_compiling() and self.layer._stamp() != self._stamp:
+            self.check()
+
+    def check(self) -> None:
+        """Read every byte, and find the words that the index no longer fits."""
+        if is_capturing(self.layer.weight):
+            return
+        with _changing(self.layer.weight.device):
+            stamp = self.layer._stamp()
+            if self.layer._has_moved():
+                self._rows, self._rows_last_time = self._history()
+                self._bind(self.layer.current(), self.index, self._encoded)
+            ledger, sums = self._ledger, self.layer._word_sums()
+            if not torch.equal(sums, ledger.sums):
+                self.is_fresh = False
+                self._rows, self._rows_last_time = self._history()
+                self.layer._copy_again()
+                ledger.sums.copy_(sums)
+            ledger.changed.zero_()
+            self._changed_on_host.zero_()
+            self._set_behind(int((sums != self._encoded).sum()))
+            self._stamp = stamp
+
+    def _set_behind(self, words: int) -> None:
+        if words:
+            self._ledger.alarm.fill_(torch.nan)
+        else:
+            self._ledger.alarm.copy_(self._quiet_alarm)
+        self._behind, self.is_fresh = words, not words
+
+    def encode(self) -> None:
+        """Encode the changed words again. If they change once more meanwhile, that work is dropped."""
+        with _changing(self.layer.weight.device):
+            self.check()
+            if self.is_fresh:
+                return
+            layer, stamp, sums = self.layer, self._stamp, self._ledger.sums.clone()
+            index = self.index._refreshed(layer, (sums != self._encoded).nonzero()[:, 0])._bound_on(sums.device)
+            if layer._stamp() != stamp or not torch.equal(layer._word_sums(), sums):
+                self.check()
+                return
+            if (search := self.search.replaced_by(index._search(layer))) is not self.search:
+                self._use(search, sums.clone())
+            self.index, self._encoded = index, sums
+            self._set_behind(0)
+
+    def before_step(self, hidden: Tensor) -> None:
+        """hidden: [items, rows, dim]. Recorded code has no host, so there the alarm alone sends rows to the product."""
+        if is_recorded(hidden) or is_capturing(hidden):
+            if not torch.compiler.is_compiling() and is_capturing(hidden):
+                self._captured.add(self.search)
+            self._check_some(1)
+            return
+        steps = 1 if hidden.is_cpu else _STEPS_PER_LAUNCH
+        self._steps += 1
+        if self._steps % steps == 0:
+            self._check_some(steps)
+            self.ask_the_device()
+        self.count(hidden.shape[0] * hidden.shape[1])
+
+    def _check_some(self, count: int) -> None:
+        ledger = self._ledger
+
+        def allocate() -> Tensor:
+            return torch.empty_like(ledger.turns, dtype=torch.bool)
+
+        run_checked("check_words", allocate, self.layer._sources, ledger, count)
+
+    def ask_the_device(self) -> None:
+        """Its answer reaches a later `count`, so that the host never waits."""
+        if self._changed_on_host is not self._ledger.changed:
+            with torch.inference_mode():
+                self._changed_on_host.copy_(self._ledger.changed, non_blocking=True)
+
+    def count(self, rows: int) -> None:
+        """Encode once the rows since the change would have repaid it, or at once if those before the change did."""
+        if self._changed_on_host.item():
+            self.check()
+        self._rows += max(rows, _LEAST_ROWS)
+        if not self.is_fresh and max(self._rows, self._rows_last_time) >= self._price():
+            try:
+                self.encode()
+            except (ValueError, torch.OutOfMemoryError):
+                # The weights are not finite, or there is no room. The dense product is right meanwhile.
+                self._rows = self._rows_last_time = 0
+
+    def _price(self) -> float:
+        """Of encoding the changed words, in rows. An index without a bound is built again whole."""
+        vocabulary, dim = self.index.shape
+        share = self._behind / vocabulary if self.index.bounded else 1.0
+        return (_FIXED_SHARE + (1 - _FIXED_SHARE) * share) * _ROWS_PER_COORDINATE * dim
