@@ -5,10 +5,12 @@ from typing import Any
 
 import torch
 
+from triton_lsh import OutputLayer
+
 from ..shared.duel import BATCHES, CHAT, duel, outcome, three_ways
 from ..shared.harness import Run, Table
 from ..shared.states import default_head
-from ..shared.workloads import DISTILGPT2, SMOLLM
+from ..shared.workloads import DISTILGPT2
 
 _UNTRUNCATED = {"do_sample": True, "top_k": 0}
 # Rows, tokens and options.
@@ -21,13 +23,19 @@ _WORK: dict[str, tuple[int, int, dict[str, Any]]] = {
 }
 
 
-def _rollouts(run: Run) -> dict[str, Any]:
-    """Every call follows a change of the head, so any refresh of the index is in its time."""
-    work = run.load(run.models(SMOLLM)[0])
-    sides, weight = three_ways(work, default_head(run, work).index), work.model.get_output_embeddings().weight
-    sides[0].prepare = lambda _: weight.add_(torch.randn_like(weight), alpha=1e-5)
-    duel(work, sides, work.sample_inputs(run.data, 8 * BATCHES), 8, **_UNTRUNCATED, max_new_tokens=32)
-    return {"work": f"{work.label}, 8 rows after an optimiser step, 32 tokens"} | outcome(*sides)
+def rollouts(run: Run) -> Iterator[Table]:
+    """Every call follows a change of all of the head's weights, so checking and encoding them is in its time."""
+    work, rows = run.load(run.models(DISTILGPT2)[0]), []
+    index, weight = default_head(run, work).index, work.model.get_output_embeddings().weight
+    for size, tokens in run.size(((32, 128), (8, 32)), ((4, 3),)):
+        sides = three_ways(work, index)
+        sides[0].prepare = lambda _: weight.add_(torch.randn_like(weight), alpha=1e-5)
+        inputs = work.sample_inputs(run.data, size * run.size(BATCHES, 1))
+        duel(work, sides, inputs, size, **_UNTRUNCATED, max_new_tokens=tokens)
+        row = {"work": f"{work.label}, {size} rows, {tokens} tokens"} | outcome(*sides)
+        rows.append(row | {"what hashing adds": sides[2].speedup_over(sides[1])})
+        index = index.refreshed(OutputLayer(weight, work.weights[1]))
+    yield Table("rollouts", "Untruncated sampling over stock, after a change of every weight of the head", rows)
 
 
 def many_rows(run: Run) -> Iterator[Table]:
@@ -37,6 +45,4 @@ def many_rows(run: Run) -> Iterator[Table]:
         inputs = work.sample_inputs(run.data, size * run.size(BATCHES, 1))
         duel(work, sides, inputs, size, max_new_tokens=run.size(tokens, 2), **options)
         rows.append({"work": f"{work.label}, {size} rows, {label}, {run.size(tokens, 2)} tokens"} | outcome(*sides))
-    if not run.quick:
-        rows.append(_rollouts(run))
     yield Table("many-rows", f"Sampled generate() over stock, in {str(run.dtype).removeprefix('torch.')}", rows)

@@ -20,10 +20,11 @@ MODES: dict[str, dict[str, Any]] = {
     "greedy": {},
     "chat sampling": CHAT,
     "greedy, returning scores": {"output_scores": True, "return_dict_in_generate": True},
+    "one token": {"max_new_tokens": 1},
     **{f"{beams} beams": {"num_beams": beams} for beams in (4, 12)},
 }
 _WORK = {
-    DISTILGPT2: ("greedy", "chat sampling", "greedy, returning scores", "12 beams"),
+    DISTILGPT2: ("greedy", "chat sampling", "greedy, returning scores", "12 beams", "one token"),
     SMOLLM: ("greedy",),
     T5: ("12 beams",),
     WHISPER: ("12 beams",),
@@ -43,7 +44,7 @@ def modes(run: Run) -> Iterator[Table]:
         # xlm-roberta-base may write its end token at once, and then only the prompt would be timed.
         ending = {"eos_token_id": work.tokenizer.mask_token_id} if name == XLMR else {}
         for mode in _WORK.get(name, ("greedy", "chat sampling", "4 beams"))[: run.size(None, 2)]:
-            duel(work, sides, inputs, 1, max_new_tokens=_TOKENS, **MODES[mode], **ending)
+            duel(work, sides, inputs, 1, **{"max_new_tokens": _TOKENS} | MODES[mode], **ending)
             label = f"{work.label}{' (250,002 words; timing only)' * (name == XLMR)}, {work.precision}, {mode}"
             rows.append({"work": label} | outcome(*sides))
     yield Table("modes", f"generate() over stock, one input at a time, up to {_TOKENS} tokens", rows)
@@ -93,6 +94,25 @@ def _compared(theirs: Side, ours: Side) -> dict[str, Any]:
     return {"speed-up": ours.speedup_over(theirs), "equal %": ours.equal_to(theirs), "hashed %": ours.hashed_percent}
 
 
+def compiled(run: Run) -> Iterator[Table]:
+    work, rows = run.load(run.models(DISTILGPT2)[0]), []
+    index, inputs = default_head(run, work).index, work.sample_inputs(run.data, run.size(INPUTS, 1))
+    # One length of prompt, so that each side compiles only in the first of two rounds.
+    texts = [work.tokenizer.decode(work.tokenizer(text)["input_ids"][:8]) for text in inputs]
+    config = transformers.CompileConfig(fullgraph=False, **run.size({}, {"backend": "eager", "mode": None}))
+    config._compile_all_devices = True
+    for label in ("one graph", "a graph break in the body")[: run.size(None, 1)]:
+        torch.compiler.reset()
+        sides = [Side(work.twin().generate), attached(work, index)]
+        for side in sides if "break" in label else ():
+            embeddings = side.generate.__self__.get_input_embeddings()  # type: ignore[attr-defined]
+            embeddings.forward = torch.compiler.disable(embeddings.forward)
+        for some in (texts[:1], texts):
+            duel(work, sides, some, 1, cache_implementation="static", compile_config=config, max_new_tokens=32)
+        rows.append({"work": f"{work.label}, {label}"} | _compared(*sides))
+    yield Table("compiled", "Greedy generate() with a static cache, up to 32 tokens, both sides compiled", rows)
+
+
 def ways_in(run: Run) -> Iterator[Table]:
     work = run.load(run.models(DISTILGPT2)[0])
     index, inputs = default_head(run, work).index, work.sample_inputs(run.data, run.size(INPUTS, 1))
@@ -104,15 +124,6 @@ def ways_in(run: Run) -> Iterator[Table]:
     sides, allowed = [stock(work), attached(work, index)], list(range(0, len(work.weights[0]), 2))
     duel(work, sides, inputs, 1, prefix_allowed_tokens_fn=lambda *_: allowed)
     rows.append({"work": f"{work.label}, half the words allowed by a list"} | _compared(*sides))
-
-    if not run.quick:
-        config = transformers.CompileConfig()
-        config._compile_all_devices = True
-        # One length of prompt, so that each side compiles once, in the first of these two rounds.
-        texts = [work.tokenizer.decode(work.tokenizer(text)["input_ids"][:8]) for text in inputs]
-        for some in (texts[:1], texts):
-            duel(work, sides, some, 1, cache_implementation="static", compile_config=config)
-        rows.append({"work": f"{work.label}, both sides compiled"} | _compared(*sides))
 
     if not run.quick:
         from torchao.quantization import Int8DynamicActivationInt8WeightConfig, quantize_

@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 import torch
 import transformers
-from torch import Tensor
 from transformers import PreTrainedModel
 
 from triton_lsh import full_precision
 
+from .. import _private
 from . import _tap
 from ._fence import Skipped, skipping
 
@@ -46,15 +46,10 @@ def _undisturbed(model: PreTrainedModel, device: torch.device) -> Iterator[None]
 def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Callable[..., Result]) -> Result:
     """Let transformers run the encoder and make masks and a cache, then call `use(input_ids, config, model_kwargs)`."""
 
-    def loop(
-        model: PreTrainedModel,
-        input_ids: Tensor,
-        logits_processor: Any,
-        stopping_criteria: Any,
-        generation_config: transformers.GenerationConfig,
-        **kwargs: Any,
-    ) -> Result:
-        return use(input_ids, generation_config, kwargs)
+    # It names none of its arguments, since `generate` compares them with those of a method that anyone may replace.
+    def loop(*given: Any, **kwargs: Any) -> Result:
+        _, _, config = (kwargs.pop(name) for name in _private.LOOP_ARGUMENTS[1:])
+        return use(given[1], config, kwargs)
 
     def run(skipped: Skipped) -> Result:
         with skipping(skipped, model, head):

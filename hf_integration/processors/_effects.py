@@ -109,7 +109,8 @@ def _repetition(processor: Any, at: Position) -> Effect:
             text = text.where(torch.arange(text.shape[1], device=text.device) >= skipped.to(text.device)[:, None], -1)
         return "penalties", Penalties(text[:, skipped:] if isinstance(skipped, int) else text, processor.penalty)
 
-    return effect._replace(data=data)
+    # The sampler refuses a penalty that is 0 in fp32.
+    return effect._replace(data=data) if processor.penalty >= torch.finfo(torch.float32).tiny else effect
 
 
 def _encoder_penalty(processor: Any, at: Position) -> Effect:

@@ -1,7 +1,6 @@
 """What `search` is asked, and what it finds. Every implementation reads these records by name."""
 
 import enum
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +12,8 @@ from ._checks import FLOAT32, FLOATS, INT32, INT64, UINT8, Shapes, at_least
 # The size of a CPU generator's state.
 TWISTER_BYTES = 5056
 SETTING_DTYPES = (*FLOATS, torch.float64, *INT32, *INT64)
+# Settings are applied in fp32.
+LARGEST_FP32, _ROUNDS_TO_ZERO = torch.finfo(torch.float32).max, 2.0**-150
 _BOOL = (torch.bool,)
 
 
@@ -48,14 +49,14 @@ class Range(NamedTuple):
 
 
 _FRACTION = Range(lambda value: (value >= 0) & (value <= 1), "between 0 and 1")
-_FINITE = Range(lambda value: abs(value) < math.inf, "a finite number")
+_FINITE = Range(lambda value: abs(value) <= LARGEST_FP32, "a finite number in fp32")
 RANGES = {
     "temperature": Range(lambda value: value >= 0, "a number from 0"),
     # Engines mark a row without top_k by -1, so in a tensor every value under 1 turns it off.
     "top_k": Range(lambda value: value == value, "a whole number from 0"),
     "top_p": _FRACTION,
     "min_p": _FRACTION,
-    "repetition": Range(lambda value: value > 0, "a number above 0"),
+    "repetition": Range(lambda value: value > _ROUNDS_TO_ZERO, "a number above 0 in fp32"),
     "frequency": _FINITE,
     "presence": _FINITE,
 }

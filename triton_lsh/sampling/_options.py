@@ -1,5 +1,6 @@
 """What a caller can ask of a draw, and what it gets back."""
 
+import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from ..ops._bounds import LOGPROB_ACCURACY
 from ..ops._checks import Shapes, whole
 from ..ops._registry import is_recorded
 from ..ops._request import (
+    LARGEST_FP32,
     RANGES,
     SETTING_DTYPES,
     Found,
@@ -114,7 +116,7 @@ def _number(name: str, value: Any) -> float:
         raise TypeError(f"{name} must be {allowed.description}, or a tensor with one for each row, not {value!r}")
     if not allowed.holds(value) or (is_count and value < 0):
         raise ValueError(f"{name} must be {allowed.description}, not {value!r}")
-    return float(value)
+    return float(value) if value <= LARGEST_FP32 else math.inf
 
 
 def _for_each_row(name: str, value: Tensor, shapes: Shapes) -> Tensor:

@@ -1,6 +1,7 @@
 """Code that wraps, replaces or calls into generation gets what it gets from stock."""
 
 import functools
+import inspect
 from unittest import mock
 
 import pytest
@@ -234,7 +235,7 @@ def test_with_gradients_left_on_returned_logits_have_stocks():
     attach(model := tiny(), budget=100)
     options = {**batch(model), "max_new_tokens": 3, "return_dict_in_generate": True, "output_logits": True}
     with pytest.warns(UserWarning, match="gradients are on"):
-        outputs = [MIXIN.generate.__wrapped__(each, **options) for each in (model, tiny())]
+        outputs = [inspect.unwrap(MIXIN.generate)(each, **options) for each in (model, tiny())]
     torch.testing.assert_close(*(torch.stack(out.logits) for out in outputs))
     assert all(out.logits[-1].requires_grad for out in outputs)
 

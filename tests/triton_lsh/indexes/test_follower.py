@@ -70,8 +70,9 @@ def test_one_word_through_data_is_found_within_a_stripe_and_alone_is_encoded(mon
     results = [greedy(head, weight, bias) for _ in range(STRIPE + 1)]
     assert results[0] == (False, True) and results[-1] == (True, True) and encoded == [1]
     whole = sign_index().refreshed(OutputLayer(weight, bias))
-    assert torch.equal(head.index.tensors.codes, whole.tensors.codes) and head.index.fingerprint == whole.fingerprint
-    torch.testing.assert_close(head.index.tensors.words, whole.tensors.words)
+    codes, expected = (index.tensors.codes.mT.flatten(0, 1) for index in (head.index, sign_index()))
+    assert (codes != expected).any(1).nonzero().tolist() == [[1000]] and head.index.fingerprint == whole.fingerprint
+    torch.testing.assert_close(head.index.tensors.words[:, 1000], whole.tensors.words[:, 1000])
 
 
 def test_refresh_reads_every_byte_and_leaves_the_given_index_as_it_was(tmp_path):

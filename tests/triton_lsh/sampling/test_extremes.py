@@ -24,7 +24,12 @@ def head():
     return LSHHead(WEIGHT, sign_index(), BIAS)
 
 
+def in_fp32(value):
+    return torch.tensor(float(value), dtype=torch.float64).float().item()
+
+
 def is_allowed(name, value, as_tensor):
+    value = in_fp32(value) if as_tensor or name == "repetition" else value
     if name == "top_k":
         return value == value if as_tensor else isinstance(value, int) and value >= 0
     if name in ("frequency", "presence"):
@@ -87,10 +92,10 @@ def test_each_call_gives_the_brute_force_token_or_names_the_setting(chosen, as_t
     except (ValueError, TypeError) as error:
         assert any(name in str(error) for name in wrong), error
         return
-    # A number that is whole may be written as a float.
-    assert not wrong or (wrong == ["top_k"] and chosen["top_k"] >= 0 and chosen["top_k"] % 1 == 0)
+    assert not wrong
+    own = {name: in_fp32(value) for name, value in (OFF | chosen).items()}
     for row, token in enumerate(drawn.tokens.tolist()):
-        assert 0 <= token < len(WEIGHT) and brute_force(row, OFF | chosen) in (token, None)
+        assert 0 <= token < len(WEIGHT) and brute_force(row, own) in (token, None)
     if logprobs_of == "logits":
         expected = LOGITS.log_softmax(1).gather(1, drawn.tokens[:, None])[:, 0]
         torch.testing.assert_close(drawn.logprobs, expected, atol=1e-3, rtol=0)
