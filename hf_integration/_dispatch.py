@@ -34,8 +34,11 @@ def _dispatcher(seam: Seam) -> Callable[..., Any]:
 
     # `generate` reads the signature.
     @functools.wraps(getattr(owner, name))
-    def dispatch(model: Any, *args: Any, **kwargs: Any) -> Any:
-        stock = getattr(super(owner, model), name) if own is None else own.__get__(model)
+    def dispatch(model: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if own is None:
+            stock = getattr(super(owner, model), name)
+        else:
+            stock = own.__get__(model, type(model)) if hasattr(own, "__get__") else own
         return override(model, stock, *args, **kwargs)
 
     vars(dispatch)["_triton_lsh"] = _Replaced(dispatch, own)

@@ -105,7 +105,7 @@ def suspended(model: hf.PreTrainedModel) -> Iterator[None]:
             vars(model)[_ATTRIBUTE] = users
 
 
-def _decoding(name: str, model: hf.PreTrainedModel, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def _decoding(name: str, model: hf.PreTrainedModel, stock: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     if (users := _users(model)) is None:
         return stock(*args, **kwargs)
     return _decode(name, model, users, stock, args, kwargs)
@@ -148,14 +148,14 @@ def _through_a_wrapper(
     return output
 
 
-def _init_batching(model: hf.PreTrainedModel, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def _init_batching(model: hf.PreTrainedModel, stock: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     manager = stock(*args, **kwargs)
     if (attachment := attachment_of(model)) is not None:
         batching.serve(manager, attachment.stats, attachment_of)
     return manager
 
 
-def _before_moving(model: hf.PreTrainedModel, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def _before_moving(model: hf.PreTrainedModel, stock: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     """torch calls `_apply` for `.to()` and its like. Holding on would keep the old weights in memory."""
     for attachment in () if (users := _users(model)) is None else users.all:
         attachment.heads.forget()

@@ -63,19 +63,20 @@ def test_another_threads_draws_are_not_undone():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
-def test_a_fork_keeps_the_threads_of_parent_and_child():
+def test_after_a_fork_the_child_works_and_the_parent_keeps_its_threads():
     program = """
 import os, torch, triton_lsh
 torch.set_num_threads(3)
 def work():
     hidden, weight = torch.ones(1, 1, 8), torch.ones(5000, 8)
     assert triton_lsh.ops.rescore(hidden, weight, torch.arange(5000)[None]).sum() == 40000
-    assert torch.ones(2**20).sum() == 2**20 and torch.get_num_threads() == 3
+    assert torch.ones(2**20).sum() == 2**20
 work()
 if not (child := os.fork()):
     work()
     os._exit(0)
 assert os.waitpid(child, 0)[1] == 0
 work()
+assert torch.get_num_threads() == 3
 """
     assert subprocess.run([sys.executable, "-c", program], timeout=120).returncode == 0

@@ -86,7 +86,7 @@ class _Verifier(hf.LogitsProcessorList):
             return self.processors(input_ids, scores)
 
 
-def candidate_generator(model: hf.PreTrainedModel, stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+def candidate_generator(model: hf.PreTrainedModel, stock: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     """The drafting side gets the user's own processors."""
     if not isinstance(verifier := kwargs.get("logits_processor"), _Verifier):
         return stock(*args, **kwargs)
