@@ -1,7 +1,7 @@
 """Tap a model's head for one call, and notice what is changed in the model meanwhile."""
 
 import contextlib
-from typing import Any, Self
+from typing import Self
 
 from torch.utils.hooks import RemovableHandle
 from transformers import PreTrainedModel
@@ -19,23 +19,27 @@ class Watch:
     def __init__(self, model: PreTrainedModel) -> None:
         self.model, self.head = model, model.get_output_embeddings()
         self._tensors = tensors_after_head(model, self.head)
-        self._values = Stamp(self._tensors)
+        self._values, self._identities = Stamp(self._tensors), [*map(identity, self._tensors)]
         self._exits = contextlib.ExitStack()
         self._attributes: list[int] | None = None
         self.is_trusted = True
         self._look()
 
     def _look(self) -> None:
-        self._at_last_look = self._counted()
+        self._next_hook = RemovableHandle.next_id
         self._modules, self.body = list(self.model.modules()), _trust.body_of(self.model)
 
-    def _counted(self) -> list[Any]:
+    def _has_new_hooks(self) -> bool:
         """Torch numbers every hook that is registered, on anything."""
-        return [RemovableHandle.next_id, *map(identity, self._tensors)]
+        return RemovableHandle.next_id != self._next_hook
 
     def is_unchanged(self) -> bool:
-        """Since `update`, as far as torch counts. It is cheap enough for every call of the head."""
-        return self._counted() == self._at_last_look
+        """Since `update`, as far as torch counts. The hooks that transformers adds as it runs do not matter."""
+        if [*map(identity, self._tensors)] != self._identities:
+            return False
+        if not self._has_new_hooks():
+            return True
+        return not (_trust.body_of(self.model).has_strangers or _trust.reader_of_logits(self.model, self.head))
 
     def __enter__(self) -> Self:
         self._exits.enter_context(_tap.installed(self.head))
@@ -55,7 +59,7 @@ class Watch:
             self.is_trusted = False
         # A method that is patched on a module is one more of its attributes.
         attributes = self._attribute_counts()
-        if not self.is_unchanged() or self._attributes not in (None, attributes):
+        if self._has_new_hooks() or self._attributes not in (None, attributes):
             self._look()
             self.is_trusted = self.is_trusted and not _trust.reader_of_logits(model, self.head)
             self._fence()

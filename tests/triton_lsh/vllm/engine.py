@@ -24,6 +24,7 @@ BATCHES = {
     "untruncated": UNTRUNCATED,
     "top_p": [{"temperature": 1.0, "top_p": 0.8, "seed": 6}, {"min_p": 0.1, "seed": 7}],
     "every logit": [{"temperature": 0, "logprobs": 2}, {"temperature": 0, "logit_bias": {1234: 50.0}}],
+    "after a write": [{"temperature": 0}],
 }
 
 
@@ -37,6 +38,10 @@ def take_counts(worker):
     counts = dict(rows)
     rows.clear()
     return counts
+
+
+def write_one_word(worker):
+    worker.model_runner.get_model().lm_head.weight.data[4321] *= -1
 
 
 def main(model, ranks, draft=None):
@@ -56,6 +61,8 @@ def main(model, ranks, draft=None):
     )
     results = {}
     for name, requests in batches.items():
+        if name == "after a write":
+            llm.collective_rpc(write_one_word)
         llm.collective_rpc(take_counts)
         settings = [SamplingParams(max_tokens=5, **request) for request in requests]
         outputs = llm.generate(PROMPTS[: len(settings)], settings, use_tqdm=False)

@@ -65,9 +65,11 @@ def test_it_gives_vllms_own_tokens(runner, ranks, models, hashed):
     expected, ours = (run(switch, runner, ranks, *models) for switch in "01")
     for name, (tokens, counts) in ours.items():
         assert tokens == expected[name][0] and expected[name][1] == [{}] * ranks
-        for own in counts:
+        for own in () if name == "after a write" else counts:
             # Requests join one by one, so a batch's first steps may have only those that can be hashed.
             assert set(own) == {"hashed"} if name in hashed else set(own) - {"hashed"}, (name, own)
+    if len(models) == 1:
+        assert ours["after a write"][0] != ours["truncated"][0][:1]
     if len(models) == 2:
         # The verifier alone has at most three rows for each token.
         assert ours["truncated"][1][0]["hashed"] > 2 * 5
