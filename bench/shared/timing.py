@@ -1,6 +1,8 @@
 """Time single steps, and measure the machine. Whole calls are timed in `duel`."""
 
+import ctypes
 import functools
+import platform
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -56,6 +58,9 @@ def read_bandwidth(device: str) -> float:
 def with_peak_memory(function: Callable[[], Any], device: str) -> tuple[Any, tuple[int, int]]:
     """The result, and the most extra bytes that were resident and reserved meanwhile, sampled every 5 ms."""
     process, done = psutil.Process(), threading.Event()
+    if platform.libc_ver()[0] == "glibc":
+        # Freed memory that the allocator has kept would be used again, and not counted.
+        ctypes.CDLL(None).malloc_trim(0)
 
     def in_use() -> tuple[int, int]:
         if "cuda" in device:
