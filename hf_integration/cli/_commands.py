@@ -24,10 +24,10 @@ from ..checking import _check
 from ..checking._estimate import estimate
 from ..checking._tasks import Task, TextTask, is_speech, task_for
 from ..checking._timing import SideBySide, seeded
-from ._inputs import Input, LineError, one_line
+from ._inputs import InputError, Inputs, one_line
 from ._loading import load, load_without_weights
+from ._records import Input
 
-Lines = Iterator[tuple[int, Input]]
 _CHAT_HINT = "this model has a chat template; without --chat it may write nothing, or ramble"
 _CALIBRATION_TEXTS = 128
 _NEW_TOKENS, _NEW_SPEECH_TOKENS = 128, 224
@@ -88,13 +88,13 @@ def _prefixed(args: argparse.Namespace, task: Task, given: Input) -> Input:
     return args.prefix + given
 
 
-def _encoded(args: argparse.Namespace, task: Task, lines: Lines) -> Iterator[Any]:
+def _encoded(args: argparse.Namespace, task: Task, lines: Inputs) -> Iterator[Any]:
     """None for a blank line."""
-    for number, given in lines:
+    for place, given in lines:
         try:
             yield task.encode(_prefixed(args, task, given)) if given else None
         except (ValueError, TypeError) as error:
-            raise LineError(number, str(error)) from error
+            raise InputError(place, error) from error
 
 
 def _batches(rows: Iterator[Any], size: int) -> Iterator[list[Any]]:
@@ -106,13 +106,13 @@ def _batches(rows: Iterator[Any], size: int) -> Iterator[list[Any]]:
             if len(batch) == size:
                 yield batch
                 batch = []
-    except LineError:
+    except ValueError:
         yield batch
         raise
     yield batch
 
 
-def generate(args: argparse.Namespace, lines: Lines) -> None:
+def generate(args: argparse.Namespace, lines: Inputs) -> None:
     model, tokenizer = _loaded(args)
     new_tokens = args.max_new_tokens or (_NEW_SPEECH_TOKENS if is_speech(model) else _NEW_TOKENS)
     task, options = task_for(model, tokenizer, new_tokens, args.chat, args.system), _options(args, model)
@@ -155,7 +155,7 @@ def generate(args: argparse.Namespace, lines: Lines) -> None:
         print(f"speed-up over stock: {speedup:.2f}x; outputs equal to stock: {equal} of {compared}", file=sys.stderr)
 
 
-def _first(lines: Lines, count: int) -> list[tuple[int, Input]]:
+def _first(lines: Inputs, count: int) -> list[tuple[str, Input]]:
     if not (found := list(itertools.islice((line for line in lines if line[1]), count))):
         raise ValueError("the input has no text")
     return found
@@ -169,7 +169,7 @@ def _write(result: Any, as_json: bool, *properties: str) -> None:
     print(json.dumps(fields | {name: getattr(result, name) for name in properties}) if as_json else result, flush=True)
 
 
-def check(args: argparse.Namespace, lines: Lines | None) -> None:
+def check(args: argparse.Namespace, lines: Inputs | None) -> None:
     if args.estimate:
         _quieten()
         _write(
@@ -181,7 +181,8 @@ def check(args: argparse.Namespace, lines: Lines | None) -> None:
     if chosen is None:
         if is_speech(model):
             raise ValueError("this model reads speech: give it an audio file, or a list of them with --input")
-        chosen = list(enumerate(own_texts(model, tasks=not args.prefix)[: min(args.limit, _check.OWN_INPUTS)], 1))
+        built_in = own_texts(model, tasks=not args.prefix)[: min(args.limit, _check.OWN_INPUTS)]
+        chosen = [("a built-in input", text) for text in built_in]
     task, options = task_for(model, tokenizer, args.max_new_tokens, args.chat, args.system), _options(args, model)
     # Encoded here first so that an error names the line.
     list(_encoded(args, task, iter(chosen)))
@@ -193,7 +194,7 @@ def check(args: argparse.Namespace, lines: Lines | None) -> None:
     _write(report, args.json, "limit")
 
 
-def build(args: argparse.Namespace, lines: Lines | None) -> None:
+def build(args: argparse.Namespace, lines: Inputs | None) -> None:
     chosen = None if lines is None else _first(lines, _CALIBRATION_TEXTS)
     model, tokenizer = _loaded(args)
     calibration: list[Any] | None = None

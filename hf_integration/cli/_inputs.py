@@ -1,70 +1,141 @@
-"""Read users' files one line at a time, and write one line for each."""
+"""Read users' files one input at a time, and write one line for each."""
 
+import bz2
+import csv
+import gzip
 import io
 import json
-from collections.abc import Iterator
-from typing import Any, BinaryIO
+import lzma
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import PurePath
+from typing import Any, BinaryIO, TextIO
 
-# A text, the name of an audio file, or a chat's messages.
-Input = str | list[dict[str, Any]]
+from ._records import Input, from_record
+
+# Each input with its place, such as "line 3". A blank one is "".
+Inputs = Iterator[tuple[str, Input]]
+FORMATS = "text", "jsonl", "json", "csv", "tsv"
 MAX_LINE_CHARACTERS = 1_000_000
+
+_BY_SUFFIX = {".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json", ".csv": "csv", ".tsv": "tsv"}
+_COMPRESSED: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_UNREAD = {".zip", ".zst", ".tar", ".parquet", ".arrow", ".xls", ".xlsx", ".ods", ".doc", ".docx", ".rtf", ".pdf"}
+_CONTROL = re.compile("[\x00-\x08\x0e-\x1f\x7f]")
+# What the decoder makes of bytes that it cannot read.
+_UNDECODED = re.compile("[\ud800-\udfff]")
+_BETWEEN_VALUES = re.compile("[\\s\ufeff]*")
 _ESCAPES = {ord(character): repr(character)[1:-1] for character in "\\\n\r\v\f\x1c\x1d\x1e\x85\u2028\u2029"}
 
 
-class LineError(ValueError):
-    def __init__(self, number: int, problem: str) -> None:
-        super().__init__(f"line {number}: {problem}")
+class InputError(ValueError):
+    def __init__(self, place: str, problem: object) -> None:
+        super().__init__(f"{place}: {problem}")
 
 
-def read_lines(source: BinaryIO, json_lines: bool, field: str, encoding: str | None) -> Iterator[tuple[int, Input]]:
-    """Yield (line number, input), with "" for a blank line. Raises `LineError` at the first unusable line."""
+def format_of(name: str) -> str:
+    """By the file's extension, or by the one before that of its compression."""
+    path = PurePath(name.lower())
+    suffix = PurePath(path.stem).suffix if path.suffix in _COMPRESSED else path.suffix
+    if suffix in _UNREAD:
+        raise ValueError(f"{name}: {suffix} files cannot be read. Save it as text, JSON Lines or CSV")
+    return _BY_SUFFIX.get(suffix, "text")
+
+
+def open_file(name: str) -> BinaryIO:
+    return _COMPRESSED.get(PurePath(name.lower()).suffix, open)(name, "rb")
+
+
+def read_inputs(source: BinaryIO, format: str, field: str, encoding: str | None) -> Inputs:
+    """Raises `InputError` at the first unusable input."""
     buffered = source if isinstance(source, io.BufferedReader) else io.BufferedReader(source)  # type: ignore[type-var]
-    encoding = encoding or json.detect_encoding(buffered.peek(4))
-    not_text = f"it is not {encoding} text; name the file's encoding with --encoding"
-    number = 0
     try:
-        with io.TextIOWrapper(buffered, encoding, errors="surrogateescape") as stream:
-            for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE_CHARACTERS + 1), ""), 1):
-                if not _is_text(line):
-                    raise LineError(number, not_text)
-                yield number, _input(number, line.removesuffix("\n"), json_lines, field)
+        encoding = encoding or json.detect_encoding(buffered.peek(4))
+        with io.TextIOWrapper(buffered, encoding, errors="surrogateescape", newline="") as stream:
+            if format == "json":
+                yield from _json_values(stream, field)
+            elif format in ("csv", "tsv"):
+                yield from _column(stream, format, field)
+            else:
+                yield from _one_a_line(stream, format, field)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"the input cannot be read or decompressed: {error}") from error
+
+
+def _lines(stream: TextIO, limit: int | None = MAX_LINE_CHARACTERS) -> Iterator[str]:
+    """With their endings, which are LF, CRLF or CR."""
+    advice = "name the file's encoding with --encoding"
+    number = 1
+    try:
+        while line := stream.readline(-1 if limit is None else limit + len("\r\n")):
+            if _UNDECODED.search(line):
+                raise InputError(f"line {number}", f"it is not {stream.encoding} text; {advice}")
+            if control := _CONTROL.search(line):
+                problem = f"it has the control character {control[0]!r}, which is not text; remove it, or {advice}"
+                raise InputError(f"line {number}", problem)
+            if limit is not None and len(line.rstrip("\r\n")) > limit:
+                raise InputError(f"line {number}", f"it is longer than the limit of {limit:,} characters")
+            # Joining files leaves a byte order mark at the start of later lines too.
+            yield line.removeprefix("\ufeff")
+            number += 1
     except UnicodeError as error:
-        raise LineError(number + 1, f"here or further on, {not_text}") from error
+        raise InputError(f"line {number}", f"here or further on, it is not {stream.encoding} text; {advice}") from error
 
 
-def _is_text(text: str) -> bool:
-    return not any(character == "\0" or "\ud800" <= character <= "\udfff" for character in text)
+def _one_a_line(stream: TextIO, format: str, field: str) -> Inputs:
+    first_with: dict[str, str] = {}
+    for number, line in enumerate(_lines(stream), 1):
+        place = f"line {number}"
+        first_with.setdefault(line[-1:], place)
+        if "\r" in first_with and "\n" in first_with:
+            raise InputError(first_with["\r"], "it has a stray carriage return (CR), in a file whose lines end in LF")
+        text = line.rstrip("\r\n")
+        if format == "text" or not text.strip():
+            yield _checked(place, text, field)
+            continue
+        try:
+            record = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(place, f"it is not JSON ({getattr(error, 'msg', error)})") from error
+        yield _checked(place, record, field)
 
 
-def _input(number: int, line: str, json_lines: bool, field: str) -> Input:
-    if len(line) > MAX_LINE_CHARACTERS:
-        raise LineError(number, f"it is longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
-    # Joining files leaves a byte order mark at the start of later lines too.
-    line = line.removeprefix("\ufeff")
-    given = _record(number, line, field) if json_lines and line.strip() else line
-    return "" if isinstance(given, str) and not given.strip() else given
+def _json_values(stream: TextIO, field: str) -> Inputs:
+    """One value after another, as in JSON Lines. An array stands for its elements."""
+    text, decoder = "".join(_lines(stream, limit=None)), json.JSONDecoder()
+    start = count = 0
+    while (start := _BETWEEN_VALUES.match(text, start).end()) < len(text):  # type: ignore[union-attr]
+        try:
+            value, start = decoder.raw_decode(text, start)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"record {count + 1} or a later one", f"it is not JSON ({error})") from error
+        for record in value if isinstance(value, list) else [value]:
+            count += 1
+            yield _checked(f"record {count}", record, field)
 
 
-def _record(number: int, line: str, field: str) -> Input:
+def _column(stream: TextIO, format: str, field: str) -> Inputs:
+    rows = csv.reader(_lines(stream), "excel" if format == "csv" else "excel-tab", strict=True)
+    kind, advice = format.upper(), "--format text reads each line as it is"
     try:
-        record = json.loads(line)
-    except (ValueError, RecursionError) as error:
-        raise LineError(number, f"it is not JSON ({getattr(error, 'msg', error)})") from error
-    given = record.get(field, record.get("messages")) if isinstance(record, dict) else record
-    if isinstance(given, list):
-        if not given or not all(map(_is_message, given)):
-            raise LineError(number, "messages must be a list of objects, each with a string under 'role' and 'content'")
-    elif not isinstance(given, str):
-        raise LineError(
-            number, f"expected a string, or an object with 'messages' or a string under {field!r} (see --field)"
-        )
-    if not _is_text(given if isinstance(given, str) else "".join(message["content"] for message in given)):
-        raise LineError(number, "it has an escape for a NUL character, or for half of a surrogate pair")
-    return given
+        header = next(rows, [field])
+        if field not in header:
+            raise InputError("line 1", f"the {kind} header {header} has no column {field!r} (see --field); {advice}")
+        for row in rows:
+            place = f"line {rows.line_num}"
+            if row and len(row) != len(header):
+                raise InputError(place, f"it has {len(row)} fields, and the {kind} header has {len(header)}; {advice}")
+            yield _checked(place, row[header.index(field)] if row else "", field)
+    except csv.Error as error:
+        raise InputError(f"line {rows.line_num}", f"it is not {kind} ({error}); {advice}") from error
 
 
-def _is_message(message: Any) -> bool:
-    return isinstance(message, dict) and all(isinstance(message.get(key), str) for key in ("role", "content"))
+def _checked(place: str, record: Any, field: str) -> tuple[str, Input]:
+    try:
+        return place, from_record(record, field)
+    except ValueError as error:
+        raise InputError(place, error) from error
 
 
 def one_line(text: str) -> str:

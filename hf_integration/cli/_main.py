@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ._inputs import Input, read_lines
+from ._inputs import FORMATS, Inputs, format_of, open_file, read_inputs
 
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 _AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aiff", ".aif", ".m4a")
@@ -71,9 +71,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     model.add_argument("--device", default="cpu", help="default: cpu; auto takes an accelerator if there is one")
     model.add_argument("--no-cache", action="store_true", help="neither read nor write the index cache")
-    model.add_argument("--input", metavar="FILE", help="one input a line, or an audio file; - is standard input")
-    model.add_argument("--format", choices=["text", "jsonl"], help="default: jsonl for *.jsonl and *.ndjson, else text")
-    model.add_argument("--field", default="text", help="the key that holds the input in JSON Lines (default: text)")
+    model.add_argument("--input", metavar="FILE", help="a file of inputs, or an audio file; - is standard input")
+    model.add_argument("--format", choices=FORMATS, help="default: what the file's extension says, else text")
+    model.add_argument("--field", default="text", help="the key or column that holds the input (default: text)")
     model.add_argument("--encoding", type=_encoding, help="default: UTF-8, or UTF-16 or UTF-32 where the file shows it")
     model.add_argument("--prefix", default="", metavar="TEXT", help="put before every input")
 
@@ -129,18 +129,18 @@ class _CommandParser(_Parser):
 
 
 @contextlib.contextmanager
-def _opened_inputs(args: argparse.Namespace) -> Iterator[Iterator[tuple[int, Input]] | None]:
+def _opened_inputs(args: argparse.Namespace) -> Iterator[Inputs | None]:
     if args.text is not None:
-        yield iter([(1, args.text if args.text.strip() else "")])
+        yield iter([("line 1", args.text if args.text.strip() else "")])
     elif args.input is None:
         yield None
     elif args.audio:
         os.stat(args.input)
-        yield iter([(1, args.input)])
+        yield iter([("line 1", args.input)])
     else:
-        json_lines = args.format == "jsonl" if args.format else args.input.lower().endswith((".jsonl", ".ndjson"))
-        with contextlib.nullcontext(sys.stdin.buffer) if args.input == "-" else open(args.input, "rb") as source:
-            yield read_lines(source, json_lines, args.field, args.encoding)
+        format = args.format or format_of(args.input)
+        with contextlib.nullcontext(sys.stdin.buffer) if args.input == "-" else open_file(args.input) as source:
+            yield read_inputs(source, format, args.field, args.encoding)
 
 
 def _say(message: object) -> None:
