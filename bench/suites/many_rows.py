@@ -12,11 +12,18 @@ from ..shared.harness import Run, Table
 from ..shared.states import default_head
 from ..shared.workloads import DISTILGPT2
 
+
+def _own_processor(tokens: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+    """One that we do not know, and that needs the whole row."""
+    return scores - scores.mean(-1, keepdim=True)
+
+
 _UNTRUNCATED = {"do_sample": True, "top_k": 0}
 # Rows, tokens and options.
 _WORK: dict[str, tuple[int, int, dict[str, Any]]] = {
     "chat sampling": (32, 16, CHAT),
     "no truncation": (32, 16, _UNTRUNCATED),
+    "chat sampling after a processor of one's own": (32, 16, CHAT | {"logits_processor": [_own_processor]}),
     "top_k 4000": (16, 2, {"do_sample": True, "top_k": 4000}),
     "temperature 0.01": (16, 8, _UNTRUNCATED | {"temperature": 0.01}),
     "typical_p 0.9": (8, 8, _UNTRUNCATED | {"typical_p": 0.9}),

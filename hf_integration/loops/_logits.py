@@ -30,6 +30,14 @@ def refuse_invalid() -> None:
     raise RuntimeError("probability tensor contains either `inf`, `nan` or element < 0")
 
 
+def draw_as_stock(scores: Tensor, noise: ReservedNoise) -> Tensor:
+    """The word that `torch.multinomial` draws from each row of processed scores."""
+    keys, words = scores.softmax(-1).div_(noise.tensor()).max(-1)
+    if keys.isnan().any():
+        refuse_invalid()
+    return words
+
+
 class Logits:
     """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32."""
 

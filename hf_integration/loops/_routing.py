@@ -26,6 +26,7 @@ from ._shortcuts import ShortcutDecoder, can_take_shortcuts
 from ._stopping import is_foreign
 from .beams._loop import beam_search
 from .beams._step import BeamStep
+from .single._full_rows import can_draw, sample_full_rows
 from .single._loop import single_loop
 from .single._step import SingleStep
 from .single._stock import in_stock_loop
@@ -39,9 +40,13 @@ def decode(call: Call, attachment: Attachment) -> Any:
     model, config, stats = call.model, call.config, attachment.stats
     if not attachment.heads.insisted and _is_one_cheap_step(call):
         return call.run_on_full_head(stats, ONE_TOKEN)
+    if reason := _obstacle(call):
+        return call.run_on_full_head(stats, reason)
     plan = Plan(call.processors, config.do_sample)
-    form = plan.obstacle or _obstacle(call) or attachment.read(model)
+    form = plan.obstacle or attachment.read(model)
     if isinstance(form, Reason):
+        if can_draw(call, plan):
+            return sample_full_rows(call, plan, stats, form)
         return call.run_on_full_head(stats, form)
     if not _continues_a_draft(call):
         attachment.heads.doubt()

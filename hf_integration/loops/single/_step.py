@@ -8,7 +8,7 @@ from triton_lsh import Draw, ReservedNoise, sample_logits
 from ..._reasons import NO_SPEECH, RETURNED
 from ...processors._effects import Effects
 from .._distribution import distribution
-from .._logits import Logits, Source, Step, refuse_invalid
+from .._logits import Logits, Source, Step, draw_as_stock
 from .._returned import Returned
 
 
@@ -62,9 +62,4 @@ class SingleStep:
         else:
             every_row = logits.known[:, 0].clone()
         scores = self._plan.warp(effects.run(every_row)[rows])
-        if noise is None:
-            return scores.argmax(-1)
-        keys, words = scores.softmax(-1).div_(noise[rows].tensor()).max(-1)
-        if keys.isnan().any():
-            refuse_invalid()
-        return words
+        return scores.argmax(-1) if noise is None else draw_as_stock(scores, noise[rows])
