@@ -31,7 +31,7 @@ def attach(
     `generate_batch`, the batching manager and assisted decoding hash too.
 
     method: "sign" (the default), "wta" (the paper's), or "full" (our sampler and loops, with no index).
-    calibration: texts or model inputs like yours. Without them the model writes its own.
+    calibration: texts or model inputs like yours. Without them, "sign" takes one pass over random ids.
     index: a saved index, or its folder, file or Hub repository, to use in place of building one.
     cache: keep the built index in the user's cache folder.
     certified: "sign" rules words out by a proof, unless this is False. Then it takes a statistical bound.

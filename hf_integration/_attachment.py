@@ -8,9 +8,10 @@ import torch
 import transformers
 from transformers import PreTrainedModel
 
-from triton_lsh import Index, LSHHead
+from triton_lsh import Index, LSHHead, sample_logits
 
 from . import _private
+from ._progress import Progress
 from ._reasons import FULL_METHOD, NOT_INDEXED, Reason
 from ._stats import Stats
 from .calibration._indexing import Recipe
@@ -43,10 +44,10 @@ class Attachment:
 
     def __init__(self, given: Any, options: Options) -> None:
         # Whatever the default device is, we make our own tensors on the host and move them.
-        with torch.device("cpu"):
-            self._build(given, options)
+        with torch.device("cpu"), Progress(options.progress) as progress:
+            self._build(given, options, progress)
 
-    def _build(self, given: Any, options: Options) -> None:
+    def _build(self, given: Any, options: Options, progress: Progress) -> None:
         model, method, index, settings = generating_model(given), options.method, options.saved, options.settings
         if index is not None:
             index = index if isinstance(index, Index) else Index.from_pretrained(index)
@@ -56,7 +57,7 @@ class Attachment:
             raise TypeError(f"{', '.join(settings)} cannot be set here: settings apply only where an index is built")
         name = index.method if index is not None else DEFAULT_METHOD if method in (None, "full") else str(method)
         tokenizer = _tokenizer(given, options.tokenizer)
-        recipe = Recipe.parse(unwrapped(given), model, tokenizer, name, options.calibration, options.progress, settings)
+        recipe = Recipe.parse(unwrapped(given), model, tokenizer, name, options.calibration, progress, settings)
         if options.certified and not recipe.kind.bounded:
             raise ValueError(f"method {name!r} has no bound on the words that it leaves out, so it cannot be certified")
         module = head_module(model)
@@ -80,6 +81,8 @@ class Attachment:
                 layer = form.layer(module, module.weight.dtype)
                 built = LSHHead.of_layer(layer, index) if index else recipe.head(model, layer, options.cache)
                 self.heads.adopt(module, built)
+            if module.weight.is_cpu:
+                _compile_the_step()
 
     def __getstate__(self) -> dict[str, Any]:
         # Nothing in it moves as the model generates. A copy reads its own model on first use, and counts for itself.
@@ -118,6 +121,11 @@ class Attachment:
         if self._unusable or isinstance(form := self._current_form(model), Reason):
             return None
         return self.heads.hashed(model.get_output_embeddings(), form)
+
+
+def _compile_the_step() -> None:
+    """On a CPU, one kernel serves every step of `sign` and of the dense sampler, whatever the shapes and settings."""
+    sample_logits(torch.zeros((1, 16), dtype=torch.float32), noise=torch.Generator())
 
 
 def _refusal(error: ValueError) -> Reason:

@@ -15,14 +15,20 @@ from ..shared.workloads import DISTILGPT2, SMOLLM, T5, Workload
 
 
 def _measure(name: str, dtype: str, device: str) -> None:
-    """Our imports count. So does whatever the first call spends beyond the second, such as loading kernels."""
+    """`attach`, and a first greedy, sampled and beam call, beyond stock's time for those calls. Our imports count."""
     work = Workload.load(name, getattr(torch, dtype), device)
-    inputs = work.encode(work.prompts(["The train was late again."])) | {"num_beams": 4, "max_new_tokens": 3}
-    work.model.generate(**inputs)
-    handle, seconds = timed(lambda: __import__("hf_integration").attach(work.model, work.tokenizer, progress=False))
-    first, second = (timed(lambda: work.model.generate(**inputs))[1] for _ in range(2))
+    inputs = work.encode(work.prompts(["The train was late again."])) | {"max_new_tokens": 8}
+
+    def three_calls() -> None:
+        for sampling, beams in ((False, 1), (True, 1), (False, 4)):
+            work.model.generate(**inputs | {"do_sample": sampling, "num_beams": beams})
+
+    three_calls()
+    _, stock_seconds = timed(three_calls)
+    handle, attaching = timed(lambda: __import__("hf_integration").attach(work.model, progress=False))
+    _, calling = timed(three_calls)
     size = 100 * handle.index.nbytes / (4 * work.weights[0].numel())
-    print(json.dumps([seconds + max(first - second, 0), size]))
+    print(json.dumps([attaching + calling - stock_seconds, size]))
 
 
 def startup(run: Run) -> Iterator[Table]:
@@ -52,7 +58,7 @@ def startup(run: Run) -> Iterator[Table]:
                     raise RuntimeError(done.stderr.strip().splitlines()[-1])
                 row[label], size = json.loads(done.stdout)
         rows.append(row | {"index, % of the fp32 head": size})
-    yield Table("startup", "Seconds that attach adds to a start", rows)
+    yield Table("startup", "Seconds that attach adds to a start, with a first greedy, sampled and beam call", rows)
 
 
 if __name__ == "__main__":

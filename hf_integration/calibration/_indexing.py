@@ -6,15 +6,21 @@ import inspect
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+from torch import Tensor
 from transformers import PreTrainedModel
 
 from triton_lsh import Index, InvalidIndexError, LSHHead, OutputLayer
 
+from .._progress import Progress, Stage
 from ..model._head import shard_of
 from . import _cache, _prompts
-from ._states import collect_states
+from ._own_text import states_of_own_text
+from ._random_ids import states_of_random_ids
+from ._widening import WideProducts
 
 _COMMON_ARGUMENTS = {"weight", "states", "bias", "settings"}
+_MIN_STATES = 1024
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,7 @@ class Recipe:
     settings: Any
     batches: list[dict[str, Any]] | None
     extras: dict[str, Any]
-    progress: bool
+    progress: Progress
 
     @classmethod
     def parse(
@@ -39,7 +45,7 @@ class Recipe:
         tokenizer: Any,
         method: str,
         calibration: Any,
-        progress: bool,
+        progress: Progress,
         options: dict[str, Any],
     ) -> "Recipe":
         """`outer` is the model that the user calls, and that `calibration` is written for."""
@@ -59,9 +65,23 @@ class Recipe:
             ]
         return cls(kind, tokenizer, settings, batches, extras, progress)
 
+    @property
+    def writes_text(self) -> bool:
+        """Without a bound, recall depends on the states, so they have to be those of real text."""
+        return self.batches is not None or not self.kind.bounded
+
+    def states(self, model: PreTrainedModel, layer: OutputLayer) -> Tensor:
+        self.progress.show(Stage.CALIBRATING, "triton-lsh: calibrating")
+        generator = torch.Generator().manual_seed(getattr(self.settings, "seed", 0))
+        wanted = max(_MIN_STATES, layer.weight.shape[1] * 3 // 2)
+        with contextlib.nullcontext() if layer.weight.dtype == torch.float32 else WideProducts():
+            if self.writes_text:
+                return states_of_own_text(model, self.tokenizer, layer, self.batches, wanted, generator, self.progress)
+            return states_of_random_ids(model, wanted, generator)
+
     def build(self, model: PreTrainedModel, layer: OutputLayer) -> Index:
-        seed = getattr(self.settings, "seed", 0)
-        states = collect_states(model, self.tokenizer, layer, self.batches, seed, self.progress)
+        states = self.states(model, layer)
+        self.progress.show(Stage.INDEXING, "triton-lsh: building the index")
         return self.kind.build(layer.weight, states, layer.total_bias, self.settings, **self.extras)
 
     def head(self, model: PreTrainedModel, layer: OutputLayer, cache: bool) -> LSHHead:
@@ -69,7 +89,7 @@ class Recipe:
         if shard_of(model.get_output_embeddings().weight) is not None:
             # From the weights alone. One rank must not calibrate while another reads its cache.
             return LSHHead.of_layer(layer, self.kind.build(layer.weight, None, layer.total_bias, self.settings))  # type: ignore[arg-type]
-        key = (layer.fingerprint, self.settings, self.tokenizer is None)
+        key = (layer.fingerprint, self.settings, self.writes_text and self.tokenizer is None)
         path = _cache.file_for(key) if cache and self.batches is None and not self.extras else None
         if path is not None:
             with contextlib.suppress(OSError, InvalidIndexError):

@@ -8,7 +8,7 @@ from transformers import PreTrainedModel
 
 ROWS = 32
 _MAX_TOKENS = 128
-_SYNTHETIC_CLIPS = 4
+CLIPS = 4
 # The endings of the names of inputs that tell only shapes.
 _SHAPES = ("mask", "sizes", "shapes", "thw", "lengths")
 
@@ -80,16 +80,20 @@ def own_texts(model: PreTrainedModel, tasks: bool = True, turn: int = 0) -> list
     return [prefixes[(place + turn) % len(prefixes)] + text for place, text in enumerate(_SEEDS)]
 
 
+def random_audio(model: PreTrainedModel, clips: int, generator: torch.Generator) -> dict[str, Any]:
+    coarse = torch.randn((clips, model.config.num_mel_bins, 150), generator=generator, dtype=torch.float32) / 2
+    features = torch.nn.functional.interpolate(coarse, 2 * model.config.max_source_positions, mode="linear")
+    return {"input_features": features.to(model.device, model.dtype)}
+
+
 def own_batch(
     model: PreTrainedModel, tokenizer: Any, generator: torch.Generator, rows: int = ROWS
 ) -> dict[str, Any] | None:
     """Keyword arguments for `generate`, or None for a kind of input that cannot be made up."""
     config = model.config
     if model.main_input_name == "input_features" and hasattr(config, "num_mel_bins"):
-        clips = min(rows, _SYNTHETIC_CLIPS)
-        coarse = torch.randn((clips, config.num_mel_bins, 150), generator=generator, dtype=torch.float32) / 2
-        features = torch.nn.functional.interpolate(coarse, 2 * config.max_source_positions, mode="linear")
-        return {"input_features": features.to(model.device, model.dtype), "num_return_sequences": rows // clips}
+        clips = min(rows, CLIPS)
+        return random_audio(model, clips, generator) | {"num_return_sequences": rows // clips}
     if model.main_input_name != "input_ids":
         return None
     if tokenizer is None:

@@ -38,7 +38,7 @@ def _message(message: Any) -> dict[str, Any]:
 
 def _text_of_part(part: Any) -> str:
     if not (isinstance(part, dict) and part.get("type") == "text" and isinstance(part.get("text"), str)):
-        raise ValueError("only text can be read: each part of a message needs the type 'text' and a string under 'text'")
+        raise ValueError("only text can be read: each part of a message needs the type 'text' and a 'text' string")
     return str(part["text"])
 
 

@@ -8,11 +8,10 @@ from transformers import GenerationConfig, PreTrainedModel
 
 from triton_lsh import OutputLayer, ShardedHead
 
-from .. import _private
 from ..calibration import _prompts
 from ._head import UnsupportedModelError, head_module, local_part, shard_of
-from ._tap import Output, Tap, active
-from ._trial import with_prepared_inputs
+from ._tap import Output, Tap
+from ._trial import uncached_logits, with_prepared_inputs
 
 
 class Form(NamedTuple):
@@ -45,11 +44,7 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
         input_ids: Tensor, config: GenerationConfig, kwargs: dict[str, Any]
     ) -> tuple[Tensor | None, Tensor, Tensor]:
         def logits(tap: Tap) -> Tensor:
-            uncached = {name: None if name in _private.cache_names() else value for name, value in kwargs.items()}
-            uncached["use_cache"] = False
-            with active(tap):
-                inputs = model.prepare_inputs_for_generation(input_ids, is_first_iteration=True, **uncached)
-                return model(**inputs, return_dict=True).logits.to(device)
+            return uncached_logits(model, tap, input_ids, kwargs).to(device)
 
         real = logits(watching := Tap(head, Output.REAL))
         logits(Tap(head, Output.EMPTY))

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import torch
 import transformers
+from torch import Tensor
 from transformers import PreTrainedModel
 
 from triton_lsh import full_precision
@@ -63,3 +64,12 @@ def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Cal
         except Exception:
             # It cannot run without a hook in the body, such as one that casts or moves a tensor.
             return run(Skipped.ON_LOGITS)
+
+
+def uncached_logits(model: PreTrainedModel, tap: _tap.Tap, input_ids: Tensor, kwargs: dict[str, Any]) -> Tensor:
+    """One forward pass over what `with_prepared_inputs` has prepared. It can be repeated."""
+    uncached = {name: None if name in _private.cache_names() else value for name, value in kwargs.items()}
+    uncached["use_cache"] = False
+    with _tap.active(tap):
+        inputs = model.prepare_inputs_for_generation(input_ids, is_first_iteration=True, **uncached)
+        return model(**inputs, return_dict=True).logits

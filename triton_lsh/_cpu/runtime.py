@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
@@ -14,7 +15,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 
+from .._compiling import announced
 from .disk_cache import DiskCache
+from .linking import ForLinking
 from .simd import I8, I32, I64
 from .threads import protect_forks, team
 
@@ -26,7 +29,7 @@ protect_forks()
 
 def kernel(function: Callable[..., Any], inline: bool = False) -> Any:
     """For a function that only other compiled functions call."""
-    compiled = numba.njit(function, no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)
+    compiled = numba.njit(function, no_cpython_wrapper=True, forceinline=inline, pipeline_class=ForLinking, **_OPTIONS)
     # Left to itself, Numba compiles a function again for each constant that it is called with.
     typed = compiled.get_call_template
     compiled.get_call_template = lambda args, keywords: typed(tuple(map(types.unliteral, args)), keywords)
@@ -34,6 +37,18 @@ def kernel(function: Callable[..., Any], inline: bool = False) -> Any:
 
 
 inlined = functools.partial(kernel, inline=True)
+
+
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Numba makes millions of objects. Searching them, and all of torch's, for cycles takes a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def on_the_team(function: Callable[..., Any], named_as: Callable[..., Any] | None = None) -> Callable[..., Any]:
@@ -44,6 +59,13 @@ def on_the_team(function: Callable[..., Any], named_as: Callable[..., Any] | Non
     compiled = numba.njit(function, **_OPTIONS)
     with contextlib.suppress(RuntimeError):  # No folder is writable.
         compiled._cache = DiskCache(function)
+    compile_or_load = compiled.compile
+
+    def compile_aloud(signature: Any) -> Any:
+        with announced(f"the CPU kernel {name.__module__.removeprefix('triton_lsh._cpu.')}"), _no_collections():
+            return compile_or_load(signature)
+
+    compiled.compile = compile_aloud
 
     def run(*args: Any) -> Any:
         return compiled(*team(), *args)

@@ -4,13 +4,14 @@ from torch import Tensor
 
 from ..ops import _word_sums
 from ..ops._word_sums import Ledger, Sources
-from .runtime import OPTIONS, ceiling
+from .runtime import OPTIONS, ceiling, launched
 from .word_sums import WORDS, Bits, bits_of, sums_of
 
 STRIPE = tl.constexpr(_word_sums.STRIPE)
 NAN_BITS = tl.constexpr(0x7FC00000)
 
 
+@launched
 @triton.jit
 def check_kernel(bits: Bits, ledger: Ledger, count: int, differs: tl.tensor) -> None:
     """A program has WORDS stripes to itself."""

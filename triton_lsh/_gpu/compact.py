@@ -13,9 +13,10 @@ from .levels import (
     scratch,
     write_ids,
 )
-from .runtime import OPTIONS, split_program
+from .runtime import OPTIONS, launched, split_program
 
 
+@launched
 @triton.jit
 def hit_levels_kernel(
     hit_counts: tl.tensor, required: tl.tensor, levels: tl.tensor, tile_counts: tl.tensor, counts: tl.tensor,
@@ -30,6 +31,7 @@ def hit_levels_kernel(
     count_levels(level, item, tile, vocabulary, required, required_count, levels, tile_counts, counts)
 
 
+@launched
 @triton.jit
 def compact_kernel(
     levels: tl.tensor, tile_counts: tl.tensor, counts: tl.tensor, ids: tl.tensor, passed: tl.tensor,

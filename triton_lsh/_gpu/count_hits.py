@@ -2,7 +2,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import OPTIONS, split_program
+from .runtime import OPTIONS, launched, split_program
 
 BANDS = tl.constexpr(16)
 SHARES = tl.constexpr(4)
@@ -28,6 +28,7 @@ def of_lanes(values: tl.tensor, step: tl.tensor, begin: tl.tensor, end: tl.tenso
     return tl.sum(tl.where(inside, values[None, :], 0), 1)
 
 
+@launched
 @triton.jit
 def count_kernel(spans: tl.tensor, word_ids: tl.tensor, hit_counts: tl.tensor, bands: int, vocabulary: int) -> None:
     """SHARES programs walk BANDS spans together."""

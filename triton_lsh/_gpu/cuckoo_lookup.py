@@ -2,7 +2,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import OPTIONS
+from .runtime import OPTIONS, launched
 
 CODES = tl.constexpr(128)
 
@@ -24,6 +24,7 @@ def probe(
     return entry, is_there
 
 
+@launched
 @triton.jit
 def lookup_kernel(
     band_codes: tl.tensor, table: tl.tensor, seeds: tl.tensor, spans: tl.tensor,

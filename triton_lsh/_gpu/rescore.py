@@ -2,7 +2,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import INF, INTERPRETED, LARGE_OPTIONS, ROWS, split_program
+from .runtime import INF, INTERPRETED, LARGE_OPTIONS, ROWS, launched, split_program
 
 # The interpreter's tl.dot is wrong for bf16.
 HALF_DOT = tl.constexpr(not INTERPRETED)
@@ -34,6 +34,7 @@ def products(
     return sums
 
 
+@launched
 @triton.jit
 def rescore_kernel(
     hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, ids: tl.tensor, logits: tl.tensor,

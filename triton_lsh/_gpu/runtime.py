@@ -3,9 +3,13 @@
 Block sizes are fixed or follow from the shapes. Autotuning would synchronise, allocate, and crash under threads.
 """
 
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
+
+from .._compiling import announced
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 NVIDIA = not INTERPRETED and not torch.version.hip
@@ -16,6 +20,13 @@ LARGE_OPTIONS = OPTIONS | ({"maxnreg": 128} if NVIDIA else {})
 # The fewest rows that tl.dot takes.
 ROWS = tl.constexpr(16)
 INF = tl.constexpr(float("inf"))
+
+
+def launched(kernel: Any) -> Any:
+    """For a kernel that the host launches: say so while it compiles. Triton's interpreter has no such step."""
+    if hasattr(kernel, "_do_compile"):
+        kernel._do_compile = announced(f"a variant of the GPU's {kernel.__name__}")(kernel._do_compile)
+    return kernel
 
 
 def ceiling(count: int, size: int) -> int:
@@ -29,6 +40,7 @@ def split_program(inner: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     return program // inner, program % inner
 
 
+@launched
 @triton.jit
 def trial_kernel(out: tl.tensor) -> None:
     tl.store(out, 1)

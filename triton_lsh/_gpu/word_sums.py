@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..ops._word_sums import Sources, as_integers
-from .runtime import OPTIONS, ceiling
+from .runtime import OPTIONS, ceiling, launched
 
 WORDS = tl.constexpr(4)
 DEPTH = tl.constexpr(512)
@@ -48,6 +48,7 @@ def sums_of(bits: Bits, word: tl.tensor) -> tl.tensor:
     return sums
 
 
+@launched
 @triton.jit
 def sums_kernel(bits: Bits, sums: tl.tensor) -> None:
     word = tl.program_id(0).to(tl.int64) * WORDS + tl.arange(0, WORDS)

@@ -2,7 +2,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import INF, LARGE_OPTIONS, split_program
+from .runtime import INF, LARGE_OPTIONS, launched, split_program
 
 BANDS = tl.constexpr(32)
 # This many of a window's coordinates are gathered at once.
@@ -33,6 +33,7 @@ def hashed(
     return code
 
 
+@launched
 @triton.jit
 def hash_kernel(
     vectors: tl.tensor, permutations: tl.tensor, band_codes: tl.tensor,

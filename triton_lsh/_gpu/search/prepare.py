@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...ops import _bounds, _sign_codes
 from ..projection import projected
-from ..runtime import INF
+from ..runtime import INF, launched
 from .records import COUNT, COUNTERS, ENTRY, SHIFT, WANTED, Rows
 
 COLUMNS = tl.constexpr(16)
@@ -152,6 +152,7 @@ def _fill_slots(listed: Listed, task: tl.tensor) -> None:
     _enter(listed, listed.lowered, 1.0, place, taken, WANTED)
 
 
+@launched
 @triton.jit(do_not_specialize=["rows", "projecting"])
 def prepare_kernel(given: Projecting, listed: Listed, counters: tl.tensor, rows: int, projecting: int) -> None:
     """The first `projecting` programs project, and the others fill slots. Either kind may be absent."""

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..runtime import ROWS
+from ..runtime import ROWS, launched
 from .choose import choose_floors
 from .decide import decide_row, pick_item
 from .gather import SCRATCH, gather_words, read_tile, rows_of
@@ -86,6 +86,7 @@ def _run_task(
     tl.atomic_add(tickets + _FINISHED, 1, sem="release")
 
 
+@launched
 @triton.jit
 def round_kernel(
     source: Source, kept: Summaries, rules: Rules, asked: Asked, lists: Lists, work: Work, out: tl.tuple, ends: Phases

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...ops import _sign_layout
 from ..rounding import Rescoring, tanh
-from ..runtime import INF, split_program
+from ..runtime import INF, launched, split_program
 from .groups import DEVIATIONS
 from .prepare import COLUMNS, RESIDUE, SQUARES, TOTAL, Queries
 from .records import FACTS, SPREAD, TILE, Asked, Rules, Summaries, Work
@@ -54,6 +54,7 @@ def _total(queries: Queries, row: tl.tensor, rows: int, PART: tl.constexpr) -> t
     return tl.sum(total, 1)
 
 
+@launched
 @triton.jit
 def scan_kernel(
     queries: Queries, index: Codes, head: Rescoring, rules: Rules, asked: Asked, out: Summaries, work: Work,

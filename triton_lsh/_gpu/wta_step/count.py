@@ -9,13 +9,14 @@ from ..count_hits import WORDS, end_to_end, of_lanes
 from ..cuckoo_lookup import probe
 from ..levels import REQUIRED_LEVEL, TILE, count_levels
 from ..projection import projected
-from ..runtime import split_program
+from ..runtime import launched, split_program
 from ..wta_hash import hashed
 
 COLUMNS, CLEARED, BANDS = tl.constexpr(16), tl.constexpr(4096), tl.constexpr(4)
 SEGMENT = tl.constexpr(_wta_layout.SEGMENT)
 
 
+@launched
 @triton.jit
 def vectors_kernel(
     hidden: tl.tensor, centre: tl.tensor, projection: tl.tensor, vectors: tl.tensor, zeroed: tl.tensor,
@@ -40,6 +41,7 @@ def vectors_kernel(
         tl.store(zeroed + cleared, 0, mask=cleared < size)
 
 
+@launched
 @triton.jit
 def count_bands_kernel(
     vectors: tl.tensor, layout: WTALayout, cells: tl.tensor, rows: int, width: int, vocabulary: int,
@@ -71,6 +73,7 @@ def count_bands_kernel(
             tl.atomic_add(cells + group * vocabulary + word, amount, mask=counted, sem="relaxed")
 
 
+@launched
 @triton.jit
 def rank_kernel(
     cells: tl.tensor, favour: tl.tensor, is_frequent: tl.tensor, required: tl.tensor,

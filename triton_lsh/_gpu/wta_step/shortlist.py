@@ -6,7 +6,7 @@ import triton.language as tl
 from ..levels import LEVELS, TILE, chosen_in_tile, find_cut
 from ..rescore import products
 from ..rounding import Rescoring, after_product
-from ..runtime import INF, ROWS, split_program
+from ..runtime import INF, ROWS, launched, split_program
 
 BLOCK, TILES = tl.constexpr(32), tl.constexpr(256)
 
@@ -39,6 +39,7 @@ def _list_block(
         above_so_far, tied_so_far = above_so_far + tl.sum(above), tied_so_far + tl.sum(tied)
 
 
+@launched
 @triton.jit(do_not_specialize=["threshold", "minimum"])
 def shortlist_kernel(
     head: Rescoring, ranked: tl.tuple, found: tl.tuple, rows: int, vocabulary: int, threshold: int, capacity: int,

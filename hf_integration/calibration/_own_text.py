@@ -1,39 +1,36 @@
 """Collect the states that a model's head sees while the model samples its own text."""
 
-import contextlib
 import functools
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 from transformers import GenerationConfig, PreTrainedModel
 
 from triton_lsh import OutputLayer
 
+from .._progress import Progress, Stage
 from ..loops._decoder import Decoder
 from ..model._tap import Output, Tap
 from ..model._trial import with_prepared_inputs
 from ..model._watch import Watch
 from . import _prompts
-from ._widening import WideProducts
 
 _STEPS = 32
-_MIN_STATES = 1024
 _MAX_ROUNDS = 16
 
 
-def collect_states(
+def states_of_own_text(
     model: PreTrainedModel,
     tokenizer: Any,
     layer: OutputLayer,
     batches: list[dict[str, Any]] | None,
-    seed: int,
-    progress: bool,
+    wanted: int,
+    generator: torch.Generator,
+    progress: Progress,
 ) -> Tensor:
     """[count, dim]. Without the user's `batches`, it starts from built-in prompts."""
-    generator = torch.Generator().manual_seed(seed)
-    wanted = max(_MIN_STATES, layer.weight.shape[1] * 3 // 2, len(batches or ()) * _STEPS * 16)
+    wanted = max(wanted, len(batches or ()) * _STEPS * 16)
     eos = model.generation_config.eos_token_id if model.config.is_encoder_decoder else None
     ends = torch.tensor([] if eos is None else eos, dtype=torch.long, device=layer.weight.device).flatten()
     ends = ends[ends < len(layer.weight)]
@@ -50,7 +47,8 @@ def collect_states(
             assert hidden is not None  # The probe has seen the head get its states.
             hidden = hidden[:, 0].to(ends.device)
             states.append(hidden[running & hidden.isfinite().all(1)].float())
-            bar.update(min(len(states[-1]), wanted - bar.n))
+            count = min(sum(map(len, states)), wanted)
+            progress.show(Stage.CALIBRATING, f"triton-lsh: calibrating, {count} of {wanted} states")
             logits = layer.full(hidden)
             cumulative = (logits if may_end else logits.index_fill(1, ends, -torch.inf)).softmax(-1).cumsum(-1)
             draws = torch.rand((len(hidden), 1), generator=generator, dtype=torch.float32).to(ends.device)
@@ -62,24 +60,22 @@ def collect_states(
                 break
         return tokens
 
-    bar = tqdm(total=wanted, desc="triton-lsh: calibrating", unit=" states", leave=False, disable=not progress)
-    with bar, contextlib.nullcontext() if layer.weight.dtype == torch.float32 else WideProducts():
-        written = None
-        for turn in range(max(_MAX_ROUNDS, len(batches or ()))):
-            given = batches[turn % len(batches)] if batches else None
-            batch = given or _prompts.own_batch(model, tokenizer, generator)
-            assert batch is not None  # The probe has asked for inputs where none can be made up.
-            if (
-                given is None
-                and written is not None
-                and turn % 3 == 2
-                and model.config.is_encoder_decoder
-                and "input_ids" in batch
-            ):
-                batch = _prompts.token_batch(model, written[:, 1:].tolist())
-            # Made-up audio, or a terse model, would end every row at once.
-            may_end = turn < _MAX_ROUNDS // 4 and (given is not None or "input_ids" in batch)
-            written = with_prepared_inputs(model, batch, functools.partial(sample, may_end))
-            if sum(map(len, states)) >= wanted:
-                break
+    written = None
+    for turn in range(max(_MAX_ROUNDS, len(batches or ()))):
+        given = batches[turn % len(batches)] if batches else None
+        batch = given or _prompts.own_batch(model, tokenizer, generator)
+        assert batch is not None  # The probe has asked for inputs where none can be made up.
+        if (
+            given is None
+            and written is not None
+            and turn % 3 == 2
+            and model.config.is_encoder_decoder
+            and "input_ids" in batch
+        ):
+            batch = _prompts.token_batch(model, written[:, 1:].tolist())
+        # Made-up audio, or a terse model, would end every row at once.
+        may_end = turn < _MAX_ROUNDS // 4 and (given is not None or "input_ids" in batch)
+        written = with_prepared_inputs(model, batch, functools.partial(sample, may_end))
+        if sum(map(len, states)) >= wanted:
+            break
     return torch.cat(states)
