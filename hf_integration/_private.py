@@ -20,6 +20,12 @@ from ._reasons import Reason
 _LOOPS = "transformers.generation.utils"
 _PROCESSORS = "transformers.generation.logits_process"
 _BATCHING = "transformers.generation.continuous_batching"
+_SERVING = "transformers.cli.serving"
+_HANDLERS = {
+    "chat": f"{_SERVING}.chat_completion:ChatCompletionHandler",
+    "completion": f"{_SERVING}.completion:CompletionHandler",
+    "response": f"{_SERVING}.response:ResponseHandler",
+}
 
 # The decoding methods, and the hooks beside them, that dispatchers stand before.
 SAMPLE, BEAM_SEARCH, ASSISTED = "_sample", "_beam_search", "_assisted_decoding"
@@ -72,7 +78,13 @@ BATCHING_CONTRACTS: dict[str, tuple[str, ...]] = {
 }
 SERVING_CONTRACTS: dict[str, tuple[str, ...]] = {
     "transformers.cli.serve:Serve.__init__": ("ModelLoader", "force_model", "host"),
-    "transformers.cli.serving.model_manager:ModelLoader.load_model_and_processor": (),
+    f"{_SERVING}.model_manager:ModelLoader.load_model_and_processor": (),
+    f"{_SERVING}.model_manager:EngineClient.run_engine": ("CBGenerateRunner",),
+    f"{_SERVING}.utils:CBGenerateRunner.generate": ("_build_continuous_batching_kwargs", "manager", "count_tokens"),
+    f"{_SERVING}.utils:GenerateRunner._process_requests": ("cancelled_request_ids", "streamer"),
+    f"{_SERVING}.utils:GenerateRunner.submit": ("request_id", "function", "args", "stream"),
+    f"{_SERVING}.transcription:TranscriptionHandler.handle_request": ("request", "form"),
+    **{f"{handler}.handle_request": ("_build_generation_kwargs",) for handler in _HANDLERS.values()},
     "transformers.cli.transformers:app": (),
 }
 
@@ -236,10 +248,43 @@ def has_only_new_requests(runner: Any) -> bool:
 
 def model_loader() -> Any:
     """The class that loads a model in the server's own process for it."""
-    return _find("transformers.cli.serving.model_manager:ModelLoader")
+    return _find(f"{_SERVING}.model_manager:ModelLoader")
 
 
-def run_server(arguments: list[str], loader: Any) -> Any:
-    """`transformers serve`, with `loader` in the place of that class. Its command's check for updates is left out."""
-    vars(importlib.import_module("transformers.cli.serving.model_manager"))["ModelLoader"] = loader
+def batching_runner() -> Any:
+    """The class that takes requests there, with continuous batching."""
+    return _find(f"{_SERVING}.utils:CBGenerateRunner")
+
+
+def replace_in_server(loader: Any, runner: Any) -> None:
+    """Put subclasses in the places of those two."""
+    vars(importlib.import_module(f"{_SERVING}.model_manager")).update(ModelLoader=loader, CBGenerateRunner=runner)
+
+
+def on_each_request(check: Callable[[str, Any], None], complete: Callable[[Any, Any], dict[str, Any]]) -> None:
+    """Before a reply starts, call `check(endpoint, body)`, and then `complete(arguments of generate, body)`."""
+
+    def wrap(endpoint: str, handler: Any) -> None:
+        build = handler._build_generation_kwargs
+
+        def checked_build(self: Any, body: dict[str, Any], config: hf.GenerationConfig) -> dict[str, Any]:
+            check(endpoint, body)
+            return complete(build(self, body, config), body)
+
+        handler._build_generation_kwargs = checked_build
+
+    for endpoint, path in _HANDLERS.items():
+        wrap(endpoint, _find(path))
+    speech = _find(f"{_SERVING}.transcription:TranscriptionHandler")
+    transcribe = speech.handle_request
+
+    async def checked_transcribe(self: Any, request: Any) -> Any:
+        check("transcription", await request.form())
+        return await transcribe(self, request)
+
+    speech.handle_request = checked_transcribe
+
+
+def run_server(arguments: list[str]) -> Any:
+    """`transformers serve`, without its command's check for updates."""
     return _find("transformers.cli.transformers:app")(["serve", *arguments], prog_name="triton-lsh")

@@ -123,7 +123,7 @@ def server(run: Run) -> Iterator[Table]:
     if run.quick:
         return
     work = run.load(run.models(SMOLLM)[0])
-    # The server samples only with the settings that the checkpoint has.
+    # Stock's server samples only with the settings that the checkpoint has.
     work.model.generation_config.update(**CHAT)
     label, work.name = work.label, str(run.out.resolve() / "served")
     work.model.save_pretrained(work.name)

@@ -41,7 +41,7 @@ def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
             getattr(left[0], "min_tokens_to_keep", 1) == 1
             and getattr(left[0], "filter_value", -torch.inf) == -torch.inf
         )
-        if is_usual and _known.is_transformers_own(type(left[0]).__call__):
+        if is_usual and not _known.stranger_in(type(left[0]).__call__, ("transformers.", "hf_integration.")):
             processor = left.pop(0)
             settings[name] = getattr(processor, name) if type(processor) is kind else None
     if left:

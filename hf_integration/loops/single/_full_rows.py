@@ -27,9 +27,8 @@ def can_draw(call: Call, plan: Plan) -> bool:
         return False
     if _private.changed() or unusable(call.input_ids.device) or Plan(plan.warpers, sampling=True).obstacle:
         return False
-    return (
-        _trust.has_stock_parts(call.model, call.method) and _known.draws_as_torch_does() and not _known.meddling_mode()
-    )
+    is_stock = _trust.has_stock_parts(call.model, call.method) and _known.draws_as_torch_does()
+    return is_stock and not _known.meddling_mode()
 
 
 def sample_full_rows(call: Call, plan: Plan, stats: Stats, reason: Reason) -> Any:

@@ -20,7 +20,7 @@ from ..models import DISTILGPT2, tiny, trained
 openai = pytest.importorskip("openai")
 pytestmark = pytest.mark.slow
 TEMPLATE = "{% for message in messages %}{{ message.content }}{% endfor %}"
-FLAGS = ["--continuous-batching", "--device", "cpu", "--cb-num-blocks", "16", "--cb-max-batch-tokens", "128"]
+BATCHING = ["--continuous-batching", "--cb-num-blocks", "16", "--cb-max-batch-tokens", "128"]
 # The server's model process imports this on its way up, and reports each draw from the index.
 SPY = """
 import multiprocessing, os
@@ -36,13 +36,24 @@ if "--multiprocessing-fork" in __import__("sys").orig_argv:
 
 
 @contextlib.contextmanager
-def server(folder):
+def server(folder, flags):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     (folder / "sitecustomize.py").write_text(SPY)
     environment = os.environ | {"HF_HUB_OFFLINE": "1", "PYTHONPATH": str(folder), "DRAWS": str(folder / "draws")}
-    command = [sys.executable, "-m", "hf_integration", "serve", str(folder), "--port", str(port), *FLAGS]
+    command = [
+        sys.executable,
+        "-m",
+        "hf_integration",
+        "serve",
+        str(folder),
+        "--port",
+        str(port),
+        "--device",
+        "cpu",
+        *flags,
+    ]
     with (folder / "log").open("w") as log:
         process = subprocess.Popen(command, env=environment, stdout=log, stderr=log, start_new_session=True)
     try:
@@ -59,23 +70,35 @@ def server(folder):
         process.wait()
 
 
-def test_serving(tmp_path):
+@pytest.mark.parametrize("flags", [BATCHING, []], ids=["batching", "plain"])
+def test_serving(tmp_path, flags):
     if _private.changed(_private.SERVING_CONTRACTS):
         pytest.skip("this transformers has another server")
     tokenizer = trained(DISTILGPT2)[1]
     model = tiny(vocabulary=2**17)
     # Only the tokenizer's words can win.
     model.lm_head.weight.data[len(tokenizer) :] /= 100
-    # The server lets a request change only those settings that the checkpoint has.
-    model.generation_config.update(do_sample=True, temperature=0.9, top_k=50, top_p=0.95)
     model.save_pretrained(tmp_path)
     tokenizer.save_pretrained(tmp_path)
     (tmp_path / "chat_template.jinja").write_text(TEMPLATE)
     prompt = tokenizer("The old bridge", return_tensors="pt")
-    with torch.no_grad():
-        expected = tokenizer.decode(model.generate(**prompt, do_sample=False, max_new_tokens=8)[0, 3:])
 
-    with server(tmp_path) as (process, client):
+    def generated(seed=0, **options):
+        torch.manual_seed(seed)
+        return tokenizer.decode(model.generate(**prompt, **options, max_new_tokens=8, tokenizer=tokenizer)[0, 3:])
+
+    expected, pear = generated(), tokenizer(" pear")["input_ids"][0]
+    stop = tokenizer.decode(tokenizer(expected)["input_ids"][2])
+    honoured = [
+        ({"temperature": 1.5, "seed": 5}, generated(5, do_sample=True, temperature=1.5, top_k=0)),
+        ({"top_p": 0.95, "seed": 6}, generated(6, do_sample=True, top_p=0.95, top_k=0)),
+        ({"frequency_penalty": -0.9}, generated(repetition_penalty=0.1)),
+        ({"logit_bias": {str(pear): 100}}, " pear" * 8),
+        ({"stop": stop}, generated(stop_strings=stop)),
+    ]
+    assert expected not in [text for _, text in honoured]
+
+    with server(tmp_path, flags) as (process, client):
 
         def ask(**options):
             messages = [{"role": "user", "content": "The old bridge"}]
@@ -97,9 +120,23 @@ def test_serving(tmp_path):
             texts = list(pool.map(lambda options: streamed(**options), settings))
         assert [text == expected for text in texts] == [True, False, True] * 2
 
-        with pytest.raises(openai.APIStatusError) as refusal:
-            ask(max_tokens=-3, temperature="warm")
-        assert 400 <= refusal.value.status_code < 500
+        with concurrent.futures.ThreadPoolExecutor(2) as pool:
+            beside = pool.submit(streamed, temperature=2.0, max_tokens=60)
+            for options, text in honoured:
+                assert ask(**options).choices[0].message.content == text == streamed(**options), options
+            assert beside.result()
+        named = {"model": str(tmp_path)}
+        legacy = client.completions.create(**named, prompt="The", max_tokens=2, logit_bias={str(pear): 100})
+        assert legacy.choices[0].text == " pear pear"
+        assert client.responses.create(**named, input="The old bridge", max_output_tokens=8).output_text == expected
+
+        for name, value in {"temperature": "warm", "max_tokens": -3, "presence_penalty": 1, "n": 2}.items():
+            with pytest.raises(openai.BadRequestError, match=name):
+                streamed(**{name: value})
+        with pytest.raises(openai.BadRequestError, match="top_logprobs"):
+            client.responses.create(**named, input="The", top_logprobs=2)
+        with pytest.raises(openai.BadRequestError, match="language"):
+            client.audio.transcriptions.create(**named, file=b"", language="de")
         with ask(stream=True, max_tokens=500, temperature=0) as abandoned:
             next(iter(abandoned))
         assert streamed(temperature=0) == expected
@@ -108,5 +145,6 @@ def test_serving(tmp_path):
         os.killpg(process.pid, signal.SIGINT)
         assert process.wait(60) == 130 and not psutil.wait_procs(children, 20)[1]
     log = (tmp_path / "log").read_text()
-    assert "triton-lsh: attached to" in log and "full head" not in log and "KeyboardInterrupt" not in log
+    assert "triton-lsh: attached to" in log and "using the full head" not in log and "KeyboardInterrupt" not in log
+    assert "triton-lsh: in all, " in log
     assert sum(map(int, (tmp_path / "draws").read_text().split())) >= 9 * 8
