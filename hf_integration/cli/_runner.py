@@ -17,7 +17,7 @@ _EVERY_SETTING_ON = {"do_sample": True, "temperature": 0.5, "top_k": 1, "top_p":
 _WARPERS = _private.batch_processors().CLASSIC_TO_CB_PROCESSORS_MAP
 
 
-class _GreedyAtZero(_WARPERS[hf.TemperatureLogitsWarper]):  # type: ignore[misc]
+class _GreedyAtZero(_WARPERS[hf.TemperatureLogitsWarper]):  # type: ignore[misc, valid-type]
     """The sampler's meaning of a temperature of 0. A top_k of 1 would break ties at random."""
 
     def __call__(self, scores: Tensor, tensor_arg: Tensor) -> Tensor:

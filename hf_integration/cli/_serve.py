@@ -30,7 +30,7 @@ if _reason := _private.changed(_private.SERVING_CONTRACTS | _private.BATCHING_CO
 class AttachingLoader(_private.model_loader()):  # type: ignore[misc]
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Each process that the server starts is handed its loader."""
-        vars(self).update(state)
+        self.__dict__.update(state)
         _prepare_this_process()
 
     def load_model_and_processor(self, model_id: str, *args: Any, **kwargs: Any) -> tuple[Any, Any]:

@@ -7,8 +7,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .features import FEATURES
 from .float_products import WORDS, totals
-from .simd import FEATURES, I8, I16, I32, I64, call, prefetch_line, read, write
+from .simd import I8, I16, I32, I64, call, prefetch_line, read, write
 
 
 def has_vnni(features: frozenset[str]) -> bool:

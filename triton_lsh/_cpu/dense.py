@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._precision import narrows_fp32, without_autocast
 from . import rescore
-from .simd import FEATURES
+from .features import FEATURES
 
 # Up to this many rows the product waits on memory, which torch's reads several times slower than ours on many CPUs.
 _FEW_ROWS = 24

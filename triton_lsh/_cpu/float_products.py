@@ -9,7 +9,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .simd import F32, FEATURES, I32, I64, call, prefetch_line, read, widen, write
+from .features import FEATURES
+from .simd import F32, I32, I64, call, prefetch_line, read, widen, write
 
 FP32, BF16, FP16 = range(3)
 FORMATS = {torch.float32: FP32, torch.bfloat16: BF16, torch.float16: FP16}

@@ -13,7 +13,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..ops._sign_codes import BLOCK_WORDS
-from .simd import FEATURES, I8, I16, I32, I64, call, prefetch_line, read, write
+from .features import FEATURES
+from .simd import I8, I16, I32, I64, call, prefetch_line, read, write
 
 # A table's entries are at most this, so that four lookups add up within a byte.
 TABLE_LIMIT = 63

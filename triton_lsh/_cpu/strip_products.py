@@ -16,7 +16,8 @@ from numba.extending import intrinsic
 
 from ..ops._sign_codes import BLOCK_WORDS
 from .code_products import has_vnni, multiply_add
-from .simd import FEATURES, I8, I16, I32, I64, broadcast, call, prefetch_line, read, write
+from .features import FEATURES
+from .simd import I8, I16, I32, I64, broadcast, call, prefetch_line, read, write
 
 ROWS, TILE_ROWS = 4, 16
 # AVX2 adds this many groups of four coordinates in 16 bits. So of the coordinates that share a lane, those of either
