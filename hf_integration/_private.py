@@ -26,6 +26,7 @@ _HANDLERS = {
     "completion": f"{_SERVING}.completion:CompletionHandler",
     "response": f"{_SERVING}.response:ResponseHandler",
 }
+_SPEECH_HANDLER = f"{_SERVING}.transcription:TranscriptionHandler"
 
 # The decoding methods, and the hooks beside them, that dispatchers stand before.
 SAMPLE, BEAM_SEARCH, ASSISTED = "_sample", "_beam_search", "_assisted_decoding"
@@ -83,7 +84,7 @@ SERVING_CONTRACTS: dict[str, tuple[str, ...]] = {
     f"{_SERVING}.utils:CBGenerateRunner.generate": ("_build_continuous_batching_kwargs", "manager", "count_tokens"),
     f"{_SERVING}.utils:GenerateRunner._process_requests": ("cancelled_request_ids", "streamer"),
     f"{_SERVING}.utils:GenerateRunner.submit": ("request_id", "function", "args", "stream"),
-    f"{_SERVING}.transcription:TranscriptionHandler.handle_request": ("request", "form"),
+    f"{_SPEECH_HANDLER}.handle_request": ("request", "form"),
     **{f"{handler}.handle_request": ("_build_generation_kwargs",) for handler in _HANDLERS.values()},
     "transformers.cli.transformers:app": (),
 }
@@ -261,28 +262,31 @@ def replace_in_server(loader: Any, runner: Any) -> None:
     vars(importlib.import_module(f"{_SERVING}.model_manager")).update(ModelLoader=loader, CBGenerateRunner=runner)
 
 
-def on_each_request(check: Callable[[str, Any], None], complete: Callable[[Any, Any], dict[str, Any]]) -> None:
-    """Before a reply starts, call `check(endpoint, body)`, and then `complete(arguments of generate, body)`."""
+def around_each_request(around: Callable[..., Any]) -> None:
+    """Let `await around(endpoint, body or form, reply)` answer, where `await reply()` is the server's own answer."""
 
     def wrap(endpoint: str, handler: Any) -> None:
-        build = handler._build_generation_kwargs
+        handle = handler.handle_request
 
-        def checked_build(self: Any, body: dict[str, Any], config: hf.GenerationConfig) -> dict[str, Any]:
-            check(endpoint, body)
-            return complete(build(self, body, config), body)
+        async def handle_request(self: Any, request: Any, *args: Any) -> Any:
+            fields = request if isinstance(request, dict) else await request.form()
+            return await around(endpoint, fields, functools.partial(handle, self, request, *args))
 
-        handler._build_generation_kwargs = checked_build
+        handler.handle_request = handle_request
 
-    for endpoint, path in _HANDLERS.items():
+    for endpoint, path in (*_HANDLERS.items(), ("transcription", _SPEECH_HANDLER)):
         wrap(endpoint, _find(path))
-    speech = _find(f"{_SERVING}.transcription:TranscriptionHandler")
-    transcribe = speech.handle_request
 
-    async def checked_transcribe(self: Any, request: Any) -> Any:
-        check("transcription", await request.form())
-        return await transcribe(self, request)
 
-    speech.handle_request = checked_transcribe
+def after_reading_settings(complete: Callable[[Any, Any], dict[str, Any]]) -> None:
+    """A request for text gets `complete(the server's arguments for generate, body)`."""
+
+    def wrap(handler: Any) -> None:
+        build = handler._build_generation_kwargs
+        handler._build_generation_kwargs = lambda self, body, config: complete(build(self, body, config), body)
+
+    for path in _HANDLERS.values():
+        wrap(_find(path))
 
 
 def run_server(arguments: list[str]) -> Any:

@@ -88,7 +88,6 @@ def _own_config(body: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_fields(endpoint: str, body: Mapping[str, Any]) -> None:
-    """The server answers a ValueError with a 400."""
     given = {name: value for name, value in body.items() if value is not None and name not in _LABELS}
     for name, value in given.items():
         if name not in _HONOURED[endpoint] and not _is_usual(name, value):

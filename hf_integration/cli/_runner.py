@@ -1,4 +1,4 @@
-"""The server's runner for continuous batching. What the batch cannot honour runs beside it, in a plain `generate`."""
+"""The server's runner for continuous batching. What the batch cannot honour runs alone, in a plain `generate`."""
 
 import contextlib
 import copy
@@ -73,10 +73,9 @@ class Runner(_private.batching_runner()):  # type: ignore[misc]
 
         ids = torch.tensor([prompt], device=model.device)
         given = {"attention_mask": torch.ones_like(ids), "stopping_criteria": [is_cancelled], "streamer": streamer}
-        with contextlib.ExitStack() as exits:
+        # The batch waits: its forward pass changes the model's config while it lasts, and it draws from one generator.
+        with self.manager.pause(), contextlib.ExitStack() as exits:
             if (seed := settings.pop("seed", None)) is not None:
-                # The batch draws from the same generator, so it waits, and then finds it as it left it.
-                exits.enter_context(self.manager.pause())
                 devices = [] if ids.is_cpu else [ids.device]
                 exits.enter_context(torch.random.fork_rng(devices, device_type=ids.device.type))
                 torch.manual_seed(seed)

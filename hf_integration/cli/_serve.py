@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 import transformers
@@ -69,13 +70,27 @@ def _keep_reporting(stats: Stats) -> None:
     signal.signal(signal.SIGTERM, stop)
 
 
+async def _answer(endpoint: str, fields: Mapping[str, Any], reply: Callable[[], Awaitable[Any]]) -> Any:
+    from fastapi.responses import JSONResponse
+
+    try:
+        _requests.check_fields(endpoint, fields)
+        return await reply()
+    except ValueError as error:
+        # OpenAI's clients show the first of these, and transformers' read the second.
+        return JSONResponse(
+            {"error": {"message": str(error), "type": "invalid_request_error"}, "detail": str(error)}, 400
+        )
+
+
 @functools.cache
 def _prepare_this_process() -> None:
     # It derives from classes that are known to be there only once the contracts have been checked.
     from ._runner import Runner
 
     _private.replace_in_server(AttachingLoader, Runner)
-    _private.on_each_request(_requests.check_fields, _requests.completed)
+    _private.around_each_request(_answer)
+    _private.after_reading_settings(_requests.completed)
 
 
 def serve(model: str, flags: list[str], options: dict[str, Any]) -> None:
