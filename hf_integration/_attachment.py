@@ -12,13 +12,22 @@ from triton_lsh import Index, LSHHead, sample_logits
 
 from . import _private
 from ._progress import Progress
-from ._reasons import FULL_METHOD, NOT_INDEXED, Reason
+from ._reasons import COMPOSED, FULL_METHOD, NOT_INDEXED, Reason
 from ._stats import Stats
 from .calibration._indexing import Recipe
 from .calibration._prompts import blanked
-from .model._head import UnsupportedModelError, generating_model, head_module, shard_of, unwrapped
+from .model._head import (
+    UnsupportedModelError,
+    generating_model,
+    head_module,
+    is_composed,
+    shard_of,
+    unwrapped,
+    weight_of,
+)
 from .model._heads import Heads
-from .model._probe import Form, read_form
+from .model._layer import Form
+from .model._probe import read_form
 from .model._speed import unusable
 from .model._stamp import Stamp, form_stamp
 from .model._trust import reader_of_logits
@@ -61,7 +70,10 @@ class Attachment:
         if options.certified and not recipe.kind.bounded:
             raise ValueError(f"method {name!r} has no bound on the words that it leaves out, so it cannot be certified")
         module = head_module(model)
-        if shard_of(module.weight) is not None and not recipe.kind.bounded:
+        weight = weight_of(module)
+        if is_composed(module) and not recipe.kind.bounded:
+            raise UnsupportedModelError(f"method {name!r} cannot index a quantised head, or one with adapters")
+        if shard_of(weight) is not None and not recipe.kind.bounded:
             raise UnsupportedModelError(f"method {name!r} cannot index a sharded head")
 
         self.stats, self.is_open, self.method = Stats(), True, "full" if method == "full" else name
@@ -77,11 +89,11 @@ class Attachment:
         if self._unusable is None:
             self._form = form = read_form(model, recipe.batches)
             self._stamp = form_stamp(model, module)
-            if method != "full" and (index is not None or not unusable(module.weight.device)):
-                layer = form.layer(module, module.weight.dtype)
+            if method != "full" and (index is not None or not unusable(weight.device)):
+                layer = form.layer(module, weight.dtype)
                 built = LSHHead.of_layer(layer, index) if index else recipe.head(model, layer, options.cache)
                 self.heads.adopt(module, built)
-            if module.weight.is_cpu:
+            if weight.is_cpu:
                 _compile_the_step()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -97,7 +109,10 @@ class Attachment:
         if reason := self._unusable or _private.changed() or (module is not None and reader_of_logits(model, module)):
             return reason
         form = self._current_form(model)
-        return form if isinstance(form, Reason) else unusable(module.weight.device) or form
+        if isinstance(form, Reason):
+            return form
+        device = weight_of(module).device
+        return COMPOSED if device.type != "cpu" and is_composed(module) else unusable(device) or form
 
     def _current_form(self, model: PreTrainedModel) -> Form | Reason:
         with self._lock:

@@ -24,6 +24,10 @@ UNTAPPED = Reason(
 ONE_TOKEN = Reason("for one token, the product costs no more than checking that the weights are unchanged")
 GRADIENTS = Reason("gradients are on", "Generate under torch.no_grad()")
 GATHERED = Reason("the head is sharded, and only greedy search and sampling avoid gathering its logits")
+COMPOSED = Reason(
+    "a head that is quantised or has adapters is hashed only on a CPU",
+    "Merge the adapters, or leave the head out of quantisation",
+)
 UNTRUNCATED = Reason(
     "this kind of sampling can draw any word, and needs every word's score for it", "Setting top_k lets it hash"
 )

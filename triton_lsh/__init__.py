@@ -1,6 +1,7 @@
 """Hash a vocabulary, and score only the words that can matter. Tensors only: for models, see `hf_integration`."""
 
 from . import ops
+from ._composed_layer import Adapters, ComposedLayer, Quantised
 from ._head import LSHHead
 from ._linear import LSHLinear
 from ._output_layer import OutputLayer
@@ -17,8 +18,10 @@ from .sign._index import SignIndex, SignSettings
 from .wta._index import WTAIndex, WTASettings
 
 __all__ = [
+    "Adapters",
     "Answer",
     "Candidates",
+    "ComposedLayer",
     "Draw",
     "Edits",
     "Index",
@@ -27,6 +30,7 @@ __all__ = [
     "LSHLinear",
     "OutputLayer",
     "Penalties",
+    "Quantised",
     "Query",
     "ReservedNoise",
     "Seeds",

@@ -12,7 +12,6 @@ from .indexes._index import Index
 from .ops._bounds import BEAM_ACCURACY, LOGPROB_ACCURACY
 from .ops._checks import FLOAT32, FLOATS, INT64, Shapes, whole
 from .ops._devices import missing_kernels
-from .ops._head import dense_logits
 from .ops._registry import is_capturing
 from .ops._request import Found, Question, Report, Request, Settings, WordEdits, check_sizes
 from .sampling._dense import search_logits
@@ -251,7 +250,7 @@ class LSHHead:
         return search.run(hidden, request)
 
     def _run_densely(self, hidden: Tensor, request: Request) -> Found:
-        logits = dense_logits(hidden.flatten(0, 1), self._follower.layer._parts, request.question.rounded)
+        logits = self._follower.layer._dense(hidden.flatten(0, 1), request.question.rounded)
         return search_logits(logits, None, self._vocabulary, request)
 
     def _check(self, hidden: Tensor, *axes: str) -> Shapes:

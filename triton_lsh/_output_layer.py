@@ -1,6 +1,7 @@
 """The exact function that an index approximates, with the roundings of its dtype."""
 
 import hashlib
+import itertools
 from typing import Any, Self
 
 import torch
@@ -20,7 +21,7 @@ def fingerprint(weight: Tensor, bias: Tensor | None) -> str:
     """Identifies a head by its values, whatever its dtype and device. A bias of zeros is no bias."""
     digest = hashlib.sha256(str(list(weight.shape)).encode())
     parts = weight.detach().split(max(1, _HASHED_AT_ONCE // max(1, weight.shape[1])))
-    for part in (*parts, *([bias.detach()] if bias is not None and bias.any() else [])):
+    for part in itertools.chain(parts, [bias.detach()] if bias is not None and bias.any() else []):
         digest.update(part.cpu().float().contiguous().numpy().data)
     return digest.hexdigest()
 
@@ -57,6 +58,8 @@ class OutputLayer:
         # The caller's own objects show a new `.data`. Their aliases keep the memory that the kernels read.
         self._given = Sources._make(part if part is None or part.is_leaf else part.detach() for part in given)
         self._sources = Sources._make(None if part is None else part.detach() for part in given)
+        # What the check for changes reads.
+        self._summed = self._sources
         self.scale, self.cap, self._dtype = float(scale), cap, dtype
         self.is_linear = scale == 1 and cap is None
         self.weight = self._sources.weight.to(dtype).contiguous()
@@ -92,16 +95,19 @@ class OutputLayer:
     def current(self) -> Self:
         """The layer for the given tensors as they are now. That is this one, unless they have moved in memory."""
         if self._has_moved():
-            return type(self)(*self._given, self.scale, self.cap, self._dtype)
+            return self._remade()
         self._copy_again()
         return self
+
+    def _remade(self) -> Self:
+        return type(self)(*self._given, self.scale, self.cap, self._dtype)
 
     def _has_moved(self) -> bool:
         return list(map(_place, self._given)) != list(map(_place, self._sources))
 
     def _copy_again(self) -> None:
         with torch.inference_mode():
-            for own, source in zip((self.weight, self.bias, self.late_bias), self._sources, strict=True):
+            for own, source in zip((self._parts.weight, self.bias, self.late_bias), self._sources, strict=True):
                 if own is not None and source is not None and own.data_ptr() != source.data_ptr():
                     own.copy_(source)
 
@@ -111,10 +117,8 @@ class OutputLayer:
 
     def _word_sums(self) -> Tensor:
         """[vocabulary] int64. It reads every byte."""
-        keys = keys_for(self.weight)
-        return run_checked(
-            "word_sums", lambda: keys.new_empty(len(self.weight), dtype=torch.int64), self._sources, keys
-        )
+        keys = keys_for(self._summed.weight)
+        return run_checked("word_sums", lambda: keys.new_empty(len(self.weight), dtype=torch.int64), self._summed, keys)
 
     def squash(self, logits: Tensor) -> Tensor:
         return squash(logits, self.scale, self.cap)
@@ -122,7 +126,14 @@ class OutputLayer:
     def full(self, hidden: Tensor) -> Tensor:
         """[..., dim] -> [..., vocabulary]: every word's logit, in fp32."""
         rows = hidden.reshape(-1, hidden.shape[-1])
-        return dense_logits(rows, self._parts, True).float().view(*hidden.shape[:-1], self.weight.shape[0])
+        return self._dense(rows, True).float().view(*hidden.shape[:-1], self.weight.shape[0])
+
+    def _dense(self, hidden: Tensor, rounded: bool) -> Tensor:
+        return dense_logits(hidden, self._parts, rounded)
+
+    def _for_search(self, hidden: Tensor) -> tuple[str, tuple[Any, ...]]:
+        """The operation that searches this layer with a `sign` index, and its arguments before the layout."""
+        return "search", (hidden.contiguous(), self._parts)
 
     def normaliser(self, hidden: Tensor) -> Tensor:
         """hidden: [rows, dim] -> [rows] fp32, the logsumexp of every word's logit."""

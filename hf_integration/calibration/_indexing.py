@@ -13,7 +13,7 @@ from transformers import PreTrainedModel
 from triton_lsh import Index, InvalidIndexError, LSHHead, OutputLayer
 
 from .._progress import Progress, Stage
-from ..model._head import shard_of
+from ..model._head import shard_of, weight_of
 from . import _cache, _prompts
 from ._own_text import states_of_own_text
 from ._random_ids import states_of_random_ids
@@ -86,7 +86,7 @@ class Recipe:
 
     def head(self, model: PreTrainedModel, layer: OutputLayer, cache: bool) -> LSHHead:
         """A cache entry that is missing, bad or unwritable costs a build and nothing else."""
-        if shard_of(model.get_output_embeddings().weight) is not None:
+        if shard_of(weight_of(model.get_output_embeddings())) is not None:
             # From the weights alone. One rank must not calibrate while another reads its cache.
             return LSHHead.of_layer(layer, self.kind.build(layer.weight, None, layer.total_bias, self.settings))  # type: ignore[arg-type]
         key = (layer.fingerprint, self.settings, self.writes_text and self.tokenizer is None)

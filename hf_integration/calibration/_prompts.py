@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from transformers import PreTrainedModel
 
+from ..model._head import weight_of
+
 ROWS = 32
 _MAX_TOKENS = 128
 CLIPS = 4
@@ -69,7 +71,9 @@ def padded(model: PreTrainedModel, rows: Sequence[Sequence[int]], pad: int = 0) 
 def token_batch(model: PreTrainedModel, rows: Sequence[Sequence[int]]) -> dict[str, Any]:
     """Cut to leave room for new tokens, and fold ids that the model has no embedding for into its range."""
     limit = min(_MAX_TOKENS, (position_limit(model) or 2 * _MAX_TOKENS) // 2)
-    known = getattr(model.get_input_embeddings(), "num_embeddings", None) or len(model.get_output_embeddings().weight)
+    known = getattr(model.get_input_embeddings(), "num_embeddings", None) or len(
+        weight_of(model.get_output_embeddings())
+    )
     return padded(model, [[token % known for token in row[:limit]] or [0] for row in rows])
 
 

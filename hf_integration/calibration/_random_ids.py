@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from transformers import GenerationConfig, PreTrainedModel
 
+from ..model._head import weight_of
 from ..model._tap import Output, Tap
 from ..model._trial import uncached_logits, with_prepared_inputs
 from . import _prompts
@@ -33,7 +34,7 @@ def states_of_random_ids(model: PreTrainedModel, wanted: int, generator: torch.G
 
 
 def _random_batch(model: PreTrainedModel, wanted: int, generator: torch.Generator) -> dict[str, Any]:
-    vocabulary = len(model.get_output_embeddings().weight)
+    vocabulary = len(weight_of(model.get_output_embeddings()))
     limit = max(2, (_prompts.position_limit(model) or 2**30) - 2)
     if model.main_input_name == "input_ids":
         length = min(_LENGTH, limit)

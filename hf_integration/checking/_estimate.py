@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from torch import nn
 from transformers import PreTrainedModel
 
+from ..model._head import weight_of
+
 _EXPERT_COUNTS = ("num_experts", "num_local_experts", "n_routed_experts")
 _WORTHWHILE_SHARE = 0.1
 
@@ -54,4 +56,4 @@ def estimate(model: PreTrainedModel) -> Estimate:
         if module is not head and not isinstance(module, nn.Embedding):
             weights = sum(parameter.numel() for parameter in module.parameters(recurse=False))
             body += weights * (active if "experts" in name.split(".") else 1)
-    return Estimate(head.weight.numel(), round(body))
+    return Estimate(weight_of(head).numel(), round(body))

@@ -24,6 +24,7 @@ from ..checking import _check
 from ..checking._estimate import estimate
 from ..checking._tasks import Task, TextTask, is_speech, task_for
 from ..checking._timing import SideBySide, seeded
+from ..model._head import weight_of
 from ._inputs import InputError, Inputs, one_line
 from ._loading import load, load_without_weights
 from ._records import Input
@@ -148,7 +149,7 @@ def generate(args: argparse.Namespace, lines: Inputs) -> None:
             bar.update(len(batch))
 
     stats = handle.stats
-    summary = f"mean candidates: {stats.mean_candidates:.0f} of {len(model.get_output_embeddings().weight)} words"
+    summary = f"mean candidates: {stats.mean_candidates:.0f} of {len(weight_of(model.get_output_embeddings()))} words"
     print(f"{summary}; steps on the full head: {stats.full_head_steps} of {stats.steps}", file=sys.stderr)
     if compared:
         speedup = sum(sides.seconds[0]) / sum(sides.seconds[1])

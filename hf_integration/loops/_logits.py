@@ -11,8 +11,9 @@ from triton_lsh import Answer, Draw, Edits, Query, ReservedNoise, Seeds, sample_
 
 from .._reasons import GATHERED, NEW_WEIGHTS, NO_SPEECH, SMALL_HEAD, UNTAPPED, UNTRUNCATED, Reason
 from .._stats import Stats
+from ..model._head import weight_of
 from ..model._heads import Head, Heads
-from ..model._probe import Form
+from ..model._layer import Form
 from ..model._speed import is_too_many
 from ..processors._effects import Effects
 from ..processors._plan import Plan
@@ -155,7 +156,7 @@ class Source:
     def __init__(
         self, heads: Heads, stats: Stats, module: nn.Module, form: Form, plan: Plan, config: Any, batch: int
     ) -> None:
-        self.stats, self.plan, self.vocabulary = stats, plan, len(module.weight)  # type: ignore[arg-type]
+        self.stats, self.plan, self.vocabulary = stats, plan, len(weight_of(module))
         self.config: hf.GenerationConfig = config
         self._heads, self._module, self._form, self._batch = heads, module, form, batch
         # The items' places in the batch, once some have left it.

@@ -11,8 +11,8 @@ from .. import _private
 from .._attachment import Attachment
 from .._reasons import GATHERED, GRADIENTS, ONE_TOKEN, Reason
 from ..model import _known, _trust
-from ..model._head import shard_of
-from ..model._probe import Form
+from ..model._head import shard_of, weight_of
+from ..model._layer import Form
 from ..model._tap import Output
 from ..model._watch import Watch
 from ..processors._plan import Plan
@@ -73,7 +73,7 @@ def decode(call: Call, attachment: Attachment) -> Any:
         if body.observer:
             stats._explain("beam search takes no shortcuts with its rows or its cache", body.observer)
         # In half precision scores often tie, and how stock breaks a tie depends on the beams' rows.
-        in_order = bool(body.observer) or not unseen or plan.has_masks or _is_half(watch.head.weight, form)
+        in_order = bool(body.observer) or not unseen or plan.has_masks or _is_half(weight_of(watch.head), form)
         with (ShortcutDecoder if shortcuts else Decoder)(watch, tap, config, kwargs) as decoder:
             return beam_search(call, decoder, BeamStep(source, returned, in_order), shrink)
 
@@ -111,5 +111,5 @@ def _obstacle(call: Call) -> Reason | None:
         return Reason(f"LogitsProcessorList is patched by {found}", "Remove the patch while you generate")
     if type(call.processors) not in (hf.LogitsProcessorList, list):
         return Reason(f"the logits processors are in a {type(call.processors).__name__}", "Pass a plain list of them")
-    weight = getattr(call.model.get_output_embeddings(), "weight", None)
+    weight = weight_of(call.model.get_output_embeddings())
     return GATHERED if call.method != _private.SAMPLE and weight is not None and shard_of(weight) else None

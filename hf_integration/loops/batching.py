@@ -19,8 +19,9 @@ from .._attachment import Attachment
 from .._reasons import GATHERED, NEW_WEIGHTS, UNTAPPED, Reason, name_of
 from .._stats import Stats
 from ..model import _known, _tap
+from ..model._head import weight_of
 from ..model._heads import Head
-from ..model._probe import Form
+from ..model._layer import Form
 from ..model._watch import Watch
 from ._logits import refuse_invalid
 
@@ -96,7 +97,7 @@ class _Batching:
         if isinstance(form := attachment.read(model), Form):
             self._watch = Watch(model)
             self._tap = self._watch.tap(_tap.Output.EMPTY)
-            self._dtype = self._tap.dtype = form.autocast or model.get_output_embeddings().weight.dtype
+            self._dtype = self._tap.dtype = form.autocast or weight_of(model.get_output_embeddings()).dtype
         return form
 
     def _choose(self, is_varlen_batch: bool) -> Any:

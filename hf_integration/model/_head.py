@@ -7,6 +7,8 @@ import transformers
 from torch import Tensor, nn
 from transformers import GenerationMixin, PreTrainedModel
 
+from . import _adapters, _quantised
+
 _LEAVE_IT_OUT = (
     "Leave the head out of quantisation: pass llm_int8_skip_modules=[{name!r}] to BitsAndBytesConfig, "
     "modules_to_not_convert=[{name!r}] to TorchAoConfig and most other configs, or to torchao's quantize_ "
@@ -59,14 +61,41 @@ def generating_model(model: Any) -> PreTrainedModel:
     return model
 
 
-def head_module(model: PreTrainedModel) -> nn.Linear:
+def weight_of(head: Any) -> Any:
+    """A tensor with the shape, dtype and device of the head's weights, or None. Its values may not be the head's."""
+    base = _adapters.base_of(head)
+    if _quantised.is_dynamic(base):
+        return torch.empty((), dtype=torch.float32, device="cpu").expand(base.out_features, base.in_features)
+    return getattr(base, "weight", None)
+
+
+def is_composed(head: nn.Module) -> bool:
+    """Is it quantised, or are adapters acting on it now?"""
+    return _quantised.is_quantised(_adapters.base_of(head)) or bool(_adapters.active_on(head).tensors)
+
+
+def head_module(model: PreTrainedModel) -> nn.Module:
     head = model.get_output_embeddings()
     if head is None:
         raise UnsupportedModelError(f"{type(model).__name__} has no output embeddings")
+    _check_base(model, head, _adapters.base_of(head))
+    if cause := _adapters.obstacle(head) or (
+        "it is sharded" if shard_of(weight_of(head)) and is_composed(head) else ""
+    ):
+        raise UnsupportedModelError(f"the head has adapters, and {cause}: merge them first, with merge_and_unload()")
+    return head
+
+
+def _check_base(model: PreTrainedModel, outer: nn.Module, head: Any) -> None:
+    """head: the layer inside `outer`'s adapters, if it has any."""
     kind = f"{type(head).__module__}.{type(head).__name__}"
-    recipe = _LEAVE_IT_OUT.format(name=next((name for name, part in model.named_modules() if part is head), "lm_head"))
+    recipe = _LEAVE_IT_OUT.format(name=next((name for name, part in model.named_modules() if part is outer), "lm_head"))
     if kind.startswith("peft."):
-        raise UnsupportedModelError(f"the head is a {kind}: merge a LoRA head first, with merge_and_unload()")
+        raise UnsupportedModelError(f"the head is a {kind}: merge it first, with merge_and_unload()")
+    if _quantised.is_dynamic(head) or (type(head) is nn.Linear and _quantised.is_quantised(head)):
+        if cause := _quantised.obstacle(head):
+            raise UnsupportedModelError(f"the head is quantised in a way that we cannot reproduce: {cause}. {recipe}")
+        return
     if any(word in kind.lower() for word in ("quant", "bitsandbytes", "gptq", "awq", "hqq", "8bit", "4bit", "fp8")):
         raise UnsupportedModelError(f"the head is a {kind}, which is quantised. {recipe}")
     if not isinstance(head, nn.Linear):
@@ -92,4 +121,3 @@ def head_module(model: PreTrainedModel) -> nn.Linear:
         raise UnsupportedModelError("the head's weight is empty outside forward, as under DeepSpeed's ZeRO-3")
     if weight.is_meta:
         raise UnsupportedModelError("the head is offloaded: keep it in memory through device_map")
-    return head

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from triton_lsh import Draw, Index, LSHHead, OutputLayer, ShardedHead, sample_logits
 
 from .._reasons import SMALL_HEAD, Reason
-from ._head import local_part, shard_of
-from ._probe import Form
+from ._head import shard_of, weight_of
+from ._layer import Form, Makings, makings_of
 from ._speed import is_small
-from ._stamp import identity
+from ._stamp import Stamp
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Head:
     shard: where this is one rank's part, its first word, the whole vocabulary and the process group.
     is_bounded: the full head's result is promised. `wta` promises its shortlist's.
     is_unusable: the index could not be fitted to it. That is tried again at the next call.
-    sources: which parameters it is made from, and where they lie. versions: torch's counts of the writes to them.
+    copied: the values that the layer copied when it was made.
     """
 
     unhashed: OutputLayer
@@ -32,8 +32,8 @@ class Head:
     certified: bool | None
     insisted: bool
     is_bounded: bool
-    sources: list[Any]
-    versions: list[Any]
+    makings: Makings
+    copied: Stamp
     hashed: LSHHead | None = None
     reason: Reason | None = None
     is_unusable: bool = False
@@ -51,6 +51,11 @@ class Head:
         """Is the dense product standing in until changed weights are encoded?"""
         return self.hashed is not None and not self.hashed.is_fresh
 
+    def is_outdated(self, makings: Makings, is_doubted: bool) -> bool:
+        if makings.sources != self.makings.sources:
+            return True
+        return is_doubted and (self.is_unusable or not Stamp(makings.copied).matches(self.copied))
+
     def full(self, hidden: Tensor) -> Tensor:
         return (self.layer if self.shard is None else ShardedHead(self.layer, *self.shard)).full(hidden)
 
@@ -61,13 +66,6 @@ class Head:
         if hashed is None:
             return sample_logits(self.layer.full(hidden), **settings)
         return hashed.sample(hidden, certified=self.certified, **settings)
-
-
-def _sources_and_versions(module: Any) -> tuple[list[Any], list[Any]]:
-    parts = [part for part in (module.weight, module.bias) if part is not None]
-    identities = [identity(part) or () for part in parts]
-    sources = [(id(local_part(part)), facts[:-1]) for part, facts in zip(parts, identities, strict=True)]
-    return sources, [facts[-1] for facts in identities]
 
 
 class Heads:
@@ -111,25 +109,24 @@ class Heads:
     def get(self, module: nn.Module, form: Form, dtype: torch.dtype) -> Head:
         """For one step. A hashed head follows the values by itself."""
         with self._lock:
-            head, (sources, versions) = self._by_dtype.get(dtype), _sources_and_versions(module)
-            if head is None or head.sources != sources or (head.is_unusable and dtype not in self._checked):
+            head, makings, is_doubted = self._by_dtype.get(dtype), makings_of(module), dtype not in self._checked
+            if head is None or head.is_outdated(makings, is_doubted):
                 earlier = None if head is None else head.hashed
                 head = self._by_dtype[dtype] = self._unhashed(module, form.layer(module, dtype))
                 if head.reason is None:
                     self._bind(head, earlier)
-            is_doubted = dtype not in self._checked
             if head.hashed is not None and is_doubted:
                 self._check(head.hashed)
             # A forward that turns autocast on casts the weights at every step.
-            elif head.hashed is None and (is_doubted or head.versions != versions or form.autocast):
-                head.unhashed, head.versions = head.unhashed.current(), versions
+            elif head.hashed is None and (is_doubted or head.makings.versions != makings.versions or form.autocast):
+                head.unhashed, head.makings = head.unhashed.current(), makings
             self._checked.add(dtype)
             return head
 
     def hashed(self, module: nn.Module, form: Form) -> LSHHead | None:
         """For the present weights, whatever encoding them costs. None if that cannot be done."""
         with self._lock:
-            head = self.get(module, form, module.weight.dtype)  # type: ignore[arg-type]
+            head = self.get(module, form, weight_of(module).dtype)
             if head.hashed is None and self.index is not None:
                 self._bind(head, None)
             try:
@@ -154,8 +151,8 @@ class Heads:
 
     def _unhashed(self, module: nn.Module, layer: OutputLayer) -> Head:
         is_bounded = self.index is None or self.index.bounded
-        sources, versions = _sources_and_versions(module)
-        head = Head(layer, shard_of(module.weight), self._certified, self.insisted, is_bounded, sources, versions)
+        shard, makings = shard_of(weight_of(module)), makings_of(module)
+        head = Head(layer, shard, self._certified, self.insisted, is_bounded, makings, Stamp(makings.copied))
         if self.index is None:
             head.reason = self._why_no_index
         elif not self.insisted and is_small(layer.weight):

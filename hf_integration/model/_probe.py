@@ -1,33 +1,18 @@
 """Find out what function a model applies between its last states and its logits, by running it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from transformers import GenerationConfig, PreTrainedModel
 
-from triton_lsh import OutputLayer, ShardedHead
+from triton_lsh import ShardedHead
 
 from ..calibration import _prompts
-from ._head import UnsupportedModelError, head_module, local_part, shard_of
+from ._head import UnsupportedModelError, head_module, shard_of, weight_of
+from ._layer import Form
 from ._tap import Output, Tap
 from ._trial import uncached_logits, with_prepared_inputs
-
-
-class Form(NamedTuple):
-    """What a model does to its head's output."""
-
-    late_bias: Tensor | None
-    scale: float
-    cap: float | None
-    # The dtype of the head's product, if the model's forward turns autocast on by itself.
-    autocast: torch.dtype | None = None
-
-    def layer(self, head: Any, dtype: torch.dtype) -> OutputLayer:
-        weight, bias = local_part(head.weight), None if head.bias is None else local_part(head.bias)
-        late_bias, (first, *_) = self.late_bias, shard_of(head.weight) or (0,)
-        late_bias = None if late_bias is None else late_bias[first : first + len(weight)].to(weight.device)
-        return OutputLayer(weight, bias, late_bias, self.scale, self.cap, dtype)
 
 
 def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> Form:
@@ -36,7 +21,8 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
     batch = _prompts.own_batch(model, None, torch.Generator().manual_seed(0), rows=1) or next(iter(batches or ()), None)
     if batch is None:
         raise UnsupportedModelError(f"this model reads {model.main_input_name}: pass model inputs as calibration=")
-    vocabulary, device = len(head.weight), head.weight.device
+    weight = weight_of(head)
+    vocabulary, device = len(weight), weight.device
     ramp = torch.linspace(-60, 60, vocabulary, dtype=torch.float32, device=device)
     signals = torch.stack([torch.zeros_like(ramp), torch.ones_like(ramp), torch.full_like(ramp, 1e9), ramp])
 
@@ -58,9 +44,9 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
     if hidden is None or responses.shape != signals.shape:
         raise UnsupportedModelError("the model's logits are not its head's output, column for column")
 
-    form = _fit(head, responses.cpu().double())
-    form = form._replace(autocast=None if hidden.dtype == head.weight.dtype else hidden.dtype)
-    layer, shard = form.layer(head, hidden.dtype), shard_of(head.weight)
+    form = _fit(weight, responses.cpu().double())
+    form = form._replace(autocast=None if hidden.dtype == weight.dtype else hidden.dtype)
+    layer, shard = form.layer(head, hidden.dtype), shard_of(weight)
     late = 0 if form.late_bias is None else form.late_bias
     if not torch.allclose(layer.squash(ramp + late), responses[3].float(), rtol=1e-4, atol=1e-3):
         raise UnsupportedModelError("the model edits its head's output by more than a bias, a scale and a soft cap")
@@ -70,7 +56,7 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
     return form
 
 
-def _fit(head: nn.Linear, responses: Tensor) -> Form:
+def _fit(weight: Tensor, responses: Tensor) -> Form:
     zero, one, huge, _ = responses
     cap = float(huge.max()) if 0 < huge.max() < 1e4 else None
     if cap is not None:
@@ -79,7 +65,7 @@ def _fit(head: nn.Linear, responses: Tensor) -> Form:
     scale = 1.0 if abs(scale - 1) < 1e-4 else scale
     if not (scale > 0 and zero.abs().max() < 1e6):
         raise UnsupportedModelError("the model overwrites some of its logits, or its head's output is not finite")
-    late_bias = (zero / scale).float().to(head.weight.device) if zero.any() else None
-    if late_bias is not None and torch.equal(late_bias.to(head.weight.dtype).float(), late_bias):
-        late_bias = late_bias.to(head.weight.dtype)
+    late_bias = (zero / scale).float().to(weight.device) if zero.any() else None
+    if late_bias is not None and torch.equal(late_bias.to(weight.dtype).float(), late_bias):
+        late_bias = late_bias.to(weight.dtype)
     return Form(late_bias, scale, cap)

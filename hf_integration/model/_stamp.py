@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from ._head import local_part
+from ._head import local_part, weight_of
 from ._tap import own_forward
 from ._trust import around_head
 
@@ -57,7 +57,7 @@ def form_stamp(model: PreTrainedModel, head: nn.Module) -> Stamp:
         for name, value in vars(owner).items()
         if type(value) in (int, float) and not name.endswith(_IRRELEVANT)
     ]
-    weight = getattr(head, "weight", None)
+    weight = weight_of(head)
     kinds = id(head), type(head), type(weight), (identity(weight) or ())[1:4]
     forwards = id(own_forward(head)), id(own_forward(model)), type(model).forward
     return Stamp(tensors_after_head(model, head), (numbers, kinds, forwards))

@@ -15,6 +15,10 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
+from ._adapters import base_of
+from ._head import weight_of
+from ._quantised import is_dynamic, is_quantised, round_together
+
 _LOCK = threading.Lock()
 _USERS: collections.Counter[nn.Module] = collections.Counter()
 _THREAD = threading.local()
@@ -81,25 +85,25 @@ def active(tap: Tap | None) -> Iterator[None]:
 # Its name is the attribute's, so that a head can be pickled while it is tapped.
 def forward(module: Any, *args: Any, **kwargs: Any) -> Tensor:
     tap = current()
-    if tap is not None and tap.module is module and len(args) == 1 and args[0].ndim == 3:
+    if tap is not None and tap.module is module and len(args) == 1 and not kwargs and args[0].ndim == 3:
         hidden, dtype = args[0], _product_dtype(module, args[0])
         if tap.accepts() and dtype is not None and tap.dtype in (None, dtype):
-            tap.hidden = hidden.to(dtype)
+            tap.hidden = round_together(hidden) if is_dynamic(base_of(module)) else hidden.to(dtype)
             if tap.replacement is not None:
                 return tap.replacement
             if tap.output is not Output.REAL:
                 positions = hidden.shape[1] if tap.output is Output.EACH else int(tap.output is Output.LAST)
-                return hidden.new_zeros((hidden.shape[0], positions, module.weight.shape[0]), dtype=dtype)
+                return hidden.new_zeros((hidden.shape[0], positions, weight_of(module).shape[0]), dtype=dtype)
     previous = getattr(module, "_untapped_forward", None)
     return type(module).forward(module, *args, **kwargs) if previous is None else previous(*args, **kwargs)
 
 
 def _product_dtype(module: Any, hidden: Tensor) -> torch.dtype | None:
-    """None where the head would refuse these states."""
+    """None where the head would refuse these states, or treat them in a way that we do not know."""
     kind = hidden.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind):
-        return torch.get_autocast_dtype(kind)
-    return hidden.dtype if hidden.dtype == module.weight.dtype else None
+        return None if is_quantised(base_of(module)) else torch.get_autocast_dtype(kind)
+    return hidden.dtype if hidden.dtype == weight_of(module).dtype else None
 
 
 def own_forward(module: nn.Module) -> Any:

@@ -14,6 +14,7 @@ from triton_lsh import full_precision
 from .. import _private
 from . import _tap
 from ._fence import Skipped, skipping
+from ._head import weight_of
 
 Result = TypeVar("Result")
 
@@ -58,7 +59,7 @@ def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Cal
 
     arguments = {**_PLAIN, **{name: value for name, value in batch.items() if name != "labels"}}
     head = model.get_output_embeddings()
-    with _undisturbed(model, head.weight.device), _tap.installed(head):
+    with _undisturbed(model, weight_of(head).device), _tap.installed(head):
         try:
             return run(Skipped.OF_THE_USER)
         except Exception:

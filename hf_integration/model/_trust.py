@@ -12,6 +12,7 @@ from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 from .. import _private
 from .._reasons import Reason, name_of
 from . import _known
+from ._adapters import drops_out
 from ._known import hook_in, stranger_in
 from ._tap import own_forward
 
@@ -101,6 +102,15 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
         is_a_models = forward.__module__.startswith("transformers.models.")
         if is_a_models and (found := _known.patched_helper(forward.__module__, forward.__code__.co_names)):
             return Reason(f"{found}, which may read or edit the logits", advice)
+    for name, module in list(head.named_modules())[1:]:
+        if found := stranger_on(module):
+            return Reason(f"the head's part {name} {found}, which may read or edit the logits", advice)
+        if found := stranger_in(type(module).forward):
+            return Reason(f"the head's part {name} has a forward of its own, {found}", advice)
+    if drops_out(head):
+        return Reason(
+            "the head's adapter has dropout, and is in training mode", "Call model.eval() before you generate"
+        )
     if found := stranger_in(getattr(model, _private.READS_OUTPUTS)):
         return Reason(f"{found} is handed the model's outputs at each step, and may read the logits", _REMOVE_IT)
     return None

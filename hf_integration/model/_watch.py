@@ -6,7 +6,7 @@ from typing import Self
 from torch.utils.hooks import RemovableHandle
 from transformers import PreTrainedModel
 
-from . import _fence, _tap, _trust
+from . import _adapters, _fence, _tap, _trust
 from ._stamp import Stamp, identity, tensors_after_head
 
 
@@ -56,6 +56,8 @@ class Watch:
     def update(self) -> None:
         model = self.model
         if model.get_output_embeddings() is not self.head or not Stamp(self._tensors).matches(self._values):
+            self.is_trusted = False
+        if _adapters.obstacle(self.head):
             self.is_trusted = False
         # A method that is patched on a module is one more of its attributes.
         attributes = self._attribute_counts()

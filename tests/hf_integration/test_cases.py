@@ -5,7 +5,7 @@ import warnings
 import pytest
 import torch
 
-from hf_integration import UnsupportedModelError, attach
+from hf_integration import attach
 from hf_integration._attach import handle_of
 from triton_lsh import InvalidIndexError
 
@@ -155,12 +155,6 @@ def test_a_setting_that_always_needs_the_full_head_warns_once_and_is_counted(met
             )
     assert ["every word's score" in str(warning.message) for warning in caught] == [True]
     assert handle.stats.full_head_steps == handle.stats.steps == 12
-
-
-def test_a_quantised_head_is_refused_by_name(method):
-    model = torch.ao.quantization.quantize_dynamic(tiny(), {"lm_head"})
-    with pytest.raises(UnsupportedModelError, match="quantized"):
-        attach(model, method=method)
 
 
 @pytest.mark.parametrize("beams", [1, 3])

@@ -3,11 +3,13 @@
 import torch
 
 from triton_lsh import ops
+from triton_lsh.ops._composed import Parts
 from triton_lsh.ops._head import Head
 from triton_lsh.ops._registry import flattened
 from triton_lsh.ops._request import NoiseSource, Question, Report, Request, RowSettings, Settings, WordEdits
 from triton_lsh.ops._word_sums import Ledger, keys_for
 from triton_lsh.ops._wta_step import Shortlisting
+from triton_lsh.sampling._race import densely
 
 from .heads import queries, sign_index, synthetic, wta_head
 
@@ -29,7 +31,21 @@ def valid_calls():
     keys = keys_for(weight)
     sums = torch.ops.triton_lsh.word_sums(weight, bias, None, keys)
     ledger = Ledger(keys, sums, *(torch.zeros(size, dtype=torch.int32) for size in (7, 1)), torch.ones(72))
+    steps = torch.rand(1668, 3) / 200
+    parts = Parts(
+        digits=torch.randint(-127, 128, weight.shape, dtype=torch.int8),
+        steps=steps,
+        offsets=steps / 2,
+        replaced=torch.tensor([4, 9, 1000]),
+        replacements=weight[:3].clone(),
+        factors=torch.rand(1668),
+        up=torch.randn(1668, 5) / 9,
+        down=torch.randn(5, 72) / 9,
+    )
+    composed = head._replace(weight=weight[:, :0].clone()), parts
     return {
+        "dense_composed": tuple(flattened(rows, *composed, True)),
+        "search_composed": tuple(flattened(rows, *composed, sign_index()._layout(), densely(request))),
         "word_sums": (weight, bias, bias / 2, keys),
         "check_words": (weight, bias, None, *ledger, 2),
         "search": tuple(flattened(rows, head, sign_index()._layout(), request)),

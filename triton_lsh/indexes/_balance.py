@@ -1,10 +1,12 @@
 """Map states and words into a space where hashing sees what matters for their inner products."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._composed_layer import ComposedWeight
 from ..ops._checks import FLOATS, Shapes, at_least
 
 _SHRINKAGE = 0.05
@@ -24,14 +26,17 @@ class Balance(NamedTuple):
     word_map: Tensor
 
 
-def slices(weight: Tensor) -> tuple[Tensor, ...]:
+def slices(weight: Tensor) -> Iterable[Tensor]:
     """Whole blocks of words, few enough at a time that working copies stay small."""
     return weight.detach().split(max(1, _SLICE_ELEMENTS // weight.shape[1] // 64) * 64)
 
 
 def check_training_inputs(weight: Tensor, bias: Tensor | None, states: Tensor | None) -> None:
-    shapes = Shapes()
-    shapes.check("weight", weight, FLOATS, "vocabulary", "dim")
+    if isinstance(weight, ComposedWeight):
+        shapes = Shapes(weight.device, vocabulary=weight.shape[0], dim=weight.shape[1])
+    else:
+        shapes = Shapes()
+        shapes.check("weight", weight, FLOATS, "vocabulary", "dim")
     shapes.check("bias", bias, FLOATS, "vocabulary")
     shapes.check("states", states, FLOATS, "count", "dim")
     at_least("each side of weight", min(weight.shape), 1)

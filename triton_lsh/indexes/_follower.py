@@ -68,7 +68,7 @@ class Follower:
     def _use(self, search: Search, sums: Tensor) -> None:
         turns, changed = (sums.new_zeros(size, dtype=torch.int32) for size in (stripes_of(len(sums)), 1))
         self.search, self._quiet_alarm = search, search.alarm.clone()
-        self._ledger = Ledger(keys_for(self.layer.weight), sums, turns, changed, search.alarm)
+        self._ledger = Ledger(keys_for(self.layer._summed.weight), sums, turns, changed, search.alarm)
         self._changed_on_host = (
             changed if changed.is_cpu else torch.zeros(1, dtype=torch.int32, pin_memory=sums.is_cuda)
         )
@@ -141,7 +141,7 @@ class Follower:
         def allocate() -> Tensor:
             return torch.empty_like(ledger.turns, dtype=torch.bool)
 
-        run_checked("check_words", allocate, self.layer._sources, ledger, count)
+        run_checked("check_words", allocate, self.layer._summed, ledger, count)
 
     def ask_the_device(self) -> None:
         """Its answer reaches a later `count`, so that the host never waits."""

@@ -1,6 +1,6 @@
 """The kernels, as `torch.library` operations on your own tensors. None of them records gradients."""
 
-from . import _dense, _search, _word_sums, _wta_step  # noqa: F401  They define operations that only `LSHHead` calls.
+from . import _composed, _dense, _search, _word_sums, _wta_step  # noqa: F401  Only `LSHHead` calls their operations.
 from ._best_words import best_words
 from ._compact import compact
 from ._count_hits import count_hits

@@ -115,7 +115,8 @@ def run_checked(name: str, allocate: Callable[[], Any], *args: Any) -> Any:
     if not is_recorded(first):
         if first.is_cpu:
             return launch("cpu")
-        if first.is_cuda and (results := _on_gpu(name, first.device, lambda: launch("gpu"))) is not None:
+        has_launcher = first.is_cuda and "gpu" in OPERATIONS[name].kernels
+        if has_launcher and (results := _on_gpu(name, first.device, lambda: launch("gpu"))) is not None:
             return results
     return getattr(torch.ops.triton_lsh, name)(*flattened(*args))
 

@@ -1,6 +1,6 @@
 """The step: each row's best words, exact, and the mass of the rest, and all that follows from those.
 
-`_twin` is the specification. It lists every word. The kernels list only as many as the answer depends on, so they
+`twin_of_step` is the specification. It lists every word. The kernels list only as many as the answer depends on, so they
 agree with it on every token and exact logit, and on the normaliser within its error.
 """
 
@@ -18,7 +18,7 @@ from ._request import RANGES, Found, Question, Report, Request, Settings, WordEd
 from ._sign_layout import SignLayout, check_layout
 
 
-def _twin(logits: Tensor, request: Request) -> Found:
+def twin_of_step(logits: Tensor, request: Request) -> Found:
     """logits: [rows, vocabulary] fp32."""
     question, (rows, vocabulary) = request.question, logits.shape
     settings, is_valid = settings_of(request, logits)
@@ -157,7 +157,7 @@ def lists_kept_words(question: Question) -> bool:
 
 
 def _index_twin(hidden: Tensor, head: Head, layout: SignLayout, request: Request) -> Found:
-    return _twin(exact_logits(hidden, head, request.question.rounded), request)
+    return twin_of_step(exact_logits(hidden, head, request.question.rounded), request)
 
 
 def _index_outputs(hidden: Tensor, head: Head, layout: SignLayout, request: Request) -> Found:
@@ -175,11 +175,11 @@ def _logits_twin(logits: Tensor, ids: Tensor | None, vocabulary: int, request: R
     A list ascends, and is then padded with -1. Without one, the columns are the words.
     """
     if ids is None:
-        return _twin(logits.float(), request)
+        return twin_of_step(logits.float(), request)
     columns = ids.where((ids >= 0) & (ids < vocabulary), vocabulary)
     columns = columns.repeat_interleave(logits.shape[0] // max(1, ids.shape[0]), 0)
     rows = logits.new_full((logits.shape[0], vocabulary + 1), -math.inf).scatter(1, columns, logits)
-    found = _twin(rows[:, :vocabulary].float(), request)
+    found = twin_of_step(rows[:, :vocabulary].float(), request)
     return found._replace(scored=(columns < vocabulary).sum(1).int())
 
 

@@ -38,9 +38,12 @@ class SignSearch(Search):
         return self
 
     def run(self, hidden: Tensor, request: Request) -> Found:
-        rows = hidden.flatten(0, 1).contiguous()
-        arguments = rows, self._layer._parts, self._layout, request
-        return Found(*run_checked("search", lambda: allocate(rows, request.question, self._vocabulary), *arguments))
+        rows = hidden.flatten(0, 1)
+        name, arguments = self._layer._for_search(rows)
+        found = run_checked(
+            name, lambda: allocate(rows, request.question, self._vocabulary), *arguments, self._layout, request
+        )
+        return Found(*found)
 
     def candidates(
         self, hidden: Tensor, offsets: Tensor | None, minimum: int, budget: int | None, normalised: bool

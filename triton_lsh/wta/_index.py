@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from .._composed_layer import ComposedWeight
 from .._output_layer import OutputLayer, fingerprint
 from .._precision import building
 from ..indexes._balance import balance, check_training_inputs, implied_states, slices
@@ -57,6 +58,11 @@ class WTATensors(NamedTuple):
     table: Tensor
     seeds: Tensor
     frequent_ids: Tensor
+
+
+def _refuse_composed(weight: object) -> None:
+    if isinstance(weight, ComposedWeight):
+        raise ValueError("the head is quantised or has adapters, which only a 'sign' index can serve")
 
 
 class WTAIndex(Index):
@@ -109,6 +115,7 @@ class WTAIndex(Index):
         settings = settings or WTASettings()
         if states is None:
             raise TypeError("states must be a tensor of typical queries, not None")
+        _refuse_composed(weight)
         check_training_inputs(weight, bias, states)
         with building(weight.device):
             return cls._build(weight, states, bias, settings, counts)
@@ -169,6 +176,7 @@ class WTAIndex(Index):
 
     def _refreshed(self, layer: OutputLayer, words: Tensor | None) -> Self:
         """Built again whole, with the same settings and frequent words."""
+        _refuse_composed(layer.weight)
         with building(layer.weight.device):
             frequent = self._tensors.frequent_ids.cpu()
             frequent = frequent[frequent < len(layer.weight)]
@@ -185,6 +193,7 @@ class WTAIndex(Index):
         return self._tensors.word_ids.shape[1], self._tensors.centre.shape[0]
 
     def _search(self, layer: OutputLayer) -> WTASearch:
+        _refuse_composed(layer.weight)
         assert self._layout is not None
         return WTASearch(layer, self._layout, self.settings.threshold, self.settings.budget)
 

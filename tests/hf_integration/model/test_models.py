@@ -74,9 +74,7 @@ def test_a_head_whose_forward_is_not_its_weights_is_refused():
         attach(model)
 
 
-def test_a_lora_head_is_refused_and_a_lora_body_works():
-    with pytest.raises(UnsupportedModelError, match="LoRA"):
-        attach(peft.get_peft_model(tiny(), peft.LoraConfig(target_modules=["lm_head"])))
+def test_a_lora_body_works():
     model = peft.get_peft_model(
         tiny(), peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj"], init_lora_weights=False)
     ).eval()

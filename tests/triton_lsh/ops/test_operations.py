@@ -43,7 +43,7 @@ def test_a_wrong_shape_dtype_or_device_is_named(name):
     args = valid_calls()[name]
     for place, argument in enumerate(getattr(torch.ops.triton_lsh, name).default._schema.arguments):
         if torch.is_tensor(args[place]):
-            for wrong in (args[place][None], args[place].to(torch.int8)):
+            for wrong in (args[place][None], args[place].to(torch.uint16)):
                 with pytest.raises(
                     (TypeError, ValueError), match=SHOWN_AS.get(argument.name, SHORT.sub("", argument.name))
                 ):
@@ -61,7 +61,7 @@ def test_no_rows_give_no_results(name):
         arg[:0] if torch.is_tensor(arg) and len(arg) == len(args[0]) and (not place or len(arg) == 2) else arg
         for place, arg in enumerate(args)
     ]
-    if name in ("search", "search_logits", "wta_step"):
+    if name in ("search", "search_composed", "search_logits", "wta_step"):
         emptied = tree_map_only(torch.Tensor, lambda arg: arg[:0] if len(arg) == 2 and arg.ndim < 4 else arg, args)
     results = function_of(name)(*emptied)
     assert all(result.numel() == 0 for result in (results if isinstance(results, tuple) else [results]))

@@ -4,6 +4,7 @@ A row that is too flat for that, or that finds the index stale, gets the dense p
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch import Tensor
 from ...ops._head import Head, after_product, dropped_bits, rounding_slack
 from ...ops._request import Found, Request
 from ...ops._sign_layout import SignLayout
-from ..dense import products
+from .. import dense
 from ..plane_sums import CAN_LOOK_UP
 from ..strip_products import can_use_tiles
 from .launcher import Launcher, floats_of
@@ -49,11 +50,9 @@ def bits_to_scan(head: Head, layout: SignLayout, request: Request) -> int:
     return 4
 
 
-def _search_index(launcher: Launcher, hidden: Tensor, head: Head, layout: SignLayout, request: Request) -> int:
-    """Returns the number of rows that are left UNFINISHED."""
-    (rows, dim), rounded = hidden.shape, request.question.rounded
+def weights_of(head: Head, dim: int, rounded: bool) -> Weights:
     dropped, late_dropped = dropped_bits(head, rounded)
-    weights = Weights(
+    return Weights(
         weight=floats_of(head.weight),
         bias=floats_of(head.bias),
         late_bias=floats_of(head.late_bias),
@@ -64,7 +63,10 @@ def _search_index(launcher: Launcher, hidden: Tensor, head: Head, layout: SignLa
         cap=head.cap,
         slack=rounding_slack(head, rounded),
     )
-    codes = Codes(
+
+
+def _codes_of(layout: SignLayout, bits: int, rows: int) -> Codes:
+    return Codes(
         centre=layout.centre.data_ptr(),
         projection=layout.projection.data_ptr(),
         codes=layout.codes.data_ptr(),
@@ -72,24 +74,42 @@ def _search_index(launcher: Launcher, hidden: Tensor, head: Head, layout: SignLa
         terms=layout.terms.data_ptr(),
         ratios=layout.ratios.data_ptr(),
         width=layout.projection.shape[0] - 1,
-        bits=bits_to_scan(head, layout, request),
+        bits=bits,
         tiles=rows >= _ROWS_FOR_TILES and can_use_tiles(),
     )
-    unfinished = 0
-    for first in range(0, rows, launcher.group_rows):
-        group = Group(floats_of(hidden, first), min(launcher.group_rows, rows - first), first)
-        unfinished += launcher.run(group, weights, codes)
-    return unfinished
+
+
+def search(
+    hidden: Tensor,
+    head: Head,
+    weights: Weights,
+    products: Callable[[Tensor], Tensor],
+    layout: SignLayout,
+    request: Request,
+    found: Found,
+) -> None:
+    """products: every word's, for the states that the index gives up on."""
+    rows, vocabulary = hidden.shape[0], head.weight.shape[0]
+    launcher = Launcher(request, found, vocabulary, layout.projection.shape[0] - 1)
+    if request.question.dense:
+        found.stale.zero_()
+        found.scored.fill_(UNFINISHED)
+    else:
+        codes, unfinished = _codes_of(layout, bits_to_scan(head, layout, request), rows), 0
+        for first in range(0, rows, launcher.group_rows):
+            group = Group(floats_of(hidden, first), min(launcher.group_rows, rows - first), first)
+            unfinished += launcher.run(group, weights, codes)
+        if not unfinished:
+            return
+    for places in (found.scored == UNFINISHED).nonzero()[:, 0].contiguous().split(launcher.group_rows):
+        logits = after_product(head, products(hidden[places]))
+        launcher.run(Group(floats_of(logits), len(places), places=places.data_ptr(), size=vocabulary))
 
 
 def launch(hidden: Tensor, head: Head, layout: SignLayout, request: Request, *results: Tensor) -> None:
-    found, question, vocabulary = Found._make(results), request.question, head.weight.shape[0]
-    launcher = Launcher(request, found, vocabulary, layout.projection.shape[0] - 1)
-    if question.dense:
-        found.stale.zero_()
-        found.scored.fill_(UNFINISHED)
-    elif not _search_index(launcher, hidden, head, layout, request):
-        return
-    for places in (found.scored == UNFINISHED).nonzero()[:, 0].contiguous().split(launcher.group_rows):
-        logits = after_product(head, products(hidden[places], head.weight, head.bias, question.rounded))
-        launcher.run(Group(floats_of(logits), len(places), places=places.data_ptr(), size=vocabulary))
+    rounded = request.question.rounded
+
+    def products(states: Tensor) -> Tensor:
+        return dense.products(states, head.weight, head.bias, rounded)
+
+    search(hidden, head, weights_of(head, hidden.shape[1], rounded), products, layout, request, Found._make(results))

@@ -25,7 +25,10 @@ class Floats(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """An `ops._head.Head`. Rounding drops `dropped_bits` bits, or `late_dropped_bits` from the late bias on."""
+    """An `ops._head.Head`. Rounding drops `dropped_bits` bits, or `late_dropped_bits` from the late bias on.
+
+    parts: the address of a composed head's `parts.Addresses`.
+    """
 
     weight: Floats = Floats()
     bias: Floats = Floats()
@@ -36,6 +39,7 @@ class Weights(NamedTuple):
     scale: float = 1.0
     cap: float = 0.0
     slack: float = 0.0
+    parts: int = 0
 
 
 class Codes(NamedTuple):

@@ -9,38 +9,28 @@ from ...ops._bounds import CHECKED_WORDS, STALE_SQUARES
 from ...ops._head import SUM_SLACK
 from ...ops._sign_layout import ERRORS, PRIORS, SCALES
 from ..code_products import code_products
-from ..float_products import WORDS, one_row
+from ..float_products import WORDS
+from ..rounding import rounded
 from ..runtime import inlined, kernel, on_stack
-from ..simd import bits_of, float_of, floats, ints, longs, prefetch, unsigned_bytes
+from ..simd import floats, ints, longs, prefetch, unsigned_bytes
+from .composed import after_base, base_products
 from .memory import facts_of, query_of, state_of, terms_of
 from .records import BLOCK, SPARE, float_at
 
-FP16_DROPPED_BITS, FP16_OVERFLOW = 13, 65520.0
 # Past this share of the words, rescoring them for one row is slower than a dense product of all such rows.
 _MOST_RESCORED, _ALWAYS_RESCORED = 1 / 4, 512
 
 
-@inlined
-def _rounded(value: Any, dropped: int) -> Any:
-    """To the nearest float with `dropped` fewer bits, ties to even."""
-    if not dropped or value != value:
-        return value
-    if dropped == FP16_DROPPED_BITS and abs(value) >= FP16_OVERFLOW:
-        return value * np.float32(np.inf)
-    bits = np.int64(bits_of(value))
-    return float_of((bits + (1 << dropped - 1) - 1 + (bits >> dropped & 1)) >> dropped << dropped)
-
-
 @kernel
 def _after_product(head: Any, logit: Any, word: int, dropped: int, late_dropped: int) -> Any:
-    logit = _rounded(logit, dropped)
+    logit = rounded(logit, dropped)
     if head.late_bias.data:
-        logit = _rounded(logit + float_at(head.late_bias, word), late_dropped)
+        logit = rounded(logit + float_at(head.late_bias, word), late_dropped)
     if head.scale != 1:
-        logit = _rounded(logit * head.scale, late_dropped)
+        logit = rounded(logit * head.scale, late_dropped)
     if head.cap:
-        logit = _rounded(math.tanh(_rounded(logit / head.cap, late_dropped)), late_dropped)
-        logit = _rounded(logit * head.cap, late_dropped)
+        logit = rounded(math.tanh(rounded(logit / head.cap, late_dropped)), late_dropped)
+        logit = rounded(logit * head.cap, late_dropped)
     return logit
 
 
@@ -121,10 +111,13 @@ def rescore(call: Any, walk: Any, count: int) -> None:
     walk.failed |= walk.scored > _ALWAYS_RESCORED + _MOST_RESCORED * call.vocabulary
     for place in range(0 if walk.failed else size):
         if place % WORDS == 0:
-            one_row(head.weight.data, head.weight.format, head.dim, words + 8 * place, state, sums)
+            base_products(head, words + 8 * place, state, sums)
         word, product = longs(words)[place], floats(sums)[place % WORDS]
-        product += float_at(head.bias, word) if head.bias.data else np.float32(0)
+        if head.parts:
+            product, unrounded = after_base(head, product, word, state, walk.place)
+        else:
+            product = unrounded = product + (float_at(head.bias, word) if head.bias.data else np.float32(0))
         if walk.checked < CHECKED_WORDS:
-            _check(call, walk, word, product)
+            _check(call, walk, word, unrounded)
         floats(walk.logits)[word] = _after_product(head, product, word, head.dropped_bits, head.late_dropped_bits)
         longs(walk.exact)[word // BLOCK] |= 1 << (word & BLOCK - 1)

@@ -1,0 +1,60 @@
+"""From a head's module to its output layer, and what tells when that has to be made again."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from triton_lsh import ComposedLayer, OutputLayer
+
+from . import _adapters, _quantised
+from ._head import is_composed, local_part, shard_of, weight_of
+from ._stamp import identity
+
+
+class Form(NamedTuple):
+    """What a model does to its head's output."""
+
+    late_bias: Tensor | None
+    scale: float
+    cap: float | None
+    # The dtype of the head's product, if the model's forward turns autocast on by itself.
+    autocast: torch.dtype | None = None
+
+    def layer(self, head: Any, dtype: torch.dtype) -> OutputLayer:
+        base, weight = _adapters.base_of(head), local_part(weight_of(head))
+        bias = base.bias() if _quantised.is_dynamic(base) else local_part(base.bias)
+        late_bias, (first, *_) = self.late_bias, shard_of(weight_of(head)) or (0,)
+        late_bias = None if late_bias is None else late_bias[first : first + len(weight)].to(weight.device)
+        if not is_composed(head):
+            return OutputLayer(weight, bias, late_bias, self.scale, self.cap, dtype)
+        matrix = _quantised.read(base) if _quantised.is_quantised(base) else weight
+        return ComposedLayer(matrix, bias, late_bias, self.scale, self.cap, dtype, _adapters.active_on(head).joined())
+
+
+class Makings(NamedTuple):
+    """What a layer is made from. None of it reads a value.
+
+    owners: objects that are kept, so that no other can take their ids. sources: a layer lasts while these are equal.
+    versions: torch's counts of the writes to the tensors that it shares. copied: the tensors that it does not share.
+    """
+
+    owners: list[Any]
+    sources: list[Any]
+    versions: list[Any]
+    copied: list[Tensor]
+
+
+def makings_of(head: Any) -> Makings:
+    base, active = _adapters.base_of(head), _adapters.active_on(head)
+    owners, sources, copied = [], active.numbers, active.tensors
+    shared = [] if _quantised.is_dynamic(base) else [base.weight, base.bias]
+    if _quantised.is_quantised(base):
+        digits, scales = _quantised.sources(base)
+        owners, copied = [digits], copied + scales
+        # Digits that had to be unpacked are a copy too.
+        sources += [id(digits), identity(digits) if isinstance(digits, Tensor) else None]
+    parts = [part for part in shared if part is not None]
+    identities = [identity(part) or () for part in parts]
+    sources += [(id(local_part(part)), facts[:-1]) for part, facts in zip(parts, identities, strict=True)]
+    return Makings(owners, [*sources, *map(identity, copied)], [facts[-1] for facts in identities], copied)
