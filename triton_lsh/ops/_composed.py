@@ -21,7 +21,7 @@ _SLICE_ELEMENTS = 2**20
 class Parts(NamedTuple):
     """What joins a `Head`, in the order in which it applies. Each is optional, and floats are fp32.
 
-    digits: [vocabulary, dim] int8, in the place of the head's weight, which is then [vocabulary, 0] and gives the dtype.
+    digits: [vocabulary, dim] int8, in the place of the head's weight. That is then [vocabulary, 0], for its dtype.
     steps, offsets: [vocabulary, groups]. A weight is digit * step + offset, rounded to the dtype if `rounds_weights`.
     replaced: [count] int64, ascending, the words whose rows are `replacements`: [count, dim].
     factors: [vocabulary], which multiply the rounded products. The bias follows.

@@ -1,7 +1,7 @@
 """The step: each row's best words, exact, and the mass of the rest, and all that follows from those.
 
-`twin_of_step` is the specification. It lists every word. The kernels list only as many as the answer depends on, so they
-agree with it on every token and exact logit, and on the normaliser within its error.
+`twin_of_step` is the specification. It lists every word. The kernels list only as many as the answer depends on, so
+they agree with it on every token and exact logit, and on the normaliser within its error.
 """
 
 import math

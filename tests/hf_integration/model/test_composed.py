@@ -1,0 +1,176 @@
+"""Quantised heads, and PEFT's adapters on the head, give the text of the same model unattached."""
+
+import copy
+
+import peft
+import pytest
+import torch
+import torchao.quantization as ao
+from torchao.prototype.quantization.int4.inference_workflow import PrototypeInt4WeightOnlyConfig
+
+from hf_integration import Stats, UnsupportedModelError, attach
+from hf_integration.model._quantised import read
+
+from ..models import batch, both, hashed, stock, tiny
+
+MODES = [{}, {"do_sample": True, "top_k": 20, "top_p": 0.9}, {"num_beams": 3}]
+TORCHAO = {
+    "int8": ao.Int8WeightOnlyConfig(),
+    "int8 in groups": ao.Int8WeightOnlyConfig(granularity=ao.PerGroup(16)),
+    "dynamic int8": ao.Int8DynamicActivationInt8WeightConfig(),
+    "int4": ao.IntxWeightOnlyConfig(torch.int4, ao.PerGroup(16), ao.MappingType.ASYMMETRIC),
+    "packed int4": PrototypeInt4WeightOnlyConfig(group_size=32),
+}
+for _config in TORCHAO.values():
+    _config.set_inductor_config = False
+PEFT = {
+    "lora": {"target_modules": ["lm_head"], "init_lora_weights": False},
+    "tokens": {"target_modules": ["q_proj"], "trainable_token_indices": {"lm_head": [900, 5, 41]}},
+    "saved": {"target_modules": ["q_proj"], "modules_to_save": ["lm_head"]},
+}
+
+
+def quantised(config, dtype=torch.float32, family="llama"):
+    ao.quantize_(model := tiny(family, 1680, dtype), config, lambda _, name: name == "lm_head")
+    return model
+
+
+def adapted(kind, model=None, name="default", **options):
+    config = peft.LoraConfig(task_type="CAUSAL_LM", **PEFT[kind], **options)
+    if isinstance(model, peft.PeftModel):
+        model.add_adapter(name, config)
+    else:
+        model = peft.get_peft_model(model or tiny(), config)
+    for key, parameter in model.named_parameters():
+        if "lm_head" in key and name in key and kind != "lora":
+            parameter.data.normal_(std=2 if kind == "tokens" else 0.7)
+    return model.eval()
+
+
+def text_of(model, handle, **options):
+    """Checked against stock's, and to have hashed."""
+    handle.stats = Stats()
+    ours, expected = both(model, **batch(model, 3), max_new_tokens=8, **options)
+    assert torch.equal(ours, expected) and hashed(handle)
+    return ours.tolist()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("name", TORCHAO)
+def test_torchao(name, dtype):
+    handle = attach(model := quantised(TORCHAO[name], dtype), budget=200)
+    for mode in MODES:
+        text_of(model, handle, **mode)
+    hidden = torch.randn(4, 32, dtype=dtype)
+    differs = ~torch.isclose(handle.head.layer.full(hidden), model.lm_head(hidden).float(), 1e-5, 1e-5)
+    assert differs.float().mean() < 0.01
+
+
+def test_int8_digits_are_shared_and_a_new_scale_is_followed():
+    handle = attach(model := quantised(TORCHAO["int8"]), budget=200)
+    assert read(model.lm_head).digits is model.lm_head.weight.qdata
+    before = text_of(model, handle)
+    model.lm_head.weight.scale.data[::2] /= 10
+    assert text_of(model, handle) != before
+
+
+@pytest.mark.parametrize("family", ["llama", "marian", "phi"])
+@pytest.mark.parametrize("scheme", ["default_dynamic_qconfig", "per_channel_dynamic_qconfig"])
+def test_torchs_dynamic_int8(family, scheme):
+    schemes = {"lm_head": getattr(torch.ao.quantization, scheme)}
+    model = torch.ao.quantization.quantize_dynamic(tiny(family), schemes)
+    handle = attach(model, budget=200)
+    for mode in MODES:
+        text_of(model, handle, **mode)
+
+
+def test_a_head_may_be_quantised_after_attach():
+    handle = attach(model := tiny(vocabulary=1680), budget=200)
+    ao.quantize_(model, TORCHAO["int4"], lambda _, name: name == "lm_head")
+    text_of(model, handle)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("kind", PEFT)
+def test_adapters_are_followed_as_they_are_switched(kind, dtype):
+    model = adapted(kind, adapted(kind, tiny(dtype=dtype)), "other")
+    handle = attach(model, budget=200)
+    first = [text_of(model, handle, **mode) for mode in MODES][0]
+    model.set_adapter("other")
+    second = text_of(model, handle)
+    with model.disable_adapter():
+        assert first != text_of(model, handle) != second != first
+    assert text_of(model, handle) == second
+    model.merge_adapter()
+    text_of(model, handle)
+    model.unmerge_adapter()
+    text_of(model, handle)
+    text_of(model.merge_and_unload(), handle)
+
+
+def test_two_adapters_at_once_over_a_quantised_head():
+    model = quantised(TORCHAO["int8"])
+    model.lm_head = peft.tuners.lora.Linear(
+        model.lm_head, "one", config := peft.LoraConfig(init_lora_weights=False), r=4, lora_alpha=8
+    )
+    model.lm_head.update_layer("two", 3, 3, config)
+    handle = attach(model.eval(), budget=200)
+    before = text_of(model, handle)
+    model.lm_head.set_adapter(["one", "two"])
+    assert text_of(model, handle) != before
+
+
+def test_an_adapter_that_is_trained_between_calls_under_autocast():
+    handle = attach(model := adapted("lora"), budget=200)
+    before = text_of(model, handle)
+    model.get_output_embeddings().lora_B["default"].weight.data.mul_(-3)
+    assert text_of(model, handle) != before
+    with torch.autocast("cpu"):
+        handle.stats = Stats()
+        ours, expected = both(model, **batch(model, 16), max_new_tokens=1)
+    assert (ours == expected)[:, -1].sum() >= 15 and hashed(handle)
+
+
+def test_an_adapter_that_is_switched_off_in_the_middle_of_a_call():
+    handle = attach(model := adapted("lora"), budget=200)
+    head = model.get_output_embeddings()
+
+    def switch(tokens, scores):
+        head.enable_adapters(tokens.shape[1] not in (8, 9, 10))
+        return torch.zeros(len(tokens), dtype=torch.bool)
+
+    assert torch.equal(*both(model, **batch(model), max_new_tokens=8, stopping_criteria=[switch]))
+    assert handle.stats.steps > handle.stats.full_head_steps
+
+
+@pytest.mark.parametrize("change", ["hook", "dropout", "an adapter for each row"])
+def test_what_we_cannot_follow_gets_the_full_head(change):
+    handle, options = attach(model := adapted("lora", lora_dropout=0.5), budget=200), {}
+    if change == "hook":
+        model.get_output_embeddings().lora_B["default"].register_forward_hook(lambda _, args, output: output * 9)
+    elif change == "dropout":
+        model.get_output_embeddings().train()
+    else:
+        options = {"adapter_names": ["default", "__base__"]}
+    assert torch.equal(*both(model, **batch(model), max_new_tokens=4, **options))
+    assert handle.stats.full_head_steps == handle.stats.steps == 8
+
+
+def test_a_copy_hashes_too():
+    attach(model := quantised(TORCHAO["dynamic int8"]), budget=200)
+    twin = copy.deepcopy(model)
+    assert torch.equal(twin.generate(**batch(model), max_new_tokens=4), stock(model, **batch(model), max_new_tokens=4))
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "cause"),
+    [
+        (lambda: adapted("lora", use_dora=True), {}, "Dora"),
+        (lambda: adapted("lora"), {"method": "wta"}, "'wta' cannot index"),
+        (lambda: quantised(ao.Int8DynamicActivationIntxWeightConfig()), {}, "activation_quantization"),
+        (lambda: torch.ao.quantization.quantize_dynamic(tiny(), {"lm_head"}, torch.float16), {}, "not int8"),
+    ],
+)
+def test_what_we_cannot_reproduce_is_refused_with_the_reason(make, options, cause):
+    with pytest.raises(UnsupportedModelError, match=cause):
+        attach(make(), **options)
