@@ -4,11 +4,11 @@ This package is the only place that imports vLLM.
 """
 
 import collections
-import importlib.metadata
 import logging
 import os
 
-_TESTED = "0.33."
+from ._seams import difference
+
 # This process's rows so far: "hashed", or the reason for the full head.
 rows: collections.Counter[str] = collections.Counter()
 
@@ -16,10 +16,9 @@ rows: collections.Counter[str] = collections.Counter()
 def register() -> None:
     if os.environ.get("TRITON_LSH_VLLM") != "1":
         return
-    if not (version := importlib.metadata.version("vllm")).startswith(_TESTED):
-        message = "triton-lsh stays off: its plugin was tested with vLLM %sx, and this is %s"
-        logging.getLogger("vllm.triton_lsh").warning(message, _TESTED, version)
+    if found := difference():
+        logging.getLogger("vllm.triton_lsh").warning("triton-lsh stays off, because in this vLLM %s", found)
         return
-    from . import _runners
+    from . import _runner
 
-    _runners.install()
+    _runner.install()

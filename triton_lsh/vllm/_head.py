@@ -31,16 +31,20 @@ class Needs(NamedTuple):
     k: the best words that must be exact in each row, or 0. lowered: [rows, any], the words that penalties may lower.
     draws: for rows that can draw any word, their places and the sampler's arguments, from a shard's start and size.
     requests: their ids, or None for a draft, whose words are only proposals.
+    banned: [any], words that are ruled out later, in every row.
     """
 
     k: int
     lowered: Tensor | None = None
     draws: Callable[[int, int], tuple[Tensor, dict[str, Any]]] | None = None
     requests: frozenset[str] | None = None
+    banned: Tensor | None = None
 
 
 # Set around the calls of the head whose readers we know. A string is the reason why they need every logit.
 NEEDS: contextvars.ContextVar[Callable[[], Needs | str] | None] = contextvars.ContextVar("needs", default=None)
+# Set while a model is probed. The head then gives a ramp, and the list gets what the layer makes of it.
+TRIAL: contextvars.ContextVar[list[Tensor | None] | None] = contextvars.ContextVar("trial", default=None)
 
 
 class _Indexed:
@@ -98,6 +102,12 @@ def _hashed(lm_head: Any, bias: Tensor | None, hidden: Tensor, needs: Needs) -> 
 
 
 class HashedLogitsProcessor(LogitsProcessor):
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor | None:
+        logits = super().forward(*args, **kwargs)
+        if (outputs := TRIAL.get()) is not None:
+            outputs.append(None if logits is None else logits.clone())
+        return logits
+
     def _obstacle(self, lm_head: Any, hidden: Tensor, needs: Needs) -> str:
         if type(lm_head.quant_method) not in (UnquantizedEmbeddingMethod, UnquantizedLinearMethod):
             return "the head is quantised"
@@ -117,6 +127,9 @@ class HashedLogitsProcessor(LogitsProcessor):
         return ""
 
     def _apply_head(self, lm_head: Any, hidden_states: Tensor, embedding_bias: Tensor | None) -> Any:
+        if TRIAL.get() is not None:
+            real = super()._apply_head(lm_head, hidden_states, embedding_bias)
+            return real.copy_(torch.linspace(-60, 60, real.shape[-1], device=real.device))
         if (ask := NEEDS.get()) is None or not len(hidden_states):
             return super()._apply_head(lm_head, hidden_states, embedding_bias)
         needs = ask()
@@ -129,14 +142,16 @@ class HashedLogitsProcessor(LogitsProcessor):
             return super()._apply_head(lm_head, hidden_states, embedding_bias)
         words, first = head.layer.weight.shape[0], lm_head.shard_indices.org_vocab_start_index
         logits = hidden_states.new_full((len(hidden_states), lm_head.weight.shape[0]), -torch.inf)
+        banned = [] if needs.banned is None else [(needs.banned - first)[None]]
         if needs.k:
-            edits = None if needs.lowered is None else Edits(lowered=(needs.lowered - first)[:, None])
+            lowered = () if needs.lowered is None else (needs.lowered - first)[:, None]
+            edits = Edits(lowered=lowered, banned=banned)
             found = head.step(hidden_states[:, None], Query(needs.k + _SPARE_WORDS, whole_row=True), None, edits)
             logits[:, :words] = found.logits[:, 0]  # type: ignore[index]
         if needs.draws is not None:
             # Such a row keeps only this shard's winner. vLLM's own draw, with the same noise, picks among the shards.
             places, settings = needs.draws(first, words)
-            winners = head.sample(hidden_states[places], **settings).tokens
+            winners = head.sample(hidden_states[places], banned=banned, **settings).tokens
             logits[places] = -torch.inf
             logits[places, winners] = (
                 head.layer._rescore(hidden_states[places, None], winners[:, None]).flatten().to(logits)

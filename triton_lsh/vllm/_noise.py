@@ -1,4 +1,4 @@
-"""The noise of vLLM's second model runner, as a tensor, from vLLM's own hash."""
+"""The noise of vLLM's model runner, as a tensor, from vLLM's own hash."""
 
 import torch
 from torch import Tensor

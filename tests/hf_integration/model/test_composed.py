@@ -95,7 +95,7 @@ def test_a_head_may_be_quantised_after_attach():
 def test_adapters_are_followed_as_they_are_switched(kind, dtype):
     model = adapted(kind, adapted(kind, tiny(dtype=dtype)), "other")
     handle = attach(model, budget=200)
-    first = [text_of(model, handle, **mode) for mode in MODES][0]
+    first, *_ = [text_of(model, handle, **mode) for mode in MODES]
     model.set_adapter("other")
     second = text_of(model, handle)
     with model.disable_adapter():

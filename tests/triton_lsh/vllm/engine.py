@@ -3,6 +3,7 @@
 import json
 import sys
 
+import torch
 from huggingface_hub import try_to_load_from_cache
 from vllm import LLM, SamplingParams
 
@@ -25,6 +26,8 @@ BATCHES = {
     "top_p": [{"temperature": 1.0, "top_p": 0.8, "seed": 6}, {"min_p": 0.1, "seed": 7}],
     "every logit": [{"temperature": 0, "logprobs": 2}, {"temperature": 0, "logit_bias": {1234: 50.0}}],
     "after a write": [{"temperature": 0}],
+    "the model bans": UNTRUNCATED[:2],
+    "the model scales": UNTRUNCATED[:2],
 }
 
 
@@ -44,8 +47,23 @@ def write_one_word(worker):
     worker.model_runner.get_model().lm_head.weight.data[4321] *= -1
 
 
+def edit_logits(worker, name):
+    """As some models do in their `compute_logits`. The plugin probes a runner once, so it is made to forget."""
+    runner = worker.model_runner
+    model = runner.get_model()
+
+    def compute_logits(hidden_states):
+        logits = type(model).compute_logits(model, hidden_states)
+        return logits / 5 if name == "the model scales" else logits.index_fill_(1, torch.arange(1500), -torch.inf)
+
+    model.compute_logits = compute_logits
+    vars(runner).pop("_triton_lsh", None)
+
+
 def main(model, ranks, draft=None):
     options = {"max_model_len": 64, "max_num_seqs": 8, "max_num_batched_tokens": 128, "block_size": 32}
+    # " the", " a" and ",", which would often win.
+    options["masked_token_ids"] = None if draft else [262, 257, 11]
     batches = BATCHES
     if draft:
         options["speculative_config"] = {"method": "draft_model", "model": folder(draft), "num_speculative_tokens": 2}
@@ -63,6 +81,8 @@ def main(model, ranks, draft=None):
     for name, requests in batches.items():
         if name == "after a write":
             llm.collective_rpc(write_one_word)
+        if name.startswith("the model"):
+            llm.collective_rpc(edit_logits, args=(name,))
         llm.collective_rpc(take_counts)
         settings = [SamplingParams(max_tokens=5, **request) for request in requests]
         outputs = llm.generate(PROMPTS[: len(settings)], settings, use_tqdm=False)

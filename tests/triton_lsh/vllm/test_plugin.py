@@ -1,6 +1,5 @@
 """The plugin inside the real vLLM, beside vLLM without it. Those tests are skipped where vLLM is absent."""
 
-import importlib.metadata
 import importlib.util
 import json
 import os
@@ -12,6 +11,7 @@ import pytest
 import torch
 
 from triton_lsh import vllm as plugin
+from triton_lsh.vllm import _seams
 
 needs_vllm = pytest.mark.skipif(importlib.util.find_spec("vllm") is None, reason="vLLM is not installed")
 DISTILGPT2, GPT2 = "distilbert/distilgpt2", "openai-community/gpt2"
@@ -28,19 +28,28 @@ assert not {"vllm", "numba", "triton", "transformers"} & set(sys.modules)
     assert subprocess.run([sys.executable, "-c", program], env={**os.environ, "TRITON_LSH_VLLM": "0"}).returncode == 0
 
 
-def test_on_an_untested_version_it_stays_off_and_says_why(monkeypatch, caplog):
+@pytest.mark.parametrize(
+    ("relied_on", "all_used", "cause"),
+    [
+        ({"json:JSONDecoder.vanished": ""}, {}, "json:JSONDecoder.vanished is missing"),
+        ({"json:dumps": "indent outdent"}, {}, "json:dumps no longer has outdent"),
+        ({}, {"json:JSONDecoder.decode": "decode"}, "json:JSONDecoder.decode now uses raw_decode"),
+    ],
+)
+def test_where_a_seam_differs_it_stays_off_and_says_why(monkeypatch, caplog, relied_on, all_used, cause):
     monkeypatch.setenv("TRITON_LSH_VLLM", "1")
-    monkeypatch.setattr(importlib.metadata, "version", lambda name: "0.99.0")
+    monkeypatch.setattr(_seams, "_RELIED_ON", relied_on)
+    monkeypatch.setattr(_seams, "_ALL_THAT_THEY_USE", all_used)
     plugin.register()
-    assert "tested with vLLM 0.33.x, and this is 0.99.0" in caplog.text
-    assert "triton_lsh.vllm._runners" not in sys.modules
+    assert len(caplog.messages) == 1 and cause in caplog.text
+    assert "triton_lsh.vllm._runner" not in sys.modules
 
 
-def run(switch, runner, ranks, *models):
+def run(switch, ranks, *models):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     environment |= {"TRITON_LSH_VLLM": switch, "VLLM_ALLOW_INSECURE_SERIALIZATION": "1"}
-    environment |= {"VLLM_ENABLE_V1_MULTIPROCESSING": str(ranks - 1), "VLLM_USE_V2_MODEL_RUNNER": str(runner - 1)}
-    if (runner == 2 or len(models) == 2) and not torch.cuda.is_available():
+    environment |= {"VLLM_ENABLE_V1_MULTIPROCESSING": str(ranks - 1)}
+    if not torch.cuda.is_available():
         environment |= {"TRITON_INTERPRET": "1", "CUDA_VISIBLE_DEVICES": ""}
     command = [sys.executable, str(Path(__file__).with_name("engine.py")), models[0], str(ranks), *models[1:]]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
@@ -51,18 +60,16 @@ def run(switch, runner, ranks, *models):
 @needs_vllm
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("runner", "ranks", "models", "hashed"),
+    ("ranks", "models", "hashed"),
     [
-        (1, 1, [DISTILGPT2], {"truncated"}),
-        (2, 1, [DISTILGPT2], {"truncated", "untruncated", "top_p"}),
-        (1, 2, [DISTILGPT2], {"truncated"}),
-        (2, 2, [DISTILGPT2], {"truncated", "untruncated"}),
-        (1, 1, [GPT2, DISTILGPT2], {"truncated"}),
+        (1, [DISTILGPT2], {"truncated", "untruncated", "top_p", "the model bans"}),
+        (2, [DISTILGPT2], {"truncated", "untruncated", "the model bans"}),
+        (1, [GPT2, DISTILGPT2], {"truncated"}),
     ],
-    ids=["first runner", "second runner", "first runner, two ranks", "second runner, two ranks", "a draft"],
+    ids=["one rank", "two ranks", "a draft"],
 )
-def test_it_gives_vllms_own_tokens(runner, ranks, models, hashed):
-    expected, ours = (run(switch, runner, ranks, *models) for switch in "01")
+def test_it_gives_vllms_own_tokens(ranks, models, hashed):
+    expected, ours = (run(switch, ranks, *models) for switch in "01")
     for name, (tokens, counts) in ours.items():
         assert tokens == expected[name][0] and expected[name][1] == [{}] * ranks
         for own in () if name == "after a write" else counts:

@@ -1,4 +1,4 @@
-"""Tell the head what each batch's requests need. The layer that applies it does not see them, and the runners do."""
+"""Tell the head what each batch's requests need. The layer that applies it does not see them, and the runner does."""
 
 import functools
 from collections.abc import Callable
@@ -9,14 +9,13 @@ from torch import Tensor
 from vllm import SamplingParams
 from vllm.model_executor.layers.logits_processor import LogitsProcessor
 from vllm.model_executor.layers.vocab_parallel_embedding import VocabParallelEmbedding
-from vllm.v1.spec_decode.llm_base_proposer import SpecDecodeBaseProposer
-from vllm.v1.worker.gpu.model_runner import GPUModelRunner as SecondRunner
+from vllm.v1.worker.gpu.model_runner import GPUModelRunner
 from vllm.v1.worker.gpu.sample.sampler import Sampler
 from vllm.v1.worker.gpu.spec_decode.speculator import DraftModelSpeculator
-from vllm.v1.worker.gpu_model_runner import GPUModelRunner as FirstRunner
 
 from .. import Penalties
 from ._head import NEEDS, HashedLogitsProcessor, Needs, doubt
+from ._probe import findings_for
 
 _PENALTIES = {"repetition_penalty": 1.0, "frequency_penalty": 0.0, "presence_penalty": 0.0}
 # The fields of a request that we know. One that sets any other gets the full head.
@@ -24,7 +23,8 @@ _KNOWN = {
     *("temperature", "top_k", "top_p", "min_p", "seed", *_PENALTIES, "n", "max_tokens", "stop", "stop_token_ids"),
     *("ignore_eos", "detokenize", "skip_special_tokens", "spaces_between_special_tokens", "include_stop_str_in_output"),
     *("output_kind", "stream_interval", "skip_clone", "output_text_buffer_length", "skip_reading_prefix_cache"),
-    *("_eos_token_id", "_all_stop_token_ids", "repetition_detection", "flat_logprobs"),
+    *("_eos_token_id", "_all_stop_token_ids", "_stop_token_ids_set", "_detokenize_logprobs"),
+    *("repetition_detection", "flat_logprobs"),
     # These act only in an engine with a watermark, and that gets the full head.
     *("watermarking", "_watermarking_skipped"),
 }
@@ -55,28 +55,13 @@ def _is_penalised(requests: list[Any]) -> bool:
     return any(getattr(request, name) != off for request in requests for name, off in _PENALTIES.items())
 
 
-def _first_runner(runner: Any, *_: Any, **__: Any) -> Needs | str:
-    batch = runner.input_batch
-    requests = [runner.requests[name].sampling_params for name in batch.req_ids]
-    if reason := _obstacle(runner, requests):
-        return reason
-    if not all(ks := [*map(_best_words, requests)]):
-        return "a request has no top_k, and this runner's noise cannot be read ahead"
-    if not _is_penalised(requests):
-        return Needs(max(ks), requests=frozenset(batch.req_ids))
-    if runner.speculative_config is not None:
-        return "a request has penalties, and drafts are verified"
-    text = batch.token_ids_cpu_tensor[: len(requests), : batch.num_tokens_no_spec[: len(requests)].max()]
-    # With asynchronous scheduling, the last token is not known here yet.
-    return Needs(max(ks) + 1, text.to(runner.device, torch.int64), requests=frozenset(batch.req_ids))
-
-
-def _second_runner(runner: Any, hidden_states: Tensor, input_batch: Any, grammar_output: Any) -> Needs | str:
+def _needs_of_batch(runner: Any, hidden_states: Tensor, input_batch: Any, grammar_output: Any) -> Needs | str:
     sampler, batch, state = runner.sampler, input_batch, runner.req_states
     if type(sampler) is not Sampler or runner.batch_sharder is not None or sampler.return_sampling_mask:
         return "the engine has another sampler"
     requests = [vars(sampler).get("_triton_lsh", {}).get(place) for place in batch.idx_mapping_np.tolist()]
-    if reason := _obstacle(runner, requests):
+    findings = findings_for(runner, hidden_states)
+    if reason := findings.obstacle or _obstacle(runner, requests):
         return reason
     ks, slots, text = [*map(_best_words, requests)], batch.expanded_idx_mapping.long(), None
     if _is_penalised(requests):
@@ -84,7 +69,7 @@ def _second_runner(runner: Any, hidden_states: Tensor, input_batch: Any, grammar
     if all(ks):
         # Drafted words are penalised too, and are not in the text yet.
         k = max(ks) + runner.num_speculative_steps * (text is not None)
-        return Needs(k, text, requests=frozenset(batch.req_ids))
+        return Needs(k, text, requests=frozenset(batch.req_ids), banned=findings.banned)
 
     free = [place for place, k in enumerate(ks) if not k]
     top_p, min_p = ([getattr(requests[place], name) for place in free] for name in ("top_p", "min_p"))
@@ -113,14 +98,10 @@ def _second_runner(runner: Any, hidden_states: Tensor, input_batch: Any, grammar
             settings["penalties"] = Penalties(generated, repetition, frequency, presence, prompt)
         return places, settings
 
-    return Needs(max(ks), text, draws, frozenset(batch.req_ids))
+    return Needs(max(ks), text, draws, frozenset(batch.req_ids), findings.banned)
 
 
-def _first_draft(proposer: Any, *_: Any, **__: Any) -> Needs | str:
-    return "the draft has another vocabulary" if proposer.use_heterogeneous_vocab else Needs(1)
-
-
-def _second_draft(speculator: Any, *_: Any, **__: Any) -> Needs | str:
+def _needs_of_draft(speculator: Any, *_: Any, **__: Any) -> Needs | str:
     is_greedy = speculator.draft_logits is None and speculator.acceptance_estimator is None
     return Needs(1) if is_greedy else "the draft's whole distribution is used"
 
@@ -158,10 +139,9 @@ def _remember(sampler: Any, req_idx: int, sampling_params: Any) -> None:
 @functools.cache
 def install() -> None:
     LogitsProcessor.register_oot(HashedLogitsProcessor)
-    _asking(FirstRunner, "execute_model", _first_runner)
-    _asking(SecondRunner, "sample", _second_runner)
-    _asking(SpecDecodeBaseProposer, "_greedy_sample", _first_draft)
-    _asking(DraftModelSpeculator, "sample_draft", _second_draft)
+    _asking(GPUModelRunner, "sample", _needs_of_batch)
+    _before(GPUModelRunner, "sample", lambda runner, hidden_states, *_, **__: findings_for(runner, hidden_states))
+    _asking(DraftModelSpeculator, "sample_draft", _needs_of_draft)
     _before(Sampler, "add_request", _remember)
     # vLLM loads weights through `.data`, which torch does not count.
     _before(VocabParallelEmbedding, "weight_loader", lambda lm_head, *_, **__: doubt(lm_head))
