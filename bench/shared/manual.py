@@ -27,7 +27,7 @@ def _headlines(results: Path) -> tuple[Table, dict[str, Any]]:
         table, machine = report.load(results / f"{name}.json")
         row = next(row for row in table.rows if row["work"].startswith(work))
         label = row["work"] if name != "batching" else f"SmolLM2, continuous batching, {row['work']}"
-        rows.append({"work": label, "speed-up": row["speed-up"], "equal %": row["equal %"]})
+        rows.append({"work": label} | {column: row[column] for column in ("speed-up", "without hashing", "equal %")})
     return Table("headlines", "Whole calls over stock, with 95% intervals", rows), machine
 
 
