@@ -7,7 +7,7 @@ import numpy as np
 from .runtime import inlined
 from .simd import bits_of, float_of
 
-_FP16_DROPPED_BITS, _FP16_OVERFLOW = 13, 65520.0
+FP16_DROPPED_BITS, FP16_OVERFLOW = 13, 65520.0
 
 
 @inlined
@@ -15,7 +15,7 @@ def rounded(value: Any, dropped: int) -> Any:
     """To the nearest float with `dropped` fewer bits, ties to even."""
     if not dropped or value != value:
         return value
-    if dropped == _FP16_DROPPED_BITS and abs(value) >= _FP16_OVERFLOW:
+    if dropped == FP16_DROPPED_BITS and abs(value) >= FP16_OVERFLOW:
         return value * np.float32(np.inf)
     return rounded_finite(value, dropped)
 

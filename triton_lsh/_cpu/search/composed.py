@@ -31,7 +31,7 @@ def _dot(first: int, second: int, count: int) -> Any:
     return total(sums)
 
 
-@inlined
+@kernel
 def _place_of(parts: Any, word: int) -> int:
     """Among the replaced words, or -1."""
     low, high = 0, parts.replaced_count
@@ -48,7 +48,8 @@ def _place_of(parts: Any, word: int) -> int:
 def after_base(head: Any, product: Any, word: int, state: int, row: int) -> tuple[Any, Any]:
     """The layer's output before its last rounding, and the same without any. row: its place in the call."""
     parts = addresses_at(head.parts)
-    if (place := _place_of(parts, word)) >= 0:
+    place = _place_of(parts, word)
+    if place >= 0:
         product = _dot(parts.replacements + 4 * place * head.dim, state, head.dim)
     unrounded = product
     if parts.factors:

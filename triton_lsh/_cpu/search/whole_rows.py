@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..rounding import FP16_DROPPED_BITS, FP16_OVERFLOW
 from ..runtime import kernel
 from ..simd import (
     LANES,
@@ -22,7 +23,7 @@ from ..simd import (
 from .memory import facts_of, peaks_of
 from .ranking import block_peak, bound_of, scan_factor
 from .records import BLOCK, edit_lists_at, float_at, load_floats
-from .words import FP16_DROPPED_BITS, FP16_OVERFLOW, is_exact, rescore
+from .words import is_exact, rescore
 
 
 @kernel
