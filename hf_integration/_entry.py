@@ -20,6 +20,7 @@ from ._dispatch import Seam
 from ._reasons import Reason
 from .loops import _routing, assisted, batching
 from .loops._call import Call, steps_in
+from .model._head import generating_model
 
 _LOCK = threading.RLock()
 _ATTRIBUTE = "_triton_lsh"
@@ -95,8 +96,9 @@ def tidy(model: Any) -> None:
 
 
 @contextlib.contextmanager
-def suspended(model: hf.PreTrainedModel) -> Iterator[None]:
-    """The model runs stock meanwhile, on every thread. For comparing."""
+def suspended(model: Any) -> Iterator[None]:
+    """The model, as `attach` takes it, runs stock meanwhile, on every thread. For comparing."""
+    model = generating_model(model)
     users = vars(model).pop(_ATTRIBUTE, None)
     try:
         yield

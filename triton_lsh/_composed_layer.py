@@ -101,7 +101,9 @@ class ComposedLayer(OutputLayer):
         dtype: torch.dtype | None = None,
         adapters: Adapters | None = None,
     ) -> None:
-        self._remake = functools.partial(type(self), weight, bias, late_bias, scale, cap, dtype, adapters)
+        self._remake: Callable[[], Any] = functools.partial(
+            type(self), weight, bias, late_bias, scale, cap, dtype, adapters
+        )
         late_bias = None if late_bias is None else late_bias.detach().clone()
         if isinstance(weight, Quantised):
             super().__init__(_as_floats(weight.digits), bias, late_bias, scale, cap)
@@ -156,7 +158,7 @@ def _parts_of(weight: Tensor | Quantised, adapters: Adapters, head: Head) -> Par
     )
     if isinstance(weight, Quantised):
         scales = {name: copied(getattr(weight, name)) for name in ("steps", "offsets", "factors")}
-        parts = parts._replace(digits=weight.digits, rounds_weights=weight.rounds_weights, **scales)  # type: ignore[arg-type]
+        parts = parts._replace(digits=weight.digits, rounds_weights=weight.rounds_weights, **scales)
     check_parts(Shapes(), head, parts)
     if parts.replaced is None or parts.replacements is None:
         return parts

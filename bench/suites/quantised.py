@@ -102,7 +102,7 @@ def _rows(run: Run) -> Iterator[dict[str, Any]]:
             sides, lengths = [stock(work), Side(model.generate, handle)], {"max_new_tokens": _TOKENS}
             ending = {"eos_token_id": 3} if name == XLMR else {}
             duel(work, sides, work.sample_inputs(run.data, run.size(INPUTS, 1)), 1, **lengths, **ending)
-            row = {"head": f"{work.label}, {way}", "speed-up": sides[1].speedup_over(sides[0])}
+            row: dict[str, Any] = {"head": f"{work.label}, {way}", "speed-up": sides[1].speedup_over(sides[0])}
             row |= {"equal %": sides[1].equal_to(sides[0]), "hashed %": sides[1].hashed_percent}
             yield row | _step(model.get_output_embeddings(), handle.head, int8, states.to(work.model.dtype))
 

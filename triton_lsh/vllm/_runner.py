@@ -121,7 +121,7 @@ def _asking(owner: type, name: str, needs: Callable[..., Needs | str]) -> None:
     setattr(owner, name, method)
 
 
-def _before(owner: type, name: str, notice: Callable[..., None]) -> None:
+def _before(owner: type, name: str, notice: Callable[..., object]) -> None:
     stock = getattr(owner, name)
 
     @functools.wraps(stock)

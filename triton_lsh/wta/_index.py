@@ -142,7 +142,7 @@ class WTAIndex(Index):
         # Unbalanced, a bias is hashed as one more coordinate, against a 1 in the state.
         extended = bias is not None and bool(bias.any()) and not settings.balance
         if extended and bias is not None:
-            biases = bias.split(len(slices(weight)[0]))
+            biases = bias.split([len(part) for part in slices(weight)])
             vectors = (torch.cat([v, b[:, None].float()], 1) for v, b in zip(vectors, biases, strict=True))
         draws = torch.rand(
             (settings.bands, settings.hashes_per_band, dim + extended), generator=generator, dtype=torch.float32

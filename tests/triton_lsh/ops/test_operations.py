@@ -73,7 +73,7 @@ def test_no_axis_of_any_tensor_can_be_cut_short_unnoticed(name):
     args, refused = valid_calls()[name], 0
     for place, arg in enumerate(args):
         for axis, size in enumerate(arg.shape if torch.is_tensor(arg) else ()):
-            for shorter in {0, size // 2, size - 1, max(size - 64, 0)}:
+            for shorter in {0, size // 2, max(size - 1, 0), max(size - 64, 0)} - {size}:
                 cut = (*args[:place], arg.narrow(axis, 0, shorter).contiguous(), *args[place + 1 :])
                 try:
                     ours = function_of(name)(*cut)

@@ -25,9 +25,9 @@ BATCHES = {
     "untruncated": UNTRUNCATED,
     "top_p": [{"temperature": 1.0, "top_p": 0.8, "seed": 6}, {"min_p": 0.1, "seed": 7}],
     "every logit": [{"temperature": 0, "logprobs": 2}, {"temperature": 0, "logit_bias": {1234: 50.0}}],
-    "after a write": [{"temperature": 0}],
     "the model bans": UNTRUNCATED[:2],
     "the model scales": UNTRUNCATED[:2],
+    "after a write": [{"temperature": 0}],
 }
 
 
@@ -54,7 +54,9 @@ def edit_logits(worker, name):
 
     def compute_logits(hidden_states):
         logits = type(model).compute_logits(model, hidden_states)
-        return logits / 5 if name == "the model scales" else logits.index_fill_(1, torch.arange(1500), -torch.inf)
+        if name == "the model bans":
+            return logits.index_fill_(1, torch.arange(1500), -torch.inf)
+        return logits / 5 if name == "the model scales" else logits
 
     model.compute_logits = compute_logits
     vars(runner).pop("_triton_lsh", None)
@@ -81,7 +83,7 @@ def main(model, ranks, draft=None):
     for name, requests in batches.items():
         if name == "after a write":
             llm.collective_rpc(write_one_word)
-        if name.startswith("the model"):
+        if name in ("the model bans", "the model scales", "after a write"):
             llm.collective_rpc(edit_logits, args=(name,))
         llm.collective_rpc(take_counts)
         settings = [SamplingParams(max_tokens=5, **request) for request in requests]
