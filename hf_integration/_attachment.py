@@ -25,7 +25,7 @@ from .model._head import (
     unwrapped,
     weight_of,
 )
-from .model._heads import Heads
+from .model._heads import ModelHeads
 from .model._layer import Form
 from .model._probe import read_form
 from .model._speed import unusable
@@ -79,7 +79,7 @@ class Attachment:
         self.stats, self.is_open, self.method = Stats(), True, "full" if method == "full" else name
         self.is_bounded = recipe.kind.bounded
         insisted = not self.is_bounded or settings.get("budget") is not None
-        self.heads = Heads(insisted, options.certified, FULL_METHOD if method == "full" else NOT_INDEXED)
+        self.heads = ModelHeads(insisted, options.certified, FULL_METHOD if method == "full" else NOT_INDEXED)
         # The probe needs these only where no input can be made up. They hold none of the user's text.
         self._batches, self._lock = recipe.batches and [blanked(recipe.batches[0])], threading.Lock()
         self._stamp: Stamp | None = None

@@ -19,7 +19,7 @@ from ._attachment import Attachment
 from ._dispatch import Seam
 from ._reasons import Reason
 from .loops import _routing, assisted, batching
-from .loops._call import Call, steps_in
+from .loops._call import DecodingCall, steps_in
 from .model._head import generating_model
 
 _LOCK = threading.RLock()
@@ -128,7 +128,7 @@ def _decode(
         if any(vars(processor).get("_attachment") is own for own in if_listed if hasattr(processor, "__dict__")):
             attachment = processor._attachment
             processors = hf.LogitsProcessorList(other for other in processors if other is not processor)
-    call = Call(model, name, stock, input_ids, processors, criteria, config, named)
+    call = DecodingCall(model, name, stock, input_ids, processors, criteria, config, named)
     return call.run_stock() if attachment is None else _routing.decode(call, attachment)
 
 

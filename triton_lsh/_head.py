@@ -13,7 +13,7 @@ from .ops._bounds import BEAM_ACCURACY, LOGPROB_ACCURACY
 from .ops._checks import FLOAT32, FLOATS, INT64, Shapes, whole
 from .ops._devices import missing_kernels
 from .ops._registry import is_capturing
-from .ops._request import Found, Question, Report, Request, Settings, WordEdits, check_sizes
+from .ops._request import Found, Question, Request, ScoreKind, Settings, WordEdits, check_sizes
 from .sampling._dense import search_logits
 from .sampling._edits import Bias, Penalties, ids_and_mask
 from .sampling._noise import Noise
@@ -151,7 +151,9 @@ class LSHHead:
         shapes = self._check(hidden, "rows")
         shapes.check("tokens", tokens, INT64, "rows")
         settings, per_row = split_settings({"temperature": temperature}, shapes)
-        question = Question(report=int(Report.LOGITS), accuracy=LOGPROB_ACCURACY, certified=self._is_proved(certified))
+        question = Question(
+            report=int(ScoreKind.LOGITS), accuracy=LOGPROB_ACCURACY, certified=self._is_proved(certified)
+        )
         run = self._run if self._is_bounded else self._run_densely
         parts = []
         for first in range(0, max(1, hidden.shape[0]), _ROWS_AT_ONCE):

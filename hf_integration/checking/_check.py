@@ -16,7 +16,7 @@ from .._reasons import FULL_METHOD
 from .._stats import Stats
 from ..calibration._prompts import own_texts
 from ..model._head import generating_model
-from ..model._heads import Heads
+from ..model._heads import ModelHeads
 from ._report import Departure, Difference, Report, verdict
 from ._tasks import Task, is_speech, task_for
 from ._timing import MIN_TIMINGS, Ratio, SideBySide, head_share
@@ -75,7 +75,7 @@ def check(
 def _sides(task: Task, handle: Handle) -> list[Any]:
     """Stock, our sampler and loops on the full head, and attached."""
     model, attachment = task.model, handle._attachment
-    unhashed, uncounted = Heads(False, None, FULL_METHOD), Stats()
+    unhashed, uncounted = ModelHeads(False, None, FULL_METHOD), Stats()
 
     def without_hashing(**inputs: Any) -> Any:
         heads, stats = attachment.heads, attachment.stats

@@ -1,6 +1,6 @@
 """What `check` found, in words."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 _WORTHWHILE = 1.05
@@ -20,7 +20,7 @@ class Departure(NamedTuple):
     advice: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Report:
     """speedup: stock's time over ours, with its 95% `interval`. It is loop_speedup * hashing_speedup.
 
@@ -37,11 +37,11 @@ class Report:
     full_head_steps: int
     mean_candidates: float
     verdict: str
-    interval: tuple[float, float] = (0.0, 0.0)
-    timings: int = 0
-    loop_speedup: float = 1.0
-    hashing_speedup: float = 1.0
-    departures: list[Departure] = field(default_factory=list)
+    interval: tuple[float, float]
+    timings: int
+    loop_speedup: float
+    hashing_speedup: float
+    departures: list[Departure]
 
     @property
     def limit(self) -> float:

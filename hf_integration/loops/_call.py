@@ -10,7 +10,7 @@ from .._reasons import Reason
 from .._stats import Stats
 
 
-class Call(NamedTuple):
+class DecodingCall(NamedTuple):
     """`stock` is the method that we were called in place of, and `method` its name."""
 
     model: hf.PreTrainedModel

@@ -9,7 +9,7 @@ from triton_lsh import Seeds
 
 from .._reasons import CLOSE, UNTRUNCATED, Reason
 from ..processors._effects import Effects
-from ..processors._plan import Plan
+from ..processors._plan import ProcessorPlan
 from ._logits import Logits
 
 # Beyond top_k, room for the words that tie with the last. Without top_k, the most words that are listed.
@@ -17,12 +17,12 @@ _TIES, _MOST_KEPT = 32, 1024
 _LONG_NUCLEUS = Reason("top_p or min_p kept more than a thousand words")
 
 
-def exact_scores(logits: Logits, effects: Effects, plan: Plan, reason: Reason) -> Tensor:
+def exact_scores(logits: Logits, effects: Effects, plan: ProcessorPlan, reason: Reason) -> Tensor:
     """[rows, vocabulary], as stock computes them."""
     return plan.warp(effects.run(logits.exact(reason)[:, 0]))
 
 
-def distribution(logits: Logits, effects: Effects, plan: Plan) -> Tensor:
+def distribution(logits: Logits, effects: Effects, plan: ProcessorPlan) -> Tensor:
     """[rows, vocabulary] whose softmax is stock's. The sampler lists what the first truncation keeps."""
     first, settings = plan.first_truncation, dict(plan.settings)
     if type(first) in (hf.TopKLogitsWarper, TopHLogitsWarper):

@@ -12,11 +12,11 @@ from triton_lsh import Answer, Draw, Edits, Query, ReservedNoise, Seeds, sample_
 from .._reasons import GATHERED, NEW_WEIGHTS, NO_SPEECH, SMALL_HEAD, UNTAPPED, UNTRUNCATED, Reason
 from .._stats import Stats
 from ..model._head import weight_of
-from ..model._heads import Head, Heads
+from ..model._heads import ModelHead, ModelHeads
 from ..model._layer import Form
 from ..model._speed import is_too_many
 from ..processors._effects import Effects
-from ..processors._plan import Plan
+from ..processors._plan import ProcessorPlan
 
 
 class Step(NamedTuple):
@@ -42,7 +42,7 @@ def draw_as_stock(scores: Tensor, noise: ReservedNoise) -> Tensor:
 class Logits:
     """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32."""
 
-    def __init__(self, step: Step, head: Head | None, stats: Stats) -> None:
+    def __init__(self, step: Step, head: ModelHead | None, stats: Stats) -> None:
         self.head, self._step, self._stats = head, step, stats
         self.device = step.tokens.device if head is None else head.layer.weight.device
         self.hidden = None if step.hidden is None else step.hidden.to(self.device)
@@ -150,11 +150,18 @@ class Logits:
             self._stats._count_hashed(self._scored, self.vocabulary + (not self.is_bounded), self._redone)
 
 
-class Source:
+class LogitsSource:
     """Gives each step of one call its logits, its processors' effects and its noise."""
 
     def __init__(
-        self, heads: Heads, stats: Stats, module: nn.Module, form: Form, plan: Plan, config: Any, batch: int
+        self,
+        heads: ModelHeads,
+        stats: Stats,
+        module: nn.Module,
+        form: Form,
+        plan: ProcessorPlan,
+        config: Any,
+        batch: int,
     ) -> None:
         self.stats, self.plan, self.vocabulary = stats, plan, len(weight_of(module))
         self.config: hf.GenerationConfig = config

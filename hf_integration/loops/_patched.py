@@ -8,9 +8,9 @@ from torch import Tensor
 from .._reasons import RETURNED, UNTAPPED
 from ..model import _tap
 from ..model._watch import Watch
-from ._call import Call
+from ._call import DecodingCall
 from ._distribution import distribution
-from ._logits import Source, Step
+from ._logits import LogitsSource, Step
 from ._returned import Returned
 from ._tapped import run_tapped
 from .beams._step import BeamStep
@@ -18,7 +18,7 @@ from .single._step import SingleStep
 from .single._stock import step_from
 
 
-def scores_to_pick_from(source: Source, step: Step) -> Tensor:
+def scores_to_pick_from(source: LogitsSource, step: Step) -> Tensor:
     """[rows, vocabulary], from which a loop picks what it would from the real ones."""
     nothing = Returned(source.config, step.tokens.flatten(0, 1), False)
     if source.config.num_beams > 1:
@@ -33,7 +33,7 @@ def scores_to_pick_from(source: Source, step: Step) -> Tensor:
     return scores
 
 
-def in_patched_loop(call: Call, watch: Watch, source: Source) -> Any:
+def in_patched_loop(call: DecodingCall, watch: Watch, source: LogitsSource) -> Any:
     config, tap = call.config, watch.tap(_tap.Output.LAST)
     if config.return_dict_in_generate and (config.output_scores or config.output_logits):
         return call.run_on_full_head(source.stats, RETURNED)

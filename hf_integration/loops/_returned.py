@@ -11,7 +11,7 @@ import transformers as hf
 from torch import Tensor
 
 from .._reasons import RETURNED
-from ..model._heads import Head
+from ..model._heads import ModelHead
 from ._logits import Logits
 
 # From this many rows a step's dense product no longer waits on memory, and hashing first would only add to it.
@@ -23,7 +23,7 @@ Process = Callable[[Tensor], Tensor]
 
 
 class _Waiting(NamedTuple):
-    head: Head
+    head: ModelHead
     hidden: Tensor
     device: torch.device
     process: Process

@@ -15,11 +15,11 @@ from ..model._head import shard_of, weight_of
 from ..model._layer import Form
 from ..model._tap import Output
 from ..model._watch import Watch
-from ..processors._plan import Plan
+from ..processors._plan import ProcessorPlan
 from . import assisted
-from ._call import Call
+from ._call import DecodingCall
 from ._decoder import CACHE, Decoder
-from ._logits import Source
+from ._logits import LogitsSource
 from ._patched import in_patched_loop
 from ._returned import Returned
 from ._shortcuts import ShortcutDecoder, can_take_shortcuts
@@ -36,13 +36,13 @@ _LOCKSTEP = Reason("synced_gpus makes the ranks step together, with weights that
 _FEW_ROWS = 8
 
 
-def decode(call: Call, attachment: Attachment) -> Any:
+def decode(call: DecodingCall, attachment: Attachment) -> Any:
     model, config, stats = call.model, call.config, attachment.stats
     if not attachment.heads.insisted and _is_one_cheap_step(call):
         return call.run_on_full_head(stats, ONE_TOKEN)
     if reason := _obstacle(call):
         return call.run_on_full_head(stats, reason)
-    plan = Plan(call.processors, config.do_sample)
+    plan = ProcessorPlan(call.processors, config.do_sample)
     form = plan.obstacle or attachment.read(model)
     if isinstance(form, Reason):
         if can_draw(call, plan):
@@ -51,7 +51,9 @@ def decode(call: Call, attachment: Attachment) -> Any:
     if not _continues_a_draft(call):
         attachment.heads.doubt()
     watch = Watch(model)
-    source = Source(attachment.heads, stats, watch.head, form, plan, config, len(call.input_ids) // config.num_beams)
+    source = LogitsSource(
+        attachment.heads, stats, watch.head, form, plan, config, len(call.input_ids) // config.num_beams
+    )
 
     if call.method == _private.ASSISTED:
         return assisted.verify(call, watch, source)
@@ -84,12 +86,12 @@ def decode(call: Call, attachment: Attachment) -> Any:
     return in_stock_loop(call, watch, step.words, returned, lambda: returned.scores_so_far)
 
 
-def _is_one_cheap_step(call: Call) -> bool:
+def _is_one_cheap_step(call: DecodingCall) -> bool:
     rows, length = call.input_ids.shape[:2]
     return call.config.max_length == length + 1 and rows < _FEW_ROWS and call.method == _private.SAMPLE
 
 
-def _continues_a_draft(call: Call) -> bool:
+def _continues_a_draft(call: DecodingCall) -> bool:
     """A draft model is called once for every few tokens. Only its first call comes without a cache of the text."""
     return bool(call.config.is_assistant) and _private.is_users_cache(call.kwargs.get(CACHE))
 
@@ -100,7 +102,7 @@ def _is_half(weight: Tensor, form: Form) -> bool:
     return is_cast or (form.autocast or weight.dtype) != torch.float32
 
 
-def _obstacle(call: Call) -> Reason | None:
+def _obstacle(call: DecodingCall) -> Reason | None:
     if call.kwargs.get("synced_gpus"):
         return _LOCKSTEP
     if torch.is_grad_enabled():

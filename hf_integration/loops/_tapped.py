@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..model import _tap
 from ..model._watch import Watch
-from ._call import Call
+from ._call import DecodingCall
 
 
 def _between_steps(watch: Watch, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -42,7 +42,7 @@ class _Streamer:
         _between_steps(self._watch, self._given.end)
 
 
-def run_tapped(call: Call, watch: Watch, tap: _tap.Tap, scores_so_far: Callable[[], Any] | None = None) -> Any:
+def run_tapped(call: DecodingCall, watch: Watch, tap: _tap.Tap, scores_so_far: Callable[[], Any] | None = None) -> Any:
     kwargs = call.kwargs if call.streamer is None else call.kwargs | {"streamer": _Streamer(call.streamer, watch)}
     with watch, _tap.active(tap):
         watch.update()

@@ -20,7 +20,7 @@ from .._reasons import GATHERED, NEW_WEIGHTS, UNTAPPED, Reason, name_of
 from .._stats import Stats
 from ..model import _known, _tap
 from ..model._head import weight_of
-from ..model._heads import Head
+from ..model._heads import ModelHead
 from ..model._layer import Form
 from ..model._watch import Watch
 from ._logits import refuse_invalid
@@ -70,7 +70,7 @@ class _Batching:
         self._steps = [self.step if own is None else torch.compile(self.step, **own.to_dict()) for own in configs]
         self._form: Form | Reason | None = None
         self._attachment: Attachment | None = None
-        self._head: Head | None = None
+        self._head: ModelHead | None = None
         self._records = any(configs) or any(runner.cb_config.cuda_graph_booleans)
         # What the graphs were captured with. They hold its addresses.
         self._captured: tuple[Any, ...] = (None, None, None)
@@ -107,7 +107,7 @@ class _Batching:
     def _on_stream(self) -> Any:
         return self._runner.inputs_and_outputs.compute_stream or contextlib.nullcontext()
 
-    def _choose_head(self, model: Any, attachment: Attachment, is_prefill: bool) -> Head | Reason:
+    def _choose_head(self, model: Any, attachment: Attachment, is_prefill: bool) -> ModelHead | Reason:
         """The model is looked at closely when a request joins, and every byte of its head when the engine wakes."""
         wakes = self.has_resumed or attachment is not self._attachment or _private.has_only_new_requests(self._runner)
         if wakes or is_prefill or (isinstance(self._form, Form) and not self._watch.is_trusted):
@@ -134,7 +134,7 @@ class _Batching:
         attachment, rows = self._find_attachment(model), len(_private.settings_in_batch(self._runner))
         with self._on_stream():
             head = attachment and self._choose_head(model, attachment, batch_data["max_length_q"] > 1)
-            self._head = head if isinstance(head, Head) else None
+            self._head = head if isinstance(head, ModelHead) else None
             self._keep_graphs_valid(rows)
         if attachment is None or self._head is None:
             self._stock_compute(model, batch_data)
@@ -192,7 +192,7 @@ class _Batching:
             output_ids[1, close] = probabilities.gather(1, tokens)[:, 0].log().view(dtype=torch.int32)
         return close
 
-    def _count(self, stats: Stats, head: Head, rows: int, redone: Tensor | None) -> None:
+    def _count(self, stats: Stats, head: ModelHead, rows: int, redone: Tensor | None) -> None:
         if reason := head.reason or (None if self._latest is None or self._latest.is_states else UNTAPPED):
             stats._count_full(rows, reason)
         elif head.is_behind:

@@ -18,7 +18,7 @@ from ._stamp import Stamp
 
 
 @dataclass
-class Head:
+class ModelHead:
     """`reason` says why steps do not use `hashed`, if they do not.
 
     shard: where this is one rank's part, its first word, the whole vocabulary and the process group.
@@ -68,7 +68,7 @@ class Head:
         return hashed.sample(hidden, certified=self.certified, **settings)
 
 
-class Heads:
+class ModelHeads:
     """index: the one that was built or given, if any. It never changes, and neither does a pickle of this.
 
     insisted: hash even where the full head would be faster, and encode changed weights as each call starts.
@@ -89,7 +89,7 @@ class Heads:
 
     def forget(self) -> None:
         """Let go of the weights."""
-        self._by_dtype: dict[torch.dtype, Head] = {}
+        self._by_dtype: dict[torch.dtype, ModelHead] = {}
         self._checked: set[torch.dtype] = set()
 
     def latest(self) -> LSHHead | None:
@@ -106,7 +106,7 @@ class Heads:
         head = self._by_dtype[layer.weight.dtype] = self._unhashed(module, layer)
         head.hashed = hashed
 
-    def get(self, module: nn.Module, form: Form, dtype: torch.dtype) -> Head:
+    def get(self, module: nn.Module, form: Form, dtype: torch.dtype) -> ModelHead:
         """For one step. A hashed head follows the values by itself."""
         with self._lock:
             head, makings, is_doubted = self._by_dtype.get(dtype), makings_of(module), dtype not in self._checked
@@ -141,7 +141,7 @@ class Heads:
         with contextlib.suppress(ValueError):
             hashed.refresh(at_once=self.insisted)
 
-    def _bind(self, head: Head, earlier: LSHHead | None) -> None:
+    def _bind(self, head: ModelHead, earlier: LSHHead | None) -> None:
         assert self.index is not None
         try:
             head.hashed = LSHHead.following(head.unhashed, earlier or self.index)
@@ -149,10 +149,10 @@ class Heads:
             head.reason = Reason(f"the head's weights changed, and now {error}", "Undo that, or attach again")
             head.is_unusable = True
 
-    def _unhashed(self, module: nn.Module, layer: OutputLayer) -> Head:
+    def _unhashed(self, module: nn.Module, layer: OutputLayer) -> ModelHead:
         is_bounded = self.index is None or self.index.bounded
         shard, makings = shard_of(weight_of(module)), makings_of(module)
-        head = Head(layer, shard, self._certified, self.insisted, is_bounded, makings, Stamp(makings.copied))
+        head = ModelHead(layer, shard, self._certified, self.insisted, is_bounded, makings, Stamp(makings.copied))
         if self.index is None:
             head.reason = self._why_no_index
         elif not self.insisted and is_small(layer.weight):

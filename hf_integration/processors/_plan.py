@@ -42,7 +42,7 @@ def _leading_settings(warpers: list[Any]) -> tuple[dict[str, Any], list[Any]]:
     return settings, [] if all(type(warper) is hf.LogitNormalization for warper in left) else left
 
 
-class Plan:
+class ProcessorPlan:
     """obstacle: why the processors need every word's real score, or None."""
 
     def __init__(self, processors: Sequence[Any], sampling: bool) -> None:

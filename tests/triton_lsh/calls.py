@@ -6,7 +6,7 @@ from triton_lsh import ops
 from triton_lsh.ops._composed import Parts
 from triton_lsh.ops._head import Head
 from triton_lsh.ops._registry import flattened
-from triton_lsh.ops._request import NoiseSource, Question, Report, Request, RowSettings, Settings, WordEdits
+from triton_lsh.ops._request import NoiseSource, Question, Request, RowSettings, ScoreKind, Settings, WordEdits
 from triton_lsh.ops._word_sums import Ledger, keys_for
 from triton_lsh.ops._wta_step import Shortlisting
 from triton_lsh.sampling._race import densely
@@ -21,7 +21,7 @@ def valid_calls():
     word_ids, table, seeds = ops.build_spans(codes)
     ids, offsets, rows = torch.randint(50, (2, 9)), -torch.rand(2, 3), hidden[:, 0].contiguous()
     request = Request(
-        Question(draws=True, best=3, report=int(Report.LOGITS), accuracy=2e-4),
+        Question(draws=True, best=3, report=int(ScoreKind.LOGITS), accuracy=2e-4),
         Settings(1.0, 0.0, 0.9, 0.01, 1.2, 0.1, 0.1),
         RowSettings(torch.rand(2), torch.tensor([0, 5])),
         WordEdits(ids[:, :3].clone(), torch.rand(2, 1668) < 0.2, torch.randn(2, 1668), generated=ids),

@@ -23,7 +23,7 @@ from triton_lsh._gpu.runtime import try_a_launch
 from triton_lsh._gpu.search.records import TILE
 from triton_lsh._gpu.search.scan import Codes
 from triton_lsh.ops._registry import OPERATIONS, flattened
-from triton_lsh.ops._request import NoiseSource, Question, Report, Request, RowSettings, Settings, WordEdits
+from triton_lsh.ops._request import NoiseSource, Question, Request, RowSettings, ScoreKind, Settings, WordEdits
 from triton_lsh.ops._word_sums import stripes_of
 from triton_lsh.ops._wta_layout import segments_of
 from triton_lsh.ops._wta_step import Shortlisting
@@ -84,7 +84,7 @@ def search_calls():
     mask = empty(48, 50257, dtype=torch.bool)
     edits = WordEdits(ids, mask, wide, ids, empty(48, 7), ids, ids)
     each = RowSettings(empty(48), ints(48), *[empty(48)] * 5)
-    reporting = Question(draws=True, best=5, report=int(Report.DRAW), accuracy=2e-4)
+    reporting = Question(draws=True, best=5, report=int(ScoreKind.DRAW), accuracy=2e-4)
     beams = Question(best=24, beams=12, offsets=empty(48), accuracy=4e-4)
     yield call(large, 1, Request(Question(draws=True, certified=False), Settings(0.0)))
     yield call(large, 48, Request(Question(draws=True), Settings(0.7, 50.0, 0.9), noise=seeds))
@@ -92,7 +92,7 @@ def search_calls():
     yield call(
         odd, 48, Request(beams._replace(whole_row=True, cut=1e-4), edits=WordEdits(wanted_ids=ids, lowered_ids=ids))
     )
-    given = Question(tokens=longs(8), report=int(Report.LOGITS), accuracy=2e-4)
+    given = Question(tokens=longs(8), report=int(ScoreKind.LOGITS), accuracy=2e-4)
     yield call((262144, 8192, torch.float16), 8, Request(given))
     yield "search_logits", flattened(wide, None, 50257, Request(Question(draws=True), Settings(top_p=0.9), noise=seeds))
     yield "search_logits", flattened(empty(48, 6000), longs(4, 6000), 50257, Request(beams))

@@ -101,7 +101,7 @@ class NoiseSource(NamedTuple):
         return self.table is not None or self.seeds is not None or self.twisters is not None
 
 
-class Report(enum.IntEnum):
+class ScoreKind(enum.IntEnum):
     """What the returned scores are."""
 
     SCORES = 0  # Score - temperature * normaliser + offset, where the normaliser is the logits', or 0.
@@ -113,7 +113,7 @@ class Question(NamedTuple):
     """draws: draw a token for each row. The logits' normaliser is then at temperature 1, and otherwise at the row's.
 
     tokens: [rows] int64, words to report on in place of a draw.
-    best: how many to list for each item, which is `beams` rows. offsets: [rows] fp32. report: a `Report`.
+    best: how many to list for each item, which is `beams` rows. offsets: [rows] fp32. report: a `ScoreKind`.
     accuracy: the standard deviation that the normaliser may have, or 0 for no normaliser.
     whole_row: return every exact logit. That includes the words with a share above `cut`, unless that is 0.
     certified, rounded: as in `Query`. dense: multiply by every word, and do not use the index.
@@ -124,7 +124,7 @@ class Question(NamedTuple):
     best: int = 0
     beams: int = 1
     offsets: Tensor | None = None
-    report: int = int(Report.SCORES)
+    report: int = int(ScoreKind.SCORES)
     accuracy: float = 0.0
     cut: float = 0.0
     whole_row: bool = False
@@ -201,9 +201,9 @@ def check_request(shapes: Shapes, request: Request, vocabulary: int) -> None:
     check_sizes(question.beams, vocabulary, question.best)
     if shapes.size("rows") % question.beams:
         raise ValueError(f"{shapes.size('rows')} rows are no whole number of items of {question.beams}")
-    if question.beams > 1 and (question.draws or question.report != Report.SCORES):
+    if question.beams > 1 and (question.draws or question.report != ScoreKind.SCORES):
         raise ValueError("an item of several rows can only be asked for its best scores")
-    if (Report(question.report) != Report.SCORES or question.cut) and not question.accuracy > 0:
+    if (ScoreKind(question.report) != ScoreKind.SCORES or question.cut) and not question.accuracy > 0:
         raise ValueError("log-probabilities and a cut need an accuracy above 0")
     shapes.check("tokens", question.tokens, INT64, "rows")
     shapes.check("offsets", question.offsets, FLOAT32, "rows")

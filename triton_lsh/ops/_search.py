@@ -14,7 +14,7 @@ from ._checks import FLOATS, INT64, Shapes, at_least
 from ._head import Head, check_head, exact_logits
 from ._noise import noise_table
 from ._registry import define
-from ._request import RANGES, Found, Question, Report, Request, Settings, WordEdits, allocate, check_request
+from ._request import RANGES, Found, Question, Request, ScoreKind, Settings, WordEdits, allocate, check_request
 from ._sign_layout import SignLayout, check_layout
 
 
@@ -32,17 +32,17 @@ def twin_of_step(logits: Tensor, request: Request) -> Found:
         tokens, kept, close = _draw(scores, settings, divisor, request)
 
     # 2. Normalise. The best score is taken away first, so that a low temperature loses no digits.
-    if question.report == Report.DRAW:
+    if question.report == ScoreKind.DRAW:
         reported = summed = scores.where(kept, -math.inf)
     else:
-        reported, summed = logits if question.report == Report.LOGITS else scores, logits
+        reported, summed = logits if question.report == ScoreKind.LOGITS else scores, logits
         divisor = torch.ones_like(divisor) if question.draws else divisor
     peak = summed.amax(1, True)
     log_mass = ((summed - peak) / divisor).exp().sum(1, True).log()
     normaliser = peak / divisor + log_mass if question.accuracy else torch.zeros_like(peak)
 
     # 3. Report.
-    if question.report == Report.SCORES:
+    if question.report == ScoreKind.SCORES:
         reported = reported - divisor * normaliser + (0 if question.offsets is None else question.offsets[:, None])
     else:
         reported = (reported - peak) / divisor - log_mass
@@ -153,7 +153,7 @@ def _draw(
 
 def lists_kept_words(question: Question) -> bool:
     """Then any doubt about top_p's edge shows in the results."""
-    return question.report == Report.DRAW and question.best > 0
+    return question.report == ScoreKind.DRAW and question.best > 0
 
 
 def _index_twin(hidden: Tensor, head: Head, layout: SignLayout, request: Request) -> Found:

@@ -18,9 +18,9 @@ from ..ops._request import (
     Found,
     NoiseSource,
     Question,
-    Report,
     Request,
     RowSettings,
+    ScoreKind,
     Settings,
 )
 from ._edits import Bias, Penalties, word_edits
@@ -28,7 +28,7 @@ from ._noise import Noise, noise_source
 
 # One value for every row, or a tensor [rows].
 PerRow = float | Tensor
-_REPORTS = {"logits": int(Report.LOGITS), "draw": int(Report.DRAW)}
+_REPORTS = {"logits": int(ScoreKind.LOGITS), "draw": int(ScoreKind.DRAW)}
 
 
 class Draw(NamedTuple):

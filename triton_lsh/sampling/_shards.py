@@ -14,7 +14,7 @@ from .._head import LSHHead
 from .._output_layer import OutputLayer
 from ..ops._bounds import LOGPROB_ACCURACY, NORMALISER_DEVIATIONS, TOP_P_SLACK
 from ..ops._checks import FLOATS, Shapes, whole
-from ..ops._request import Found, NoiseSource, Question, Report, Request, RowSettings, Settings, WordEdits
+from ..ops._request import Found, NoiseSource, Question, Request, RowSettings, ScoreKind, Settings, WordEdits
 from ..ops._search import divisor_of, settings_of
 from ._dense import search_logits
 from ._options import Draw, DrawOptions
@@ -151,7 +151,9 @@ class ShardedHead:
             "scored": found.scored.where(~found.stale, -found.scored)[:, None],
         }
         if with_mass:
-            question = Question(True, best=1, report=int(Report.DRAW), accuracy=LOGPROB_ACCURACY, certified=certified)
+            question = Question(
+                True, best=1, report=int(ScoreKind.DRAW), accuracy=LOGPROB_ACCURACY, certified=certified
+            )
             weighed = self._search_here(hidden, own._replace(question=question))
             parts |= {"logprob": weighed.best_scores, "error": weighed.normaliser_error[:, None]}
         every = self._exchange(**parts)

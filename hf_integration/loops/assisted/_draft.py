@@ -12,9 +12,9 @@ from triton_lsh import ReservedNoise, sample_logits
 from ..._reasons import CLOSE
 from ...model._watch import Watch
 from ...processors._effects import Effects
-from .._call import Call
+from .._call import DecodingCall
 from .._distribution import distribution, exact_scores
-from .._logits import Logits, Source, Step, refuse_invalid
+from .._logits import Logits, LogitsSource, Step, refuse_invalid
 from .._returned import Returned
 from .._stopping import is_foreign
 from ..single._step import SingleStep
@@ -25,7 +25,7 @@ _MARGIN = 2e-3
 
 
 class _Drafting:
-    def __init__(self, source: Source, returned: Returned, threshold: float | None) -> None:
+    def __init__(self, source: LogitsSource, returned: Returned, threshold: float | None) -> None:
         self._source, self._returned, self._threshold = source, returned, threshold
         self.latest: tuple[Tensor, ...] = ()
 
@@ -74,7 +74,7 @@ def _with_probability(words: Tensor, logprobs: Tensor, vocabulary: int) -> Tenso
     return others[:, None].repeat(1, vocabulary).scatter_(1, words[:, None], logprobs[:, None])
 
 
-def draft(call: Call, watch: Watch, source: Source) -> Any:
+def draft(call: DecodingCall, watch: Watch, source: LogitsSource) -> Any:
     config, confidence = call.config, hf.generation.stopping_criteria.ConfidenceCriteria
     others = hf.StoppingCriteriaList(criterion for criterion in call.criteria if type(criterion) is not confidence)
     if is_foreign(others) or config.output_logits or getattr(config, "assistant_ensemble_weight", None) is not None:

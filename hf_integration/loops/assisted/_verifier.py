@@ -12,8 +12,8 @@ from ..._dispatch import is_ours
 from ..._reasons import RETURNED, UNTAPPED, Reason, name_of
 from ...model import _known, _tap, _trust
 from ...model._watch import Watch
-from .._call import Call
-from .._logits import Source, Step
+from .._call import DecodingCall
+from .._logits import LogitsSource, Step
 from .._patched import scores_to_pick_from
 from .._tapped import run_tapped
 
@@ -21,7 +21,7 @@ from .._tapped import run_tapped
 class _Verifier(hf.LogitsProcessorList):
     """Stands in for the processors, which the loop calls once for each drafted position and once for the next."""
 
-    def start(self, call: Call, watch: Watch, source: Source) -> None:
+    def start(self, call: DecodingCall, watch: Watch, source: LogitsSource) -> None:
         self.processors, self._watch, self._source = call.processors, watch, source
         self.tap = watch.tap(_tap.Output.EACH)
         self._positions, self._states, self._ready = 1, [], []  # type: ignore[var-annotated]
@@ -96,7 +96,7 @@ def candidate_generator(model: hf.PreTrainedModel, stock: Callable[..., Any], /,
     return generator
 
 
-def verify(call: Call, watch: Watch, source: Source) -> Any:
+def verify(call: DecodingCall, watch: Watch, source: LogitsSource) -> Any:
     config, reason, name = call.config, None, _private.CANDIDATE_GENERATOR
     if name in vars(call.model) or not is_ours(getattr(type(call.model), name)):
         reason = Reason(f"the model's {name} has been replaced or wrapped", "Call transformers' own")

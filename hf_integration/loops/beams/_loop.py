@@ -9,7 +9,7 @@ from torch import Tensor
 from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateBeamEncoderDecoderOutput
 
 from ... import _private
-from .._call import Call
+from .._call import DecodingCall
 from .._decoder import Decoder
 from .._logits import refuse_invalid
 from .._stopping import Stopping, is_foreign
@@ -18,7 +18,7 @@ from ._near_ties import Normaliser, settle
 from ._step import BeamStep
 
 
-def beam_search(call: Call, decoder: Decoder, scorer: BeamStep, shrink: bool) -> Any:
+def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: bool) -> Any:
     """`shrink`: finished inputs may leave the batch."""
     input_ids, config = call.input_ids, call.config
     beams, stopping, longest = config.num_beams, Stopping(call.criteria), config.max_length - input_ids.shape[1]

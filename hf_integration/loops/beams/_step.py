@@ -12,7 +12,7 @@ from triton_lsh import Answer, Edits, Query
 from ... import _private
 from ..._reasons import RENORMALISED, RETURNED, UNTRUNCATED
 from ...processors._effects import Effects
-from .._logits import Logits, Source, Step
+from .._logits import Logits, LogitsSource, Step
 from .._returned import Returned
 
 # The standard deviation that a normaliser may have,
@@ -51,7 +51,7 @@ def _smaller_side(banned: Tensor) -> Tensor:
 class BeamStep:
     """`in_order`: which row a beam is in can show. `settles`: the loop can correct scores afterwards."""
 
-    def __init__(self, source: Source, returned: Returned, in_order: bool, settles: bool = True) -> None:
+    def __init__(self, source: LogitsSource, returned: Returned, in_order: bool, settles: bool = True) -> None:
         self._source, self.returned, self.in_order = source, returned, in_order
         self._plan, self._config, self._beams = source.plan, source.config, source.config.num_beams
         self._ends = set(_private.end_ids(self._config))

@@ -14,24 +14,24 @@ from ..._reasons import Reason
 from ..._stats import Stats
 from ...model import _known, _trust
 from ...model._speed import unusable
-from ...processors._plan import Plan
-from .._call import Call
+from ...processors._plan import ProcessorPlan
+from .._call import DecodingCall
 from .._logits import draw_as_stock
 from ._stock import pointing_at
 
 
-def can_draw(call: Call, plan: Plan) -> bool:
+def can_draw(call: DecodingCall, plan: ProcessorPlan) -> bool:
     """Is all that follows the call's last foreign processor transformers' own, with nobody to see its scores?"""
     config = call.config
     if call.method != _private.SAMPLE or not config.do_sample or config.output_scores or config.is_assistant:
         return False
-    if _private.changed() or unusable(call.input_ids.device) or Plan(plan.warpers, sampling=True).obstacle:
+    if _private.changed() or unusable(call.input_ids.device) or ProcessorPlan(plan.warpers, sampling=True).obstacle:
         return False
     is_stock = _trust.has_stock_parts(call.model, call.method) and _known.draws_as_torch_does()
     return is_stock and not _known.meddling_mode()
 
 
-def sample_full_rows(call: Call, plan: Plan, stats: Stats, reason: Reason) -> Any:
+def sample_full_rows(call: DecodingCall, plan: ProcessorPlan, stats: Stats, reason: Reason) -> Any:
     """transformers' loop is told to search greedily, and gets scores that point at the words that we have drawn."""
     config, edits = copy.copy(call.config), hf.LogitsProcessorList(plan.edits)
     config.do_sample = False
@@ -43,7 +43,7 @@ def sample_full_rows(call: Call, plan: Plan, stats: Stats, reason: Reason) -> An
     return call._replace(processors=chosen, config=config).run_on_full_head(stats, reason)
 
 
-def _draw(scores: Tensor, plan: Plan) -> Tensor:
+def _draw(scores: Tensor, plan: ProcessorPlan) -> Tensor:
     if scores.dtype != torch.float32:
         # torch draws its noise in the dtype that the processor returned.
         return torch.multinomial(plan.warp(scores).softmax(-1), 1)[:, 0]

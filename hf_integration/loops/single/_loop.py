@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from ... import _private
-from .._call import Call
+from .._call import DecodingCall
 from .._decoder import Decoder
 from .._stopping import Stopping
 from ._step import SingleStep
 
 
-def single_loop(call: Call, decoder: Decoder, chooser: SingleStep, shrink: bool) -> Tensor:
+def single_loop(call: DecodingCall, decoder: Decoder, chooser: SingleStep, shrink: bool) -> Tensor:
     input_ids, criteria, streamer = call.input_ids, call.criteria, call.streamer
     # Finished rows are padded only where there is an EOS to end them. Otherwise they write on until all have finished.
     pads = any(hasattr(criterion, "eos_token_id") for criterion in criteria)

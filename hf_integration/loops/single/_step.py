@@ -8,12 +8,12 @@ from triton_lsh import Draw, ReservedNoise, sample_logits
 from ..._reasons import NO_SPEECH, RETURNED
 from ...processors._effects import Effects
 from .._distribution import distribution
-from .._logits import Logits, Source, Step, draw_as_stock
+from .._logits import Logits, LogitsSource, Step, draw_as_stock
 from .._returned import Returned
 
 
 class SingleStep:
-    def __init__(self, source: Source, returned: Returned) -> None:
+    def __init__(self, source: LogitsSource, returned: Returned) -> None:
         self.source, self.returned, self._plan = source, returned, source.plan
 
     def read_words(self, step: Step) -> tuple[Tensor, list[int]]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...model import _tap
 from ...model._watch import Watch
-from .._call import Call
+from .._call import DecodingCall
 from .._logits import Step
 from .._returned import Returned
 from .._tapped import run_tapped
@@ -29,7 +29,11 @@ def pointing_at(words: Tensor, scores: Tensor) -> Tensor:
 
 
 def in_stock_loop(
-    call: Call, watch: Watch, choose: Callable[[Step], Tensor], returned: Returned, scores_so_far: Callable[[], Any]
+    call: DecodingCall,
+    watch: Watch,
+    choose: Callable[[Step], Tensor],
+    returned: Returned,
+    scores_so_far: Callable[[], Any],
 ) -> Any:
     """The loop is told to search greedily, and gets scores that point at the words that `choose` has drawn."""
     config, tap = copy.copy(call.config), watch.tap(_tap.Output.LAST)

@@ -142,7 +142,10 @@ def test_the_interval_holds_the_true_ratio_in_nineteen_runs_of_twenty():
 
 @pytest.mark.parametrize(("speedup", "hashing", "is_noise"), [(1.9, 1.9, False), (2.2, 2.2, True), (2.2, 1.5, True)])
 def test_a_gain_beyond_a_free_heads_is_not_reported_without_a_word_on_noise(speedup, hashing, is_noise):
-    report = Report(16, 0.5, speedup, 1.0, [], 9, 0, 9.0, "", hashing_speedup=hashing)
+    counts = {"inputs": 16, "timings": 8, "steps": 9, "full_head_steps": 0, "mean_candidates": 9.0}
+    quality = {"equal_share": 1.0, "differences": [], "departures": [], "verdict": ""}
+    speeds = {"speedup": speedup, "interval": (1.0, 3.0), "loop_speedup": 1.0, "hashing_speedup": hashing}
+    report = Report(head_share=0.5, **counts, **quality, **speeds)
     assert ("noise" in str(report)) == is_noise
 
 

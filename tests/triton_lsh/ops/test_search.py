@@ -11,7 +11,7 @@ import torch
 from triton_lsh import OutputLayer, SignIndex
 from triton_lsh.ops._head import exact_logits
 from triton_lsh.ops._registry import OPERATIONS, flattened
-from triton_lsh.ops._request import Found, NoiseSource, Question, Report, Request, RowSettings, Settings, WordEdits
+from triton_lsh.ops._request import Found, NoiseSource, Question, Request, RowSettings, ScoreKind, Settings, WordEdits
 
 from ..heads import synthetic
 
@@ -49,7 +49,7 @@ def a_draw(pick, order, edits):
             NoiseSource(twisters=states, first_word=pick([0, 999])),
         ]
     )
-    report = pick([Report.SCORES, *Report])
+    report = pick([ScoreKind.SCORES, *ScoreKind])
     question = Question(draws=True, report=int(report), accuracy=2e-4 * bool(report), best=pick([0, 5]))
     if pick([0, 1]):
         each = {name: torch.tensor([float(pick(values)) for _ in range(rows)]) for name, values in choices.items()}

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...ops._bounds import NORMALISER_DEVIATIONS
 from ...ops._head import SUM_SLACK
-from ...ops._request import Report
+from ...ops._request import ScoreKind
 from ..best import EMPTY, key_of, replace_worst
 from ..runtime import inlined, kernel, on_stack, stage, take_next
 from ..simd import doubles, floats, ints, longs, unsigned_bytes
@@ -23,7 +23,7 @@ from .walk import WALK_BYTES, move_to, new_walk, score_at, word_at
 from .whole_rows import start_row, write_whole_row
 from .words import rescore
 
-_SCORES, _LOGITS, _DRAW = int(Report.SCORES), int(Report.LOGITS), int(Report.DRAW)
+_SCORES, _LOGITS, _DRAW = int(ScoreKind.SCORES), int(ScoreKind.LOGITS), int(ScoreKind.DRAW)
 
 
 @kernel

@@ -15,7 +15,7 @@ from .groups import DEVIATIONS, Floors, Groups, estimated_mass, leaders, mass_de
 from .records import FACTS, FLOORS, HUGE, SPREAD, Asked, Rules, Source, Summaries, Work
 from .rules import Own, gumbel_bound, settings_of
 
-LOGITS, DRAW = tl.constexpr(int(_request.Report.LOGITS)), tl.constexpr(int(_request.Report.DRAW))
+LOGITS, DRAW = tl.constexpr(int(_request.ScoreKind.LOGITS)), tl.constexpr(int(_request.ScoreKind.DRAW))
 _CHECKED_WORDS = tl.constexpr(_bounds.CHECKED_WORDS)
 # A rougher mass leaves more draws of top_p open, and any of those costs a dense product. This is for one row.
 _TOP_P_ACCURACY = tl.constexpr(2e-3)

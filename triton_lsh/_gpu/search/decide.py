@@ -28,7 +28,7 @@ from .records import (
 from .rules import edited, gumbel_bound, settings_of
 from .truncation import Known, draw
 
-_SCORES = tl.constexpr(int(_request.Report.SCORES))
+_SCORES = tl.constexpr(int(_request.ScoreKind.SCORES))
 _CHECKED_WORDS, _STALE_SQUARES = tl.constexpr(_bounds.CHECKED_WORDS), tl.constexpr(_bounds.STALE_SQUARES)
 _NORMALISER_DEVIATIONS = tl.constexpr(_bounds.NORMALISER_DEVIATIONS)
 # The accuracy was aimed at with a sample of the estimates, and all of them are known now.

@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ...ops._noise import twister_noise
-from ...ops._request import Found, NoiseSource, Report, Request, Settings
+from ...ops._request import Found, NoiseSource, Request, ScoreKind, Settings
 from ..runtime import LARGE_OPTIONS, OPTIONS, ROWS, ceiling
 from .gather import GROUPS, SCRATCH
 from .lists import SHORT
@@ -46,7 +46,7 @@ class Plan:
             cut=float(question.cut),
             DRAWS=tl.constexpr(question.draws),
             REPORT=tl.constexpr(question.report),
-            NORMALISED=tl.constexpr(question.accuracy > 0 and question.report != Report.DRAW),
+            NORMALISED=tl.constexpr(question.accuracy > 0 and question.report != ScoreKind.DRAW),
             LISTS=tl.constexpr(question.best > 0),
             SHARED=tl.constexpr(question.beams > 1),
             WHOLE_ROW=tl.constexpr(question.whole_row),
@@ -123,7 +123,7 @@ class Plan:
         may_be_greedy = per_row.temperature is not None or not (samples and numbers.temperature > 0)
         may_draw_any = samples and not has_top_k
         for_top_p = may_draw_any and (has_top_p or per_row.top_p is not None)
-        for_report = question.report == Report.DRAW and (may_be_greedy or not has_top_k)
+        for_report = question.report == ScoreKind.DRAW and (may_be_greedy or not has_top_k)
 
         def field(is_needed: bool = True, dtype: torch.dtype = torch.float32) -> Tensor | None:
             return self.empty(self.rows, self.groups, dtype=dtype) if is_needed else None
