@@ -119,7 +119,8 @@ def main(argv: list[str] | None = None) -> int:
     run = harness.Run(
         data.Data(args.data, args.lines), args.out, args.device, getattr(torch, args.dtype), args.model, args.quick
     )
-    machine, failed = harness.machine(run), 0
+    machine = harness.machine(run)
+    failed = 0
     printed = [report.describe(machine)]
     print(printed[0], flush=True)
     for name in args.suites:

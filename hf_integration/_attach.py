@@ -41,7 +41,8 @@ def attach(
     A second `attach` replaces the first.
     """
     options = Options(tokenizer, method, calibration, index, cache, progress, certified, settings)
-    attachment, model = Attachment(model, options), generating_model(model)
+    attachment = Attachment(model, options)
+    model = generating_model(model)
     _entry.join(model, attachment)
     return Handle(model, attachment)
 
@@ -55,7 +56,8 @@ class Handle:
     """Returned by `attach`. As a context manager it detaches on exit. It does not keep the model alive."""
 
     def __init__(self, model: PreTrainedModel, attachment: Attachment) -> None:
-        self._model, self._attachment = weakref.ref(model), attachment
+        self._model = weakref.ref(model)
+        self._attachment = attachment
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_model": self._model()}
@@ -65,7 +67,8 @@ class Handle:
 
     def __repr__(self) -> str:
         attachment = self._attachment
-        state, index = "attached" if attachment.is_open else "detached", attachment.heads.index or "no index"
+        state = "attached" if attachment.is_open else "detached"
+        index = attachment.heads.index or "no index"
         return f"Handle({state}, method={attachment.method!r}, {index}, {attachment.stats})"
 
     @property

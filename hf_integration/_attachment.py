@@ -57,7 +57,10 @@ class Attachment:
             self._build(given, options, progress)
 
     def _build(self, given: Any, options: Options, progress: Progress) -> None:
-        model, method, index, settings = generating_model(given), options.method, options.saved, options.settings
+        model = generating_model(given)
+        method = options.method
+        index = options.saved
+        settings = options.settings
         if index is not None:
             index = index if isinstance(index, Index) else Index.from_pretrained(index)
             if method not in (None, index.method):
@@ -76,12 +79,15 @@ class Attachment:
         if shard_of(weight) is not None and not recipe.kind.bounded:
             raise UnsupportedModelError(f"method {name!r} cannot index a sharded head")
 
-        self.stats, self.is_open, self.method = Stats(), True, "full" if method == "full" else name
+        self.stats = Stats()
+        self.is_open = True
+        self.method = "full" if method == "full" else name
         self.is_bounded = recipe.kind.bounded
         insisted = not self.is_bounded or settings.get("budget") is not None
         self.heads = ModelHeads(insisted, options.certified, FULL_METHOD if method == "full" else NOT_INDEXED)
         # The probe needs these only where no input can be made up. They hold none of the user's text.
-        self._batches, self._lock = recipe.batches and [blanked(recipe.batches[0])], threading.Lock()
+        self._batches = recipe.batches and [blanked(recipe.batches[0])]
+        self._lock = threading.Lock()
         self._stamp: Stamp | None = None
         self._form: Form | Reason | None = None
         # Without these names nothing can be read from the model, now or later.

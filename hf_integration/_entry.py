@@ -77,7 +77,8 @@ def attachment_of(model: Any) -> Attachment | None:
 def join(model: hf.PreTrainedModel, attachment: Attachment, only_if_listed: bool = False) -> None:
     """A handle's attachment takes the place of an earlier one."""
     with _LOCK:
-        always, users = attachment_of(model), _users(model)
+        always = attachment_of(model)
+        users = _users(model)
         if_listed = () if users is None else users.if_listed
         if only_if_listed:
             vars(model)[_ATTRIBUTE] = _Users(always, (*if_listed, attachment))

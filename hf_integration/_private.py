@@ -29,7 +29,9 @@ _HANDLERS = {
 _SPEECH_HANDLER = f"{_SERVING}.transcription:TranscriptionHandler"
 
 # The decoding methods, and the hooks beside them, that dispatchers stand before.
-SAMPLE, BEAM_SEARCH, ASSISTED = "_sample", "_beam_search", "_assisted_decoding"
+SAMPLE = "_sample"
+BEAM_SEARCH = "_beam_search"
+ASSISTED = "_assisted_decoding"
 CANDIDATE_GENERATOR = "_get_candidate_generator"
 # This one is handed the model's outputs, logits included.
 READS_OUTPUTS = "_update_model_kwargs_for_generation"

@@ -67,8 +67,10 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
         if method == "full":
             raise ValueError("method must name an index: 'full' has no candidates")
         options = Options(tokenizer, method, calibration, index, cache, progress, certified, settings)
-        self._attachment, self._model = Attachment(model, options), generating_model(model)
-        self._beams, self._recorder = int(num_beams), _Recorder()
+        self._attachment = Attachment(model, options)
+        self._model = generating_model(model)
+        self._beams = int(num_beams)
+        self._recorder = _Recorder()
         _entry.join(self._model, self._attachment, only_if_listed=True)
         module = self._model.get_output_embeddings()
         hook = None if self._attachment.is_bounded else module.register_forward_pre_hook(self._recorder)

@@ -72,7 +72,8 @@ class Stats:
 
     def _read_pending(self) -> None:
         with _LOCK:
-            pending, self._pending = self._pending, {}
+            pending = self._pending
+            self._pending = {}
             for (_, limit, _), (latest, totals) in pending.items():
                 if latest:
                     totals.append(_totals(latest, limit))

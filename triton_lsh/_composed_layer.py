@@ -52,9 +52,13 @@ class ComposedWeight:
     """Stands for the matrix of some of a layer's words, while an index is built. Only `split` computes its values."""
 
     def __init__(self, head: Head, parts: Parts, dim: int, words: Tensor) -> None:
-        self._head, self._parts, self._words = head, parts, words
+        self._head = head
+        self._parts = parts
+        self._words = words
         self.shape = torch.Size((len(words), dim))
-        self.dtype, self.device, self.is_cuda = head.weight.dtype, words.device, words.is_cuda
+        self.dtype = head.weight.dtype
+        self.device = words.device
+        self.is_cuda = words.is_cuda
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -72,7 +76,8 @@ class ComposedWeight:
         return map(self._rows, self._words.split(size))
 
     def _rows(self, words: Tensor) -> Tensor:
-        parts, rows = self._parts, base_rows(self._head, self._parts, words)
+        parts = self._parts
+        rows = base_rows(self._head, self._parts, words)
         if parts.replaced is not None and parts.replacements is not None:
             chosen = torch.isin(words, parts.replaced)
             rows[chosen] = parts.replacements[torch.searchsorted(parts.replaced, words[chosen])]
@@ -110,10 +115,13 @@ class ComposedLayer(OutputLayer):
             self._head = self._parts._replace(
                 weight=weight.digits.new_empty((len(weight.digits), 0), dtype=weight.dtype)
             )
-            self._round_states, dim = weight.round_states, weight.digits.shape[1]
+            self._round_states = weight.round_states
+            dim = weight.digits.shape[1]
         else:
             super().__init__(weight, bias, late_bias, scale, cap, dtype)
-            self._head, self._round_states, dim = self._parts, None, weight.shape[1]
+            self._head = self._parts
+            self._round_states = None
+            dim = weight.shape[1]
         device = self._head.weight.device
         with building(device):
             self._composition = _parts_of(weight, adapters or Adapters(), self._head)

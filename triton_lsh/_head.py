@@ -136,7 +136,8 @@ class LSHHead:
 
         Shapes are fixed and the host reads nothing. Where the dense product is faster, it is used.
         """
-        shapes, is_proved = self._check(hidden, "rows"), self._is_proved(certified)
+        shapes = self._check(hidden, "rows")
+        is_proved = self._is_proved(certified)
         options = DrawOptions(temperature, top_k, top_p, min_p, noise, logprobs, logprobs_of, banned, bias, penalties)
         return options.answer(self._run(hidden[:, None], options.request(hidden, shapes, self._vocabulary, is_proved)))
 
@@ -236,7 +237,8 @@ class LSHHead:
 
     def _run(self, hidden: Tensor, request: Request) -> Found:
         """The one step that every method takes. hidden: [items, rows, dim]."""
-        follower, is_compiling = self._follower, torch.compiler.is_compiling()
+        follower = self._follower
+        is_compiling = torch.compiler.is_compiling()
         # Compiled code leaves this question to the operation, which has its twin to fall back on.
         if not (hidden.is_cpu or is_compiling) and missing_kernels(hidden.device):
             return self._run_densely(hidden, request)
@@ -282,7 +284,9 @@ class LSHHead:
 
     def _by_row(self, name: str, words: Words, hidden: Tensor) -> list[Tensor]:
         """Each part as [items * rows or 1, any]."""
-        (items, rows, _), vocabulary, parts = hidden.shape, self._vocabulary, []
+        (items, rows, _) = hidden.shape
+        vocabulary = self._vocabulary
+        parts = []
         for part in parts_of(words):
             if not isinstance(part, Tensor) or part.dtype not in (torch.int64, torch.bool):
                 raise TypeError(f"{name} must be a tensor of int64 ids or a bool mask, or several of them")

@@ -60,7 +60,9 @@ class OutputLayer:
         self._sources = Sources._make(None if part is None else part.detach() for part in given)
         # What the check for changes reads.
         self._summed = self._sources
-        self.scale, self.cap, self._dtype = float(scale), cap, dtype
+        self.scale = float(scale)
+        self.cap = cap
+        self._dtype = dtype
         self.is_linear = scale == 1 and cap is None
         self.weight = self._sources.weight.to(dtype).contiguous()
         self.bias = None if bias is None else bias.detach().to(dtype).contiguous()

@@ -48,7 +48,8 @@ class Side:
 
 def attached_twin(work: Workload, index: Index | None) -> tuple[Any, Any]:
     """A model and its handle. Without an index, it has our sampler and loops on the full head."""
-    model, method = work.twin(), "full" if index is None else index.method
+    model = work.twin()
+    method = "full" if index is None else index.method
     return model, attach(model, work.tokenizer, method=method, index=index)
 
 

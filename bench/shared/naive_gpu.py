@@ -11,7 +11,8 @@ LANES = tl.constexpr(128)
 @triton.jit
 def _count(spans: tl.tensor, word_ids: tl.tensor, counts: tl.tensor, bands: int, vocabulary: int) -> None:
     """A lane per span, so every lane waits for the longest."""
-    row, band = tl.program_id(0).to(tl.int64), (tl.program_id(1) * LANES + tl.arange(0, LANES)).to(tl.int64)
+    row = tl.program_id(0).to(tl.int64)
+    band = (tl.program_id(1) * LANES + tl.arange(0, LANES)).to(tl.int64)
     start = tl.load(spans + (row * bands + band) * 2, mask=band < bands, other=0)
     length = tl.load(spans + (row * bands + band) * 2 + 1, mask=band < bands, other=0)
     for step in range(tl.max(length)):
@@ -41,6 +42,7 @@ def count_hits(spans: Tensor, word_ids: Tensor) -> Tensor:
 
 def compact(hit_counts: Tensor, threshold: int, required: Tensor) -> Tensor:
     ids = torch.full(hit_counts.shape[1:], -1, device=hit_counts.device)
-    marks, size = torch.zeros_like(hit_counts[0]).index_fill_(0, required, 1), hit_counts.new_zeros(1)
+    marks = torch.zeros_like(hit_counts[0]).index_fill_(0, required, 1)
+    size = hit_counts.new_zeros(1)
     _append[(triton.cdiv(len(ids), LANES.value),)](hit_counts, marks, ids, size, threshold, *hit_counts.shape)
     return ids

@@ -35,7 +35,9 @@ def step_calls(
     weights: tuple[Tensor, Tensor | None], wta: LSHHead, sign: LSHHead, step: Steps
 ) -> dict[tuple[str, str], tuple[Any, ...]]:
     """The arguments that each (method, operation) gets in one real step."""
-    (weight, bias), tensors, settings = weights, wta.index.tensors, wta.index.settings
+    (weight, bias) = weights
+    tensors = wta.index.tensors
+    settings = wta.index.settings
     vectors = (step.hidden[0].float() - tensors.centre) @ tensors.projection.T
     band_codes = ops.wta_hash(vectors, tensors.permutations)
     spans = ops.cuckoo_lookup(band_codes, tensors.table, tensors.seeds)
@@ -73,7 +75,8 @@ def agree(name: str, ours: Any, twin: Any) -> bool:
         return _found_alike(Found(*ours), Found(*twin))
     if name == "wta_step":  # Rounding in the projection may move a few words across the threshold.
         return bool(torch.isin(ours[0], twin[0]).float().mean() > 0.98)
-    a, b = tensors_in(ours)[0], tensors_in(twin)[0]
+    a = tensors_in(ours)[0]
+    b = tensors_in(twin)[0]
     return torch.allclose(a, b, 1e-3, 0.05) if a.is_floating_point() else torch.equal(a, b)
 
 

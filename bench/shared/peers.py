@@ -27,7 +27,8 @@ def _through(layer: Callable[[Tensor], Tensor]) -> Search:
 
 
 def dense(weight: Tensor, bias: Tensor | None, dtype: torch.dtype) -> dict[str, Search]:
-    matrix, offset = weight.to(dtype), None if bias is None else bias.to(dtype)
+    matrix = weight.to(dtype)
+    offset = None if bias is None else bias.to(dtype)
 
     def transposed(hidden: Tensor) -> Tensor:
         logits = (matrix @ hidden.to(dtype).T).T.contiguous()
@@ -102,9 +103,13 @@ class Faiss:
         import faiss
 
         faiss.omp_set_num_threads(torch.get_num_threads())
-        self._faiss, self._folder, self._vocabulary = faiss, folder, len(weight)
-        weight, states = weight.float(), states.float()
-        self._centre, words = states.mean(0), weight - weight.mean(0)
+        self._faiss = faiss
+        self._folder = folder
+        self._vocabulary = len(weight)
+        weight = weight.float()
+        states = states.float()
+        self._centre = states.mean(0)
+        words = weight - weight.mean(0)
         prior = words @ self._centre + (0 if bias is None else bias - bias.mean())
         self._unit = float((states - self._centre).norm(dim=1).mean() * prior.std() / words.norm(dim=1).mean()) ** 0.5
         self._padding = -(weight.shape[1] + 1) % 8
@@ -146,7 +151,8 @@ class Faiss:
         return torch.from_numpy(logits), torch.from_numpy(words)
 
     def _tuned(self, recipe: str, lists: int) -> tuple[str, Search]:
-        index, effort = self._index(recipe), {}
+        index = self._index(recipe)
+        effort = {}
         allowed = math.floor(len(self._best) * (1 - RECALL))
         for effort in self._efforts(recipe, lists):
             misses = 0
@@ -165,7 +171,8 @@ class Faiss:
         return " ".join(f"{name}={value}" for name, value in effort.items()), search
 
     def contenders(self) -> dict[str, dict[str, Search]]:
-        lists, halves = 2 ** round(math.log2(self._vocabulary) / 2), self._words.shape[1] // 2
+        lists = 2 ** round(math.log2(self._vocabulary) / 2)
+        halves = self._words.shape[1] // 2
         recipes = {
             "FAISS HNSW": "HNSW32",
             "FAISS IVF RaBitQ fast scan": f"IVF{lists},RaBitQfs4,RFlat",

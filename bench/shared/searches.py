@@ -32,7 +32,8 @@ def search_all(search: Search, steps: Steps, limit: int | None = None) -> Tensor
 
 
 def exact_places(work: Workload, steps: Steps) -> Tensor:
-    search, rows = peers.dense(*work.weights, torch.float32)["h @ E.T"], steps.hidden.shape[1]
+    search = peers.dense(*work.weights, torch.float32)["h @ E.T"]
+    rows = steps.hidden.shape[1]
     parts = zip(*(part.split(max(1, 128 // rows)) for part in steps), strict=True)
     return torch.cat([_pairs(search(Steps(*part), 2 * rows)) for part in parts])
 

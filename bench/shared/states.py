@@ -61,7 +61,8 @@ def _searched(work: Workload, lines: list[str], beams: int) -> Steps:
     with work.model.get_output_embeddings().register_forward_pre_hook(record):
         for start in range(0, len(lines), size):
             inputs = work.encode(work.prompts(lines[start : start + size]), max_new_tokens=32)
-            known, running = {}, torch.ones(len(inputs["input_ids"]), dtype=torch.bool, device=ends.device)
+            known = {}
+            running = torch.ones(len(inputs["input_ids"]), dtype=torch.bool, device=ends.device)
             work.model.generate(**inputs, num_beams=beams, do_sample=False, logits_processor=[watch])
     return Steps(*map(torch.cat, zip(*kept, strict=True)))
 
@@ -77,7 +78,9 @@ def _at_mask(work: Workload, ids: Tensor, places: Tensor) -> Tensor:
 
 def _masked(work: Workload, lines: list[str], rows: int, per_line: int) -> Steps:
     """One row is one masked position. Beams are the best fillings of a masked word, each asked for the next one."""
-    head, mask, steps = work.model.get_output_embeddings(), work.tokenizer.mask_token_id, []
+    head = work.model.get_output_embeddings()
+    mask = work.tokenizer.mask_token_id
+    steps = []
     generator = torch.Generator().manual_seed(0)
     for line in lines:
         tokens = work.tokenizer(line, truncation=True, max_length=_MASKED_TOKENS)["input_ids"]
@@ -89,7 +92,8 @@ def _masked(work: Workload, lines: list[str], rows: int, per_line: int) -> Steps
         if rows > 1:
             first = _at_mask(work, ids.scatter(1, places[:, None] - 1, mask), places - 1)
             offsets, words = head(first).float().log_softmax(-1).topk(rows)
-            ids, places = ids.repeat_interleave(rows, 0), places.repeat_interleave(rows)
+            ids = ids.repeat_interleave(rows, 0)
+            places = places.repeat_interleave(rows)
             ids.scatter_(1, places[:, None] - 1, words.view(-1, 1))
         steps.append((_at_mask(work, ids, places).unflatten(0, (-1, rows)), offsets))
     return Steps(*map(torch.cat, zip(*steps, strict=True)))

@@ -57,7 +57,8 @@ def read_bandwidth(device: str) -> float:
 
 def with_peak_memory(function: Callable[[], Any], device: str) -> tuple[Any, tuple[int, int]]:
     """The result, and the most extra bytes that were resident and reserved meanwhile, sampled every 5 ms."""
-    process, done = psutil.Process(), threading.Event()
+    process = psutil.Process()
+    done = threading.Event()
     if platform.libc_ver()[0] == "glibc":
         # Freed memory that the allocator has kept would be used again, and not counted.
         ctypes.CDLL(None).malloc_trim(0)
@@ -72,7 +73,8 @@ def with_peak_memory(function: Callable[[], Any], device: str) -> tuple[Any, tup
         while not done.wait(0.005):
             samples.append(in_use())
 
-    samples, watcher = [in_use()], threading.Thread(target=watch)
+    samples = [in_use()]
+    watcher = threading.Thread(target=watch)
     watcher.start()
     try:
         result = function()

@@ -115,9 +115,11 @@ class Workload:
             inputs = self.encode([prompts[line] for line in lines])
             if scores:
                 out = self.model.generate(**inputs, num_beams=beams, return_dict_in_generate=True, output_scores=True)
-                sequences, values = out.sequences, out.sequences_scores.tolist()
+                sequences = out.sequences
+                values = out.sequences_scores.tolist()
             else:
-                sequences, values = self.model.generate(**inputs, num_beams=beams), [None] * len(lines)
+                sequences = self.model.generate(**inputs, num_beams=beams)
+                values = [None] * len(lines)
             results.update(zip(lines, map(Output, self.decode(sequences), values), strict=True))
         return [results[line] for line in range(len(prompts))]
 

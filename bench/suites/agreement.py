@@ -54,8 +54,10 @@ def _compare(
 
 
 def _rows(run: Run, name: str) -> Iterator[dict[str, Any]]:
-    data, work = run.data, run.load(name)
-    news, lines = work.prompts(data.news()), run.size(200, 4)
+    data = run.data
+    work = run.load(name)
+    news = work.prompts(data.news())
+    lines = run.size(200, 4)
     translates = name == T5 and data.folder is not None
     for beams in run.size((1, 4, 12), (1, 4)):
         yield _compare(

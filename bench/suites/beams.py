@@ -37,7 +37,8 @@ def _cases(run: Run) -> Iterator[tuple[str, float, dict[str, Any]]]:
         _measure(run, work, three_ways(work, default_head(run, work).index), num_beams=12),
     )
     work = run.load(run.model or T5)
-    sides, many = three_ways(work, default_head(run, work).index), {"num_beams": run.size(48, 4)}
+    sides = three_ways(work, default_head(run, work).index)
+    many = {"num_beams": run.size(48, 4)}
     label = f"{work.label}, {many['num_beams']} beams"
     yield f"{work.label}, 32 greedy rows", 1.0, _measure(run, work, sides, 32)
     yield f"{work.label}, 12 beams", 1.7, _measure(run, work, sides, num_beams=12)

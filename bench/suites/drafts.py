@@ -74,7 +74,9 @@ def _remedies(run: Run, target: Workload, draft: Workload, inputs: int) -> Itera
 
 
 def drafts(run: Run) -> Iterator[Table]:
-    target, draft, rows = run.load(run.size(GPT2, DISTILGPT2)), run.load(DISTILGPT2), []
+    target = run.load(run.size(GPT2, DISTILGPT2))
+    draft = run.load(DISTILGPT2)
+    rows = []
     sides = [
         stock(target, assistant_model=draft.twin()),
         attached(target, None, assistant_model=attached_twin(draft, None)[0]),
@@ -94,6 +96,8 @@ def drafts(run: Run) -> Iterator[Table]:
 
 def draft_heads(run: Run) -> Iterator[Table]:
     """Tokens a pass is how many tokens each pass of the main model yields, which is 1 when no drafted word is kept."""
-    target, draft, inputs = run.load(run.size(GPT2, DISTILGPT2)), run.load(DISTILGPT2), run.size(INPUTS, 1)
+    target = run.load(run.size(GPT2, DISTILGPT2))
+    draft = run.load(DISTILGPT2)
+    inputs = run.size(INPUTS, 1)
     title = f"{target.label} with {draft.label} as its draft, in {target.precision}, greedy, {inputs} inputs"
     yield Table("draft-heads", title, list(_remedies(run, target, draft, inputs)))

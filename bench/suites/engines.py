@@ -44,7 +44,8 @@ def engines(run: Run) -> Iterator[Table]:
     work = run.load(T5)
     sides = {"stock": stock(work), "attached": attached(work, default_head(run, work).index)}
     if run.device == "cpu":
-        layers, states = peers.int8_layers(*work.weights), tuning_states(run, work)[:_BEAMS]
+        layers = peers.int8_layers(*work.weights)
+        states = tuning_states(run, work)[:_BEAMS]
         times = race({name: same_each_turn(layer, states) for name, layer in layers.items()}, run.device, 5)
         fastest = min(times, key=lambda name: times[name].median)
         sides[f"stock with an int8 head ({fastest})"] = _with_head(work, layers[fastest])

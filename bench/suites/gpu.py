@@ -48,10 +48,14 @@ def _same(first: Tensor, second: Tensor) -> bool:
 
 def _variants(sign: LSHHead, wta: LSHHead, hidden: Tensor) -> dict[str, Callable[[], Any]]:
     """A call for each path through the fused kernels. hidden: [rows, dim]."""
-    (rows, _), words, beams = hidden.shape, len(sign.layer.weight), hidden[None]
+    (rows, _) = hidden.shape
+    words = len(sign.layer.weight)
+    beams = hidden[None]
     number = torch.arange(rows, device=hidden.device)
-    seeds, ids = Seeds(number, number), number[:, None] + torch.arange(9, device=hidden.device)
-    noise, edits = torch.empty((rows, words), device=hidden.device).exponential_(), Edits(banned=ids[None])
+    seeds = Seeds(number, number)
+    ids = number[:, None] + torch.arange(9, device=hidden.device)
+    noise = torch.empty((rows, words), device=hidden.device).exponential_()
+    edits = Edits(banned=ids[None])
     draws: dict[str, dict[str, Any]] = {
         "chat sampling": {**_SAMPLING, "noise": seeds},
         "greedy": {"temperature": 0},
@@ -82,7 +86,8 @@ def _variants(sign: LSHHead, wta: LSHHead, hidden: Tensor) -> dict[str, Callable
 
 
 def _check(run: Run, name: str, args: tuple[Any, ...]) -> dict[str, Any]:
-    operation, repeats = OPERATIONS[name], run.size(200, 1)
+    operation = OPERATIONS[name]
+    repeats = run.size(200, 1)
     kernel = functools.partial(operation.run_kernel, "gpu") if run.device == "cpu" else operation.run_cuda
     first = kernel(*args)
     if run.device != "cpu" and (cause := ops.missing_kernels(run.device)):
@@ -111,7 +116,8 @@ def _captured(step: Callable[[], Any]) -> tuple[Callable[[], Any], Any]:
 
 def _beside_dense(run: Run, ours: Callable[[], Any], dense: Callable[[], Any], hidden: Tensor) -> dict[str, Any]:
     """`hidden` is what both read. It gets new values, which a replayed graph has to see."""
-    calls, scored = {"ours": ours, "dense": dense}, {"": int(ours().scored.max())}
+    calls = {"ours": ours, "dense": dense}
+    scored = {"": int(ours().scored.max())}
     if run.device != "cpu":
         calls["ours in a graph"], replayed = _captured(ours)
         calls["dense in a graph"] = _captured(dense)[0]
@@ -132,7 +138,9 @@ def _beside_dense(run: Run, ours: Callable[[], Any], dense: Callable[[], Any], h
 
 
 def _time_head(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bool | None) -> dict[str, Any]:
-    hidden, k, normalised = states[None, :rows].clone(), 2 * rows - 1, rows > 1
+    hidden = states[None, :rows].clone()
+    k = 2 * rows - 1
+    normalised = rows > 1
 
     def ours() -> Any:
         return head.top_k(hidden, k, None, normalised, certified)
@@ -141,14 +149,16 @@ def _time_head(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bo
         logits = torch.nn.functional.linear(hidden, head.layer.weight)
         return (logits.log_softmax(-1, dtype=torch.float32) if normalised else logits).flatten(1).topk(k)
 
-    best, logits = ours(), hidden[0].float() @ head.layer.weight.float().T
+    best = ours()
+    logits = hidden[0].float() @ head.layer.weight.float().T
     # wta has no bound, and misses words on random weights.
     found = bool(best.words[0, 0] == logits[best.rows[0, 0]].argmax()) if head.index.bounded else None
     return {"best word found": found} | _beside_dense(run, ours, dense, hidden)
 
 
 def _time_sampler(run: Run, head: LSHHead, states: Tensor, rows: int, certified: bool) -> dict[str, Any]:
-    hidden, seeds = states[:rows].clone(), Seeds(*torch.arange(rows, device=run.device).repeat(2, 1))
+    hidden = states[:rows].clone()
+    seeds = Seeds(*torch.arange(rows, device=run.device).repeat(2, 1))
 
     def ours() -> Any:
         return head.sample(hidden, noise=seeds, certified=certified, **_SAMPLING)
@@ -156,13 +166,15 @@ def _time_sampler(run: Run, head: LSHHead, states: Tensor, rows: int, certified:
     def dense() -> Any:
         return draw_on_best(torch.nn.functional.linear(hidden, head.layer.weight), **_SAMPLING)
 
-    drawn, expected = ours(), sample_logits(head.layer.full(hidden), noise=seeds, **_SAMPLING)
+    drawn = ours()
+    expected = sample_logits(head.layer.full(hidden), noise=seeds, **_SAMPLING)
     row = {"the full head's tokens": bool(((drawn.tokens == expected.tokens) | drawn.close).all())}
     return row | _beside_dense(run, ours, dense, hidden)
 
 
 def _time_generate(run: Run, model: Any, handle: Any, options: dict[str, Any]) -> dict[str, Any]:
-    tokens, handle.stats = run.size(16, 3), Stats()
+    tokens = run.size(16, 3)
+    handle.stats = Stats()
     options = {"max_new_tokens": tokens, "min_new_tokens": tokens, "do_sample": False, **options}
     calls = [
         {"inputs": torch.arange(10, 26, device=run.device)[None] + 16 * turn, **options}
@@ -248,7 +260,9 @@ def gpu(run: Run) -> Iterator[Table]:
             raise ValueError(
                 "this suite needs CUDA. Without it, run it with --quick --device cpu and TRITON_INTERPRET=1"
             )
-    start, shapes, count = time.monotonic(), run.size(synthetic.SHAPES, synthetic.TOY_SHAPES), run.size(12, 2)
+    start = time.monotonic()
+    shapes = run.size(synthetic.SHAPES, synthetic.TOY_SHAPES)
+    count = run.size(12, 2)
     title = f"State to sampled token on {run.device}: random weights. The target is 2.5 in a graph, up to 32 rows"
     yield from growing("gpu-sampler", f"{title}, without the proof", _draws(run, shapes))
 

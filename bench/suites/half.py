@@ -34,11 +34,14 @@ def half(run: Run) -> Iterator[Table]:
     weight, bias = (part if part is None else part.bfloat16() for part in work.weights)
     assert weight is not None
     index = SignIndex.build(weight, tuning_states(run, work), bias)
-    head, wide = LSHHead(weight, index, bias), None if bias is None else bias.float()
+    head = LSHHead(weight, index, bias)
+    wide = None if bias is None else bias.float()
     layers = {"dense bf16": {"linear": lambda hidden: torch.nn.functional.linear(hidden, weight, bias)}}
     if run.device == "cpu":
         layers |= {"int8": peers.int8_layers(weight, bias), "int4": peers.int4_layers(weight, bias)}
-    bandwidth, exact, table = read_bandwidth(run.device), weight.float(), []
+    bandwidth = read_bandwidth(run.device)
+    exact = weight.float()
+    table = []
     for rows, k, normalised in _STEPS:
         hidden, offsets = record(run, work, run.data.news()[: run.size(48, 2)], rows)
         steps = [Steps(hidden[place, None].bfloat16(), offsets[place, None]) for place in range(min(len(hidden), 48))]

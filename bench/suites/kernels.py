@@ -33,12 +33,15 @@ def _bytes_moved(name: str, args: tuple[Any, ...], results: Any) -> int:
 def kernels(run: Run) -> Iterator[Table]:
     work = run.load(run.models(DISTILGPT2)[0])
     wta, sign = default_head(run, work, method="wta"), default_head(run, work)
-    limit, rows, traffic = read_bandwidth(run.device), [], []
+    limit = read_bandwidth(run.device)
+    rows = []
+    traffic = []
     for beams in (1, 12):
         step = record(run, work, run.data.news()[:1], beams).at(1)
         moved: dict[tuple[str, str], int] = {}
         for (method, name), args in step_calls(work.weights, wta, sign, step).items():
-            kernel, twin = operation(name), OPERATIONS[name].run_twin
+            kernel = operation(name)
+            twin = OPERATIONS[name].run_twin
             results = kernel(*args)
             moved[method, name] = _bytes_moved(name, args, results)
             if beams == 1:

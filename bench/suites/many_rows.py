@@ -32,8 +32,10 @@ _WORK: dict[str, tuple[int, int, dict[str, Any]]] = {
 
 def rollouts(run: Run) -> Iterator[Table]:
     """Every call follows a change of all of the head's weights, so checking and encoding them is in its time."""
-    work, rows = run.load(run.models(DISTILGPT2)[0]), []
-    index, weight = default_head(run, work).index, work.model.get_output_embeddings().weight
+    work = run.load(run.models(DISTILGPT2)[0])
+    rows = []
+    index = default_head(run, work).index
+    weight = work.model.get_output_embeddings().weight
     for size, tokens in run.size(((32, 128), (8, 32)), ((4, 3),)):
         sides = three_ways(work, index)
         sides[0].prepare = lambda _: weight.add_(torch.randn_like(weight), alpha=1e-5)
@@ -46,7 +48,8 @@ def rollouts(run: Run) -> Iterator[Table]:
 
 
 def many_rows(run: Run) -> Iterator[Table]:
-    work, rows = run.load(run.models(DISTILGPT2)[0]), []
+    work = run.load(run.models(DISTILGPT2)[0])
+    rows = []
     sides = three_ways(work, default_head(run, work).index)
     for label, (size, tokens, options) in list(_WORK.items())[: run.size(None, 1)]:
         inputs = work.sample_inputs(run.data, size * run.size(BATCHES, 1))

@@ -37,10 +37,8 @@ def modes(run: Run) -> Iterator[Table]:
     rows = []
     for name in run.models(*_WORK):
         work = Workload.load(name, torch.bfloat16 if name == XLMR else "auto", run.device, causal=True)
-        sides, inputs = (
-            three_ways(work, default_head(run, work).index),
-            work.sample_inputs(run.data, run.size(INPUTS, 1)),
-        )
+        sides = three_ways(work, default_head(run, work).index)
+        inputs = work.sample_inputs(run.data, run.size(INPUTS, 1))
         # xlm-roberta-base may write its end token at once, and then only the prompt would be timed.
         ending = {"eos_token_id": work.tokenizer.mask_token_id} if name == XLMR else {}
         for mode in _WORK.get(name, ("greedy", "chat sampling", "4 beams"))[: run.size(None, 2)]:
@@ -75,7 +73,8 @@ def _without_body(side: Side, model: Any) -> list[float]:
 
 def outside_body(run: Run) -> Iterator[Table]:
     """The part of a beam search that is ours to shorten. It reads the host's clock, so it is for CPUs."""
-    work, rows = run.load(run.models(DISTILGPT2)[0]), []
+    work = run.load(run.models(DISTILGPT2)[0])
+    rows = []
     sides = [Side(work.twin().generate), attached(work, default_head(run, work).index)]
     # The clock's hooks would count as observers, which cost beams their shortcuts.
     unobserved = _trust.body_of(work.model)
@@ -95,8 +94,10 @@ def _compared(theirs: Side, ours: Side) -> dict[str, Any]:
 
 
 def compiled(run: Run) -> Iterator[Table]:
-    work, rows = run.load(run.models(DISTILGPT2)[0]), []
-    index, inputs = default_head(run, work).index, work.sample_inputs(run.data, run.size(INPUTS, 1))
+    work = run.load(run.models(DISTILGPT2)[0])
+    rows = []
+    index = default_head(run, work).index
+    inputs = work.sample_inputs(run.data, run.size(INPUTS, 1))
     # One length of prompt, so that each side compiles only in the first of two rounds.
     texts = [work.tokenizer.decode(work.tokenizer(text)["input_ids"][:8]) for text in inputs]
     config = transformers.CompileConfig(fullgraph=False, **run.size({}, {"backend": "eager", "mode": None}))
@@ -115,13 +116,15 @@ def compiled(run: Run) -> Iterator[Table]:
 
 def ways_in(run: Run) -> Iterator[Table]:
     work = run.load(run.models(DISTILGPT2)[0])
-    index, inputs = default_head(run, work).index, work.sample_inputs(run.data, run.size(INPUTS, 1))
+    index = default_head(run, work).index
+    inputs = work.sample_inputs(run.data, run.size(INPUTS, 1))
     with LSHLogitsProcessor(model := work.twin(), index=index) as processor:
         sides = [stock(work), Side(model.generate, processor, {"logits_processor": [processor]})]
         duel(work, sides, inputs, 1)
     rows = [{"work": f"{work.label}, through LSHLogitsProcessor"} | _compared(*sides)]
 
-    sides, allowed = [stock(work), attached(work, index)], list(range(0, len(work.weights[0]), 2))
+    sides = [stock(work), attached(work, index)]
+    allowed = list(range(0, len(work.weights[0]), 2))
     duel(work, sides, inputs, 1, prefix_allowed_tokens_fn=lambda *_: allowed)
     rows.append({"work": f"{work.label}, half the words allowed by a list"} | _compared(*sides))
 

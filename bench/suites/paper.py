@@ -50,7 +50,8 @@ def _outcome(side: Side, theirs: Side, references: list[str] | None) -> dict[str
 
 
 def _methods(run: Run, work: Workload) -> Table:
-    (prompts, references), (weight, bias) = _sorted_lines(run, work, run.size(200, 2)), work.weights
+    (prompts, references) = _sorted_lines(run, work, run.size(200, 2))
+    (weight, bias) = work.weights
     indexes = {method: default_head(run, work, method=method).index for method in ("wta", "sign")}
     steps = record(run, work, run.data.news()[: run.size(8, 1)], _BEAMS)
     searches = {name: {"": hashed(LSHHead(weight, index, bias))} for name, index in indexes.items()}
@@ -67,7 +68,8 @@ def _methods(run: Run, work: Workload) -> Table:
 
 
 def _beams(run: Run, work: Workload) -> Table:
-    (prompts, references), rows = _sorted_lines(run, work, run.size(2 * INPUTS, 1)), []
+    (prompts, references) = _sorted_lines(run, work, run.size(2 * INPUTS, 1))
+    rows = []
     theirs, ours = sides = [stock(work), attached(work, default_head(run, work, method="wta").index)]
     for beams, (speedup, loss) in list(_PAPER_BEAMS.items())[: run.size(4, 1)]:
         duel(work, sides, prompts, _BATCH, num_beams=beams)
@@ -77,7 +79,8 @@ def _beams(run: Run, work: Workload) -> Table:
 
 
 def _settings(run: Run, work: Workload) -> Table:
-    (weight, bias), states = work.weights, tuning_states(run, work)
+    (weight, bias) = work.weights
+    states = tuning_states(run, work)
     usual = default_head(run, work, method="wta").index.settings
     counts = _counts(run, work)
     shapes = [(8, 3, 500), (16, 3, 500), (4, 4, 500), (8, 2, 500), (8, 4, 500), (8, 3, 250), (8, 3, 1000)]
@@ -88,7 +91,9 @@ def _settings(run: Run, work: Workload) -> Table:
     changes += [{"threshold": max(1, usual.threshold + more)} for more in run.size((0, 1, 2, 4), (2,))]
     changes += [{"frequent": frequent} for frequent in run.size((0, 100, 500, 4000), (0,))]
     steps = record(run, work, run.data.news()[: run.size(8, 1)], _BEAMS)
-    exact, dense, rows = exact_places(work, steps), peers.dense(weight, bias, run.dtype), []
+    exact = exact_places(work, steps)
+    dense = peers.dense(weight, bias, run.dtype)
+    rows = []
     for change in changes:
         head = LSHHead(weight, WTAIndex.build(weight, states, bias, dataclasses.replace(usual, **change), counts), bias)
         times = race_searches(run, {"dense": dense, "wta": {"": hashed(head)}}, steps)
@@ -111,7 +116,8 @@ def paper(run: Run) -> Iterator[Table]:
 def tradeoff(run: Run) -> Iterator[Table]:
     """BLEU against speed-up. Everything but the stock rows runs in our loop, so only the candidates differ."""
     work = run.load(T5)
-    alignment, counts = shortlists.Alignment(work, run.data.tuning(), run.data.tuning("de")), _counts(run, work)
+    alignment = shortlists.Alignment(work, run.data.tuning(), run.data.tuning("de"))
+    counts = _counts(run, work)
     # As in the paper, frequencies come from the target side of the parallel text. The model's own only break ties.
     german = torch.tensor([token for line in work.tokenizer(run.data.tuning("de"))["input_ids"] for token in line])
     counts = counts / len(counts) + german.bincount(minlength=len(counts))

@@ -23,7 +23,8 @@ def _by_torchao(config: Callable[[Any], Any], model: Any) -> None:
     import torchao.prototype.quantization.int4.inference_workflow
     import torchao.quantization
 
-    head, chosen = model.get_output_embeddings(), config(torchao)
+    head = model.get_output_embeddings()
+    chosen = config(torchao)
     chosen.set_inductor_config = False
     torchao.quantization.quantize_(model, chosen, lambda module, _: module is head)
 
@@ -99,7 +100,8 @@ def _rows(run: Run) -> Iterator[dict[str, Any]]:
             work = _loaded(name, way)
             handle = attach(model := work.twin(), progress=False)
             # xlm-roberta-base may write its end token at once, and then only the prompt would be timed.
-            sides, lengths = [stock(work), Side(model.generate, handle)], {"max_new_tokens": _TOKENS}
+            sides = [stock(work), Side(model.generate, handle)]
+            lengths = {"max_new_tokens": _TOKENS}
             ending = {"eos_token_id": 3} if name == XLMR else {}
             duel(work, sides, work.sample_inputs(run.data, run.size(INPUTS, 1)), 1, **lengths, **ending)
             row: dict[str, Any] = {"head": f"{work.label}, {way}", "speed-up": sides[1].speedup_over(sides[0])}

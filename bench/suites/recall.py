@@ -14,7 +14,8 @@ _WORDS = 1024
 
 def recall(run: Run) -> Iterator[Table]:
     work = run.load(XLMR)
-    head, rows = default_head(run, work), []
+    head = default_head(run, work)
+    rows = []
     for language in ("en", "de", "fr", "ro"):
         steps = record(run, work, run.data.news(language)[: run.size(125, 4)], 1, 8)
         best = exact_places(work, steps)[:, :1]

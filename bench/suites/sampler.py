@@ -28,7 +28,8 @@ _SCORED_ROWS, _SLICE = 2048, 128
 
 def _products(head: LSHHead) -> dict[str, Callable[[Tensor], Tensor]]:
     weight, bias = head.layer.weight, head.layer.bias
-    wide, wide_bias = weight.float(), None if bias is None else bias.float()
+    wide = weight.float()
+    wide_bias = None if bias is None else bias.float()
 
     def transposed(matrix: Tensor, hidden: Tensor) -> Tensor:
         logits = (matrix @ hidden.to(matrix.dtype).T).T.contiguous()
@@ -58,7 +59,8 @@ def _batches(states: Tensor, rows: int, turns: int) -> list[Tensor]:
 
 def _costs(run: Run, head: LSHHead, states: Tensor, beams: Steps, rows: int) -> dict[str, Any]:
     """Other steps' times, in plain draws."""
-    seeds, turns = _seeds(run, rows), run.size(15, 2)
+    seeds = _seeds(run, rows)
+    turns = run.size(15, 2)
     batches, items, offsets = (
         _batches(part, count, turns)
         for part, count in ((states, rows), (beams.hidden, rows // 8), (beams.offsets, rows // 8))
@@ -77,13 +79,15 @@ def _costs(run: Run, head: LSHHead, states: Tensor, beams: Steps, rows: int) -> 
 def _fixed_cost(run: Run) -> Timing:
     """A head of 64 words leaves nothing but the work that every call does."""
     weight = torch.randn((64, 64), dtype=torch.bfloat16, device=run.device)
-    head, seeds = LSHHead(weight, SignIndex.build(weight)), _seeds(run, 1)
+    head = LSHHead(weight, SignIndex.build(weight))
+    seeds = _seeds(run, 1)
     times = [timed(lambda: head.sample(weight[:1], noise=seeds, **_SETTINGS))[1] * 1e3 for _ in range(2000)]
     return Timing(*np.quantile(times, [0.1, 0.5, 0.9]).tolist())
 
 
 def _row(run: Run, head: LSHHead, products: dict[str, Any], states: Tensor, rows: int) -> dict[str, Any]:
-    seeds, turns = _seeds(run, rows), run.size(max(7, 32 // rows), 2)
+    seeds = _seeds(run, rows)
+    turns = run.size(max(7, 32 // rows), 2)
     batches = _batches(states, rows, turns)
 
     def dense(name: str, turn: int) -> Tensor:
@@ -116,7 +120,8 @@ def _row(run: Run, head: LSHHead, products: dict[str, Any], states: Tensor, rows
 
 def _head(run: Run, work: Workload) -> LSHHead:
     weight, bias = work.weights
-    weight, bias = weight.bfloat16(), None if bias is None else bias.bfloat16()
+    weight = weight.bfloat16()
+    bias = None if bias is None else bias.bfloat16()
     return LSHHead(weight, SignIndex.build(weight, tuning_states(run, work), bias), bias)
 
 
@@ -130,8 +135,10 @@ def sampler(run: Run) -> Iterator[Table]:
     targets: list[dict[str, Any]] = []
     for name in run.models(T5, SMOLLM, XLMR):
         work = run.load(name)
-        head, states = _head(run, work), _states(run, work)
-        products, label = _products(head), {"head": f"{work.label}, {len(head.layer.weight):,} words"}
+        head = _head(run, work)
+        states = _states(run, work)
+        products = _products(head)
+        label = {"head": f"{work.label}, {len(head.layer.weight):,} words"}
         counts = _ROWS[: run.size(None, 2)]
         rows = [label | _row(run, head, products, states, count) for count in counts]
         table += rows
@@ -157,9 +164,11 @@ def sampler(run: Run) -> Iterator[Table]:
 
 def logprobs(run: Run) -> Iterator[Table]:
     work = run.load(run.model or run.size(XLMR, T5))
-    head, states = _head(run, work), _states(run, work)
+    head = _head(run, work)
+    states = _states(run, work)
     hidden = _batches(states, run.size(_SCORED_ROWS, 64), 0)[0]
-    tokens, products = head.sample(hidden).tokens, _products(head)
+    tokens = head.sample(hidden).tokens
+    products = _products(head)
 
     def dense(name: str, rows: int = len(hidden)) -> Tensor:
         slices = zip(hidden[:rows].split(_SLICE), tokens[:rows].split(_SLICE), strict=True)

@@ -28,17 +28,21 @@ def _shape(run: Run, vocabulary: int, dim: int) -> tuple[dict[str, Any], list[di
     weight, states = synthetic.head(vocabulary, dim, run.dtype, run.device)
     build = functools.partial(SignIndex.build, weight, states)
     (index, (memory, _)), seconds = timed(lambda: with_peak_memory(build, run.device))
-    head, label, rows = LSHHead(weight, index), f"{vocabulary:,} × {dim:,}", []
+    head = LSHHead(weight, index)
+    label = f"{vocabulary:,} × {dim:,}"
+    rows = []
     every = (1, 4, 16, 64, 256) if (vocabulary, dim) == _GEMMA_3_270M else (1, 4, 16)
     for count in every:
         hidden = states[:count].view(-1, min(count, _BEAMS), dim)
-        steps, k = Steps(hidden, torch.zeros(hidden.shape[:2], device=run.device)), 2 * hidden.shape[1]
+        steps = Steps(hidden, torch.zeros(hidden.shape[:2], device=run.device))
+        k = 2 * hidden.shape[1]
         exact = torch.nn.functional.linear(hidden[0], weight).float().log_softmax(-1).max()
         require(abs(_step(head, steps, k)[0, 0] - exact) < 0.1, "the best score")
         searches: dict[str, Any] = {**peers.dense(weight, None, run.dtype), "sign": functools.partial(_step, head)}
         calls = {name: functools.partial(lambda s, _, at=steps, k=k: s(at, k), s) for name, s in searches.items()}
         times = race(calls, run.device, 5 if count <= _BEAMS else 3)
-        ours, dense = times.pop("sign"), min(times.values(), key=lambda timing: timing.median)
+        ours = times.pop("sign")
+        dense = min(times.values(), key=lambda timing: timing.median)
         rows.append(
             {"head": label, "rows": count, "dense ms": dense, "ms": ours, "speed-up": dense.median / ours.median}
             | {"scored": int(head.top_k(hidden, k).scored.max())}

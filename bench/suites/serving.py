@@ -21,7 +21,9 @@ from ..shared.harness import Run, Table
 from ..shared.states import default_head
 from ..shared.workloads import DISTILGPT2, SMOLLM, Workload
 
-_TOKENS, _CLIENTS, _SERVER_TOKENS = 24, 16, 16
+_TOKENS = 24
+_CLIENTS = 16
+_SERVER_TOKENS = 16
 _SECONDS_TO_START = 300
 
 
@@ -48,7 +50,8 @@ def _batched(model: Any, input_ids: Tensor, attention_mask: Tensor, **options: A
 
 
 def batching(run: Run) -> Iterator[Table]:
-    work, rows = run.load(run.model or run.size(SMOLLM, DISTILGPT2)), []
+    work = run.load(run.model or run.size(SMOLLM, DISTILGPT2))
+    rows = []
     models = [(work.model, None), attached_twin(work, None), attached_twin(work, default_head(run, work).index)]
     sides = [Side(functools.partial(_batched, model), handle) for model, handle in models]
     for size, options in run.size(((32, CHAT), (8, CHAT), (1, CHAT), (8, {})), ((4, CHAT),)):
@@ -94,7 +97,8 @@ class _Clients:
     def __init__(self, work: Workload, port: int) -> None:
         import openai
 
-        self._work, self._client = work, openai.OpenAI(base_url=f"http://127.0.0.1:{port}/v1", api_key="unused")
+        self._work = work
+        self._client = openai.OpenAI(base_url=f"http://127.0.0.1:{port}/v1", api_key="unused")
         self.gaps: list[float] = []
         self.tokens = 0
 
@@ -125,7 +129,8 @@ def server(run: Run) -> Iterator[Table]:
     work = run.load(run.models(SMOLLM)[0])
     # Stock's server samples only with the settings that the checkpoint has.
     work.model.generation_config.update(**CHAT)
-    label, work.name = work.label, str(run.out.resolve() / "served")
+    label = work.label
+    work.name = str(run.out.resolve() / "served")
     work.model.save_pretrained(work.name)
     work.tokenizer.save_pretrained(work.name)
     commands = {

@@ -27,7 +27,8 @@ _PAPER = {
 
 
 def _stage_rows(run: Run, work: Workload, wta: LSHHead, sign: LSHHead) -> Iterator[dict[str, Any]]:
-    step, (weight, bias) = record(run, work, run.data.news()[: run.size(8, 1)], 12).at(1), work.weights
+    step = record(run, work, run.data.news()[: run.size(8, 1)], 12).at(1)
+    (weight, bias) = work.weights
     logits = torch.nn.functional.linear(step.hidden, weight, bias)
     calls = {
         "dense/matmul": same_each_turn(torch.nn.functional.linear, step.hidden, weight, bias),

@@ -145,7 +145,8 @@ def handed_over(outer: PreTrainedModel, inner: PreTrainedModel, batch: dict[str,
     def stop(*args: Any, **kwargs: Any) -> None:
         raise Reached({**dict(zip(["inputs"], args, strict=False)), **kwargs})
 
-    earlier, inner.generate = vars(inner).get("generate"), stop
+    earlier = vars(inner).get("generate")
+    inner.generate = stop
     try:
         outer.generate(**batch)
     except Reached as reached:

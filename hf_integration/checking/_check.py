@@ -74,12 +74,16 @@ def check(
 
 def _sides(task: Task, handle: Handle) -> list[Any]:
     """Stock, our sampler and loops on the full head, and attached."""
-    model, attachment = task.model, handle._attachment
-    unhashed, uncounted = ModelHeads(False, None, FULL_METHOD), Stats()
+    model = task.model
+    attachment = handle._attachment
+    unhashed = ModelHeads(False, None, FULL_METHOD)
+    uncounted = Stats()
 
     def without_hashing(**inputs: Any) -> Any:
         heads, stats = attachment.heads, attachment.stats
-        uncounted._said, attachment.heads, attachment.stats = stats._said, unhashed, uncounted
+        uncounted._said = stats._said
+        attachment.heads = unhashed
+        attachment.stats = uncounted
         try:
             return model.generate(**inputs)
         finally:
@@ -101,14 +105,18 @@ def _compare(
     seconds: float,
     progress: bool,
 ) -> Report:
-    model, ways = task.model, _sides(task, handle)
-    sides, first = SideBySide(ways, model.device), batches[0][1]
+    model = task.model
+    ways = _sides(task, handle)
+    sides = SideBySide(ways, model.device)
+    first = batches[0][1]
     handle.stats = warming = Stats()
     sides.warm_up(first)
     share = head_share(ways[0], model.get_output_embeddings(), first, model.device)
     handle.stats = stats = Stats(_said=warming._said)
 
-    differences, outputs, deadline = [], 0, time.monotonic() + seconds
+    differences = []
+    outputs = 0
+    deadline = time.monotonic() + seconds
     stock, loop_alone, attached = sides.seconds
     for turn in tqdm(itertools.count(), "checking", unit=" batches", leave=False, disable=not progress):
         given, inputs = batches[turn % len(batches)]

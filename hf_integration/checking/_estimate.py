@@ -45,7 +45,8 @@ class Estimate:
 
 def estimate(model: PreTrainedModel) -> Estimate:
     """`model` may be on the meta device."""
-    head, config = model.get_output_embeddings(), model.config.get_text_config(decoder=True)
+    head = model.get_output_embeddings()
+    config = model.config.get_text_config(decoder=True)
     if head is None:
         raise ValueError(f"{type(model).__name__} has no output embeddings")
     experts = next((count for name in _EXPERT_COUNTS if isinstance(count := getattr(config, name, None), int)), 0)

@@ -82,7 +82,9 @@ class SpeechTask:
     """`tokenizer` may be the model's processor. Otherwise its feature extractor is loaded by the model's name."""
 
     def __init__(self, model: transformers.PreTrainedModel, tokenizer: Any, max_new_tokens: int) -> None:
-        self.model, self.tokenizer, self.max_new_tokens = model, tokenizer, max_new_tokens
+        self.model = model
+        self.tokenizer = tokenizer
+        self.max_new_tokens = max_new_tokens
         self._extractor: Any = getattr(tokenizer, "feature_extractor", None)
         self._extractor = self._extractor or transformers.AutoFeatureExtractor.from_pretrained(model.name_or_path)
 

@@ -26,7 +26,8 @@ class Ratio(NamedTuple):
     @classmethod
     def of(cls, baseline: Sequence[float], ours: Sequence[float]) -> "Ratio":
         """The ratio of the totals of paired times. The interval is by the delta method."""
-        ratio, freedom = sum(baseline) / sum(ours), len(ours) - 1
+        ratio = sum(baseline) / sum(ours)
+        freedom = len(ours) - 1
         if len(ours) < MIN_TIMINGS:
             return cls(ratio, 0.0, math.inf)
         residuals = [theirs - ratio * own for theirs, own in zip(baseline, ours, strict=True)]
@@ -65,7 +66,8 @@ class SideBySide:
 
     def run(self, inputs: dict[str, Any], seed: int) -> list[Tensor]:
         """Each side's sequences, from the same seed."""
-        count, results = len(self._sides), {}
+        count = len(self._sides)
+        results = {}
         first = len(self.seconds[0]) % count
         for place in (*range(first, count), *range(first)):
             results[place], seconds = seeded(self._sides[place], inputs, self._device, seed)

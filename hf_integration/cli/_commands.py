@@ -116,7 +116,8 @@ def _batches(rows: Iterator[Any], size: int) -> Iterator[list[Any]]:
 def generate(args: argparse.Namespace, lines: Inputs) -> None:
     model, tokenizer = _loaded(args)
     new_tokens = args.max_new_tokens or (_NEW_SPEECH_TOKENS if is_speech(model) else _NEW_TOKENS)
-    task, options = task_for(model, tokenizer, new_tokens, args.chat, args.system), _options(args, model)
+    task = task_for(model, tokenizer, new_tokens, args.chat, args.system)
+    options = _options(args, model)
     handle = _attached(args, model, tokenizer)
     _stage("generating; the first run after an install compiles the kernels")
     sides = SideBySide([functools.partial(_check.stock_generate, model), model.generate], model.device)
@@ -141,7 +142,8 @@ def generate(args: argparse.Namespace, lines: Inputs) -> None:
                         sides.warm_up(inputs)
                         handle.stats = Stats(_said=handle.stats._said)
                     stock, results = (task.decode(sequences, inputs) for sequences in sides.run(inputs, next(seeds)))
-                    equal, compared = equal + sum(map(str.__eq__, stock, results)), compared + len(rows)
+                    equal = equal + sum(map(str.__eq__, stock, results))
+                    compared = compared + len(rows)
             with bar.external_write_mode():
                 for row in batch:
                     text = "" if row is None else results.pop(0)
@@ -184,7 +186,8 @@ def check(args: argparse.Namespace, lines: Inputs | None) -> None:
             raise ValueError("this model reads speech: give it an audio file, or a list of them with --input")
         built_in = own_texts(model, tasks=not args.prefix)[: min(args.limit, _check.OWN_INPUTS)]
         chosen = [("a built-in input", text) for text in built_in]
-    task, options = task_for(model, tokenizer, args.max_new_tokens, args.chat, args.system), _options(args, model)
+    task = task_for(model, tokenizer, args.max_new_tokens, args.chat, args.system)
+    options = _options(args, model)
     # Encoded here first so that an error names the line.
     list(_encoded(args, task, iter(chosen)))
     texts = [_prefixed(args, task, given) for _, given in chosen]

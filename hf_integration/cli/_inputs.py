@@ -103,7 +103,8 @@ def _one_a_line(stream: TextIO, format: str, field: str) -> Inputs:
 
 def _json_values(stream: TextIO, field: str) -> Inputs:
     """One value after another, as in JSON Lines. An array stands for its elements."""
-    text, decoder = "".join(_lines(stream, limit=None)), json.JSONDecoder()
+    text = "".join(_lines(stream, limit=None))
+    decoder = json.JSONDecoder()
     start = count = 0
     while (start := _BETWEEN_VALUES.match(text, start).end()) < len(text):  # type: ignore[union-attr]
         try:
@@ -117,7 +118,8 @@ def _json_values(stream: TextIO, field: str) -> Inputs:
 
 def _column(stream: TextIO, format: str, field: str) -> Inputs:
     rows = csv.reader(_lines(stream), "excel" if format == "csv" else "excel-tab", strict=True)
-    kind, advice = format.upper(), "--format text reads each line as it is"
+    kind = format.upper()
+    advice = "--format text reads each line as it is"
     try:
         header = next(rows, [field])
         if field not in header:

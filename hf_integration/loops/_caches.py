@@ -9,7 +9,8 @@ from torch.utils._pytree import tree_map
 from transformers.cache_utils import DynamicLayer
 
 # A buffer has room for this many more positions, or for this share of those that it holds if that is more.
-_SPARE_POSITIONS, _SPARE_SHARE = 4, 1 / 16
+_SPARE_POSITIONS = 4
+_SPARE_SHARE = 1 / 16
 
 
 class GrowingLayer(DynamicLayer):
@@ -51,7 +52,8 @@ class GrowingLayer(DynamicLayer):
     def copy_rows(self, sources: Tensor, targets: Tensor) -> None:
         """Within items, whose beams have the prompt in common: only the generated positions move."""
         if self._length > self._prompt_length:
-            sources, targets = sources.to(self.device), targets.to(self.device)
+            sources = sources.to(self.device)
+            targets = targets.to(self.device)
             for buffer in self._buffers:
                 generated = buffer.narrow(2, self._prompt_length, self._length - self._prompt_length)
                 generated.index_copy_(0, targets, generated.index_select(0, sources))

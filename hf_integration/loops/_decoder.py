@@ -21,9 +21,14 @@ class Decoder:
     """A context manager. It takes no shortcuts, and so serves every model and cache."""
 
     def __init__(self, watch: Watch, tap: _tap.Tap, config: hf.GenerationConfig, kwargs: dict[str, Any]) -> None:
-        self.model, self._watch, self._tap = watch.model, watch, tap
-        self._config, self._kwargs, self._beams = config, kwargs, config.num_beams
-        self._started, self._exits = False, contextlib.ExitStack()
+        self.model = watch.model
+        self._watch = watch
+        self._tap = tap
+        self._config = config
+        self._kwargs = kwargs
+        self._beams = config.num_beams
+        self._started = False
+        self._exits = contextlib.ExitStack()
         wanted = [name for name in ("attentions", "hidden_states") if getattr(config, f"output_{name}")]
         self._wanted = wanted if config.return_dict_in_generate else []
         names = [f"decoder_{name}" for name in self._wanted] + ["cross_attentions"] * ("attentions" in self._wanted)
@@ -90,7 +95,8 @@ class Decoder:
         if (name := self._cache_name()) is None:
             return
         rows = [item * self._beams + beam for item, beams in enumerate(parents) for beam in beams]
-        order, cache = torch.tensor(rows, dtype=torch.int32, device=device), self._kwargs[name]
+        order = torch.tensor(rows, dtype=torch.int32, device=device)
+        cache = self._kwargs[name]
         if (reorder := getattr(self.model, _private.REORDER_CACHE, None)) is not None:
             self._kwargs[name] = reorder(cache, order)
         elif hasattr(cache, "reorder_cache"):

@@ -24,26 +24,30 @@ def exact_scores(logits: Logits, effects: Effects, plan: ProcessorPlan, reason: 
 
 def distribution(logits: Logits, effects: Effects, plan: ProcessorPlan) -> Tensor:
     """[rows, vocabulary] whose softmax is stock's. The sampler lists what the first truncation keeps."""
-    first, settings = plan.first_truncation, dict(plan.settings)
+    first = plan.first_truncation
+    settings = dict(plan.settings)
     if type(first) in (hf.TopKLogitsWarper, TopHLogitsWarper):
         # top_h looks at its top_n best words only.
         top_k = first.top_k if type(first) is hf.TopKLogitsWarper else first.top_n
         before = plan.warpers[: plan.warpers.index(first)]
         temperature = torch.tensor([getattr(warper, "temperature", 1.0) for warper in before], device="cpu").prod()
-        settings, count = {"temperature": float(temperature), "top_k": top_k}, top_k + _TIES
-        others, needed = plan.warpers[len(before) + (type(first) is hf.TopKLogitsWarper) :], top_k
+        settings = {"temperature": float(temperature), "top_k": top_k}
+        count = top_k + _TIES
+        others = plan.warpers[len(before) + (type(first) is hf.TopKLogitsWarper) :]
+        needed = top_k
     elif settings.keys() - {"temperature"}:
-        count, others, needed = _MOST_KEPT, plan.other_warpers, None
+        count = _MOST_KEPT
+        others = plan.other_warpers
+        needed = None
     else:
         return exact_scores(logits, effects, plan, _needs_every_word(first))
 
-    count, unused = (
-        min(count, logits.vocabulary),
-        torch.zeros(len(effects.text), dtype=torch.long, device=logits.device),
-    )
+    count = min(count, logits.vocabulary)
+    unused = torch.zeros(len(effects.text), dtype=torch.long, device=logits.device)
     drawn = logits.draw(effects, needed, Seeds(unused, unused), **settings, logprobs=count, logprobs_of="draw")
     assert drawn.top_words is not None and drawn.top_logprobs is not None
-    words, scores = drawn.top_words.to(logits.tokens_device), drawn.top_logprobs.to(logits.tokens_device)
+    words = drawn.top_words.to(logits.tokens_device)
+    scores = drawn.top_logprobs.to(logits.tokens_device)
     ties = (scores[:, 1:] == scores[:, :-1]) & (words[:, 1:] >= 0)
     overflows = (words[:, -1] >= 0).any() & (count < logits.vocabulary)
     is_close, is_long, has_ties = torch.stack([drawn.close.any().to(words.device), overflows, ties.any()]).tolist()

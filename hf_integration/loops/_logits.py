@@ -43,7 +43,9 @@ class Logits:
     """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32."""
 
     def __init__(self, step: Step, head: ModelHead | None, stats: Stats) -> None:
-        self.head, self._step, self._stats = head, step, stats
+        self.head = head
+        self._step = step
+        self._stats = stats
         self.device = step.tokens.device if head is None else head.layer.weight.device
         self.hidden = None if step.hidden is None else step.hidden.to(self.device)
         self.tokens_device = step.tokens.device
@@ -91,7 +93,8 @@ class Logits:
         head, hidden = self.head, self.hidden
         if self._reason or head is None or head.hashed is None or hidden is None:
             return None
-        query, beams = dataclasses.replace(query, certified=head.certified), self._step.tokens.shape[1]
+        query = dataclasses.replace(query, certified=head.certified)
+        beams = self._step.tokens.shape[1]
         if head.shard is not None:
             self._reason = GATHERED
         elif not head.insisted and is_too_many(query.k, head.vocabulary):
@@ -100,7 +103,8 @@ class Logits:
             return None
         if hidden.shape[1] < beams:
             # The beams are still alike, and only the first is alive.
-            offsets, edits = None, Edits(*([p[:, :1] if p.ndim == 3 else p for p in parts] for parts in edits))
+            offsets = None
+            edits = Edits(*([p[:, :1] if p.ndim == 3 else p for p in parts] for parts in edits))
         offsets = None if offsets is None or query.per_row else offsets.to(self.device)
         answer = head.hashed.step(hidden, query, offsets, edits)
         self._scored = answer.scored
@@ -163,9 +167,14 @@ class LogitsSource:
         config: Any,
         batch: int,
     ) -> None:
-        self.stats, self.plan, self.vocabulary = stats, plan, len(weight_of(module))
+        self.stats = stats
+        self.plan = plan
+        self.vocabulary = len(weight_of(module))
         self.config: hf.GenerationConfig = config
-        self._heads, self._module, self._form, self._batch = heads, module, form, batch
+        self._heads = heads
+        self._module = module
+        self._form = form
+        self._batch = batch
         # The items' places in the batch, once some have left it.
         self._items: Tensor | None = None
 

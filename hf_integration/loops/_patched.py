@@ -34,7 +34,8 @@ def scores_to_pick_from(source: LogitsSource, step: Step) -> Tensor:
 
 
 def in_patched_loop(call: DecodingCall, watch: Watch, source: LogitsSource) -> Any:
-    config, tap = call.config, watch.tap(_tap.Output.LAST)
+    config = call.config
+    tap = watch.tap(_tap.Output.LAST)
     if config.return_dict_in_generate and (config.output_scores or config.output_logits):
         return call.run_on_full_head(source.stats, RETURNED)
 

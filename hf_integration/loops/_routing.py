@@ -37,7 +37,9 @@ _FEW_ROWS = 8
 
 
 def decode(call: DecodingCall, attachment: Attachment) -> Any:
-    model, config, stats = call.model, call.config, attachment.stats
+    model = call.model
+    config = call.config
+    stats = attachment.stats
     if not attachment.heads.insisted and _is_one_cheap_step(call):
         return call.run_on_full_head(stats, ONE_TOKEN)
     if reason := _obstacle(call):
@@ -62,7 +64,9 @@ def decode(call: DecodingCall, attachment: Attachment) -> Any:
     if config.is_assistant and call.method == _private.SAMPLE:
         return assisted.draft(call, watch, source)
 
-    body, kwargs, foreign = watch.body, call.model_kwargs, is_foreign(call.criteria)
+    body = watch.body
+    kwargs = call.model_kwargs
+    foreign = is_foreign(call.criteria)
     streamer_is_foreign = call.streamer is not None and not _known.is_transformers_object(call.streamer, "put")
     returned = Returned(config, call.input_ids, foreign or body.has_strangers or streamer_is_foreign)
     shortcuts = not (body.observer or body.compiled) and can_take_shortcuts(model, config, call.input_ids, kwargs)

@@ -121,11 +121,14 @@ class ShortcutDecoder(Decoder):
         if self._is_plain:
             super().follow(parents, device)
             return
-        beams, sources, targets = self._beams, [], []
+        beams = self._beams
+        sources = []
+        targets = []
         every_slot = self._slots or [list(range(beams))] * len(parents)
         wanted = [[slots[parent] for parent in listed] for slots, listed in zip(every_slot, parents, strict=True)]
         for item, slots in enumerate(wanted):
-            free, taken = sorted(set(range(beams)) - set(slots)), set()
+            free = sorted(set(range(beams)) - set(slots))
+            taken = set()
             for beam, slot in enumerate(slots):
                 if slot in taken:
                     slots[beam] = free.pop()
@@ -138,10 +141,8 @@ class ShortcutDecoder(Decoder):
 
     def _set_slots(self, slots: list[list[int]], device: torch.device) -> None:
         rows = [item * self._beams + slot for item, listed in enumerate(slots) for slot in listed]
-        self._slots, self._orders = (
-            slots,
-            torch.tensor([rows, sorted(range(len(rows)), key=rows.__getitem__)], device=device),
-        )
+        self._slots = slots
+        self._orders = torch.tensor([rows, sorted(range(len(rows)), key=rows.__getitem__)], device=device)
 
     def _copy_rows(self, sources: Tensor, targets: Tensor) -> None:
         for layer in _self_and_cross(self._kwargs[CACHE])[0].layers:
@@ -178,7 +179,9 @@ class ShortcutDecoder(Decoder):
         own = _self_and_cross(self._kwargs[CACHE])[0]
         own.layers[:] = [layer.plain() if isinstance(layer, GrowingLayer) else layer for layer in own.layers]
         self._map_cross(unshared)
-        self._is_plain, self._slots, self._orders = True, None, None
+        self._is_plain = True
+        self._slots = None
+        self._orders = None
 
     def returned(self) -> dict[str, Any]:
         self._become_plain()

@@ -24,7 +24,9 @@ class _Criteria(hf.StoppingCriteriaList):
 
     def __init__(self, given: Any, watch: Watch, scores_so_far: Callable[[], Any] | None) -> None:
         super().__init__(given)
-        self._given, self._watch, self._scores_so_far = given, watch, scores_so_far
+        self._given = given
+        self._watch = watch
+        self._scores_so_far = scores_so_far
 
     def __call__(self, input_ids: Tensor, scores: Any, **kwargs: Any) -> Any:
         scores = scores if self._scores_so_far is None else self._scores_so_far()

@@ -34,7 +34,8 @@ def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
     """For each of the sampler's settings, a number, or None where it comes with each request."""
     own = _private.batch_processors().CLASSIC_TO_CB_PROCESSORS_MAP
     kinds = hf.TemperatureLogitsWarper, hf.TopKLogitsWarper, hf.TopPLogitsWarper, hf.MinPLogitsWarper
-    settings, left = {}, list(processors)
+    settings = {}
+    left = list(processors)
     for name, kind in zip(_ORDER, kinds, strict=True):
         if not left or type(left[0]) not in (kind, own.get(kind)):
             continue
@@ -65,7 +66,8 @@ class _Batching:
 
     def __init__(self, runner: Any, find_attachment: FindAttachment) -> None:
         self._runner, self._find_attachment = runner, find_attachment
-        self._stock_compute, self._stock_choice = runner.compute_batch, getattr(runner, _private.FORWARD_CHOICE)
+        self._stock_compute = runner.compute_batch
+        self._stock_choice = getattr(runner, _private.FORWARD_CHOICE)
         configs = runner.cb_config.decode_compile_config, runner.cb_config.varlen_compile_config
         self._steps = [self.step if own is None else torch.compile(self.step, **own.to_dict()) for own in configs]
         self._form: Form | Reason | None = None
@@ -122,7 +124,8 @@ class _Batching:
         return head if head.shard is None else GATHERED
 
     def _keep_graphs_valid(self, rows: int) -> None:
-        head, search = self._head, None
+        head = self._head
+        search = None
         if self._records and head is not None and head.hashed is not None and head.reason is None:
             search = head.hashed.keep_up(rows)
         state = head, None if head is None else head.layer, search
@@ -131,7 +134,8 @@ class _Batching:
         self._captured = state
 
     def compute_batch(self, model: Any, batch_data: dict[str, Any]) -> None:
-        attachment, rows = self._find_attachment(model), len(_private.settings_in_batch(self._runner))
+        attachment = self._find_attachment(model)
+        rows = len(_private.settings_in_batch(self._runner))
         with self._on_stream():
             head = attachment and self._choose_head(model, attachment, batch_data["max_length_q"] > 1)
             self._head = head if isinstance(head, ModelHead) else None
@@ -150,14 +154,18 @@ class _Batching:
     def step(
         self, model: Any, batch: dict[str, Any], carry_over_ids: Tensor, previous_ids: Tensor, output_ids: Tensor
     ) -> None:
-        runner, head, places = self._runner, self._head, batch["logits_indices"]
+        runner = self._runner
+        head = self._head
+        places = batch["logits_indices"]
         assert head is not None
         runner.inputs_and_outputs.carry_over_tokens(batch["input_ids"], carry_over_ids, previous_ids)
         logits = model(**batch).logits
-        hidden, self._tap.hidden = self._tap.hidden, None
+        hidden = self._tap.hidden
+        self._tap.hidden = None
         found = logits if hidden is None else hidden
         found = found[0] if "logits_to_keep" in batch else found[0, places]
-        rows, arguments = found.shape[0], iter(batch["logits_processor_args"])
+        rows = found.shape[0]
+        arguments = iter(batch["logits_processor_args"])
         settings = {
             name: value if value is not None else _per_request(name, next(arguments)[:rows])
             for name, value in self._settings.items()

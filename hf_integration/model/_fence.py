@@ -36,14 +36,18 @@ class _Fenced:
     """skipped_from: the level from which it is skipped, if any. users: the calls that keep it in its slot."""
 
     def __init__(self, function: Callable[..., Any], skipped_from: Skipped | None, was_set: bool) -> None:
-        self.__wrapped__, self.skipped_from, self.was_set, self.users = function, skipped_from, was_set, 0
+        self.__wrapped__ = function
+        self.skipped_from = skipped_from
+        self.was_set = was_set
+        self.users = 0
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self.skipped_from is not None and getattr(_THREAD, "skipped", 0) >= self.skipped_from:
             return None
         if (tap := _tap.current()) is None:
             return self.__wrapped__(*args, **kwargs)
-        was_open, tap.is_open = tap.is_open, False
+        was_open = tap.is_open
+        tap.is_open = False
         try:
             return self.__wrapped__(*args, **kwargs)
         finally:
@@ -117,7 +121,8 @@ def fenced(model: hf.PreTrainedModel, head: nn.Module) -> Iterator[None]:
 @contextlib.contextmanager
 def skipping(hooks: Skipped, model: hf.PreTrainedModel, head: nn.Module) -> Iterator[None]:
     """On this thread."""
-    before, _THREAD.skipped = getattr(_THREAD, "skipped", Skipped.NONE), hooks
+    before = getattr(_THREAD, "skipped", Skipped.NONE)
+    _THREAD.skipped = hooks
     try:
         with fenced(model, head):
             yield

@@ -32,7 +32,8 @@ def shard_of(weight: Any) -> tuple[int, int, Any] | None:
     """Under tensor parallelism: this rank's first word, the whole vocabulary, and the process group."""
     if not _is_sharded(weight) or weight.placements[0].is_replicate():
         return None
-    mesh, vocabulary = weight.device_mesh, weight.shape[0]
+    mesh = weight.device_mesh
+    vocabulary = weight.shape[0]
     return mesh.get_local_rank() * -(-vocabulary // mesh.size()), vocabulary, mesh.get_group()
 
 

@@ -76,7 +76,9 @@ class ModelHeads:
 
     def __init__(self, insisted: bool, certified: bool | None, why_no_index: Reason) -> None:
         self.index: Index | None = None
-        self.insisted, self._certified, self._why_no_index = insisted, certified, why_no_index
+        self.insisted = insisted
+        self._certified = certified
+        self._why_no_index = why_no_index
         self._lock = threading.RLock()
         self.forget()
 
@@ -109,7 +111,9 @@ class ModelHeads:
     def get(self, module: nn.Module, form: Form, dtype: torch.dtype) -> ModelHead:
         """For one step. A hashed head follows the values by itself."""
         with self._lock:
-            head, makings, is_doubted = self._by_dtype.get(dtype), makings_of(module), dtype not in self._checked
+            head = self._by_dtype.get(dtype)
+            makings = makings_of(module)
+            is_doubted = dtype not in self._checked
             if head is None or head.is_outdated(makings, is_doubted):
                 earlier = None if head is None else head.hashed
                 head = self._by_dtype[dtype] = self._unhashed(module, form.layer(module, dtype))
@@ -119,7 +123,8 @@ class ModelHeads:
                 self._check(head.hashed)
             # A forward that turns autocast on casts the weights at every step.
             elif head.hashed is None and (is_doubted or head.makings.versions != makings.versions or form.autocast):
-                head.unhashed, head.makings = head.unhashed.current(), makings
+                head.unhashed = head.unhashed.current()
+                head.makings = makings
             self._checked.add(dtype)
             return head
 
@@ -151,7 +156,8 @@ class ModelHeads:
 
     def _unhashed(self, module: nn.Module, layer: OutputLayer) -> ModelHead:
         is_bounded = self.index is None or self.index.bounded
-        shard, makings = shard_of(weight_of(module)), makings_of(module)
+        shard = shard_of(weight_of(module))
+        makings = makings_of(module)
         head = ModelHead(layer, shard, self._certified, self.insisted, is_bounded, makings, Stamp(makings.copied))
         if self.index is None:
             head.reason = self._why_no_index

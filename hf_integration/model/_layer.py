@@ -22,9 +22,11 @@ class Form(NamedTuple):
     autocast: torch.dtype | None = None
 
     def layer(self, head: Any, dtype: torch.dtype) -> OutputLayer:
-        base, weight = _adapters.base_of(head), local_part(weight_of(head))
+        base = _adapters.base_of(head)
+        weight = local_part(weight_of(head))
         bias = base.bias() if _quantised.is_dynamic(base) else local_part(base.bias)
-        late_bias, (first, *_) = self.late_bias, shard_of(weight_of(head)) or (0,)
+        late_bias = self.late_bias
+        (first, *_) = shard_of(weight_of(head)) or (0,)
         late_bias = None if late_bias is None else late_bias[first : first + len(weight)].to(weight.device)
         if not is_composed(head):
             return OutputLayer(weight, bias, late_bias, self.scale, self.cap, dtype)
@@ -46,12 +48,16 @@ class Makings(NamedTuple):
 
 
 def makings_of(head: Any) -> Makings:
-    base, active = _adapters.base_of(head), _adapters.active_on(head)
-    owners, sources, copied = [], active.numbers, active.tensors
+    base = _adapters.base_of(head)
+    active = _adapters.active_on(head)
+    owners = []
+    sources = active.numbers
+    copied = active.tensors
     shared = [] if _quantised.is_dynamic(base) else [base.weight, base.bias]
     if _quantised.is_quantised(base):
         digits, scales = _quantised.sources(base)
-        owners, copied = [digits], copied + scales
+        owners = [digits]
+        copied = copied + scales
         # Digits that had to be unpacked are a copy too.
         sources += [id(digits), identity(digits) if isinstance(digits, Tensor) else None]
     parts = [part for part in shared if part is not None]

@@ -22,7 +22,8 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
     if batch is None:
         raise UnsupportedModelError(f"this model reads {model.main_input_name}: pass model inputs as calibration=")
     weight = weight_of(head)
-    vocabulary, device = len(weight), weight.device
+    vocabulary = len(weight)
+    device = weight.device
     ramp = torch.linspace(-60, 60, vocabulary, dtype=torch.float32, device=device)
     signals = torch.stack([torch.zeros_like(ramp), torch.ones_like(ramp), torch.full_like(ramp, 1e9), ramp])
 
@@ -46,7 +47,8 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
 
     form = _fit(weight, responses.cpu().double())
     form = form._replace(autocast=None if hidden.dtype == weight.dtype else hidden.dtype)
-    layer, shard = form.layer(head, hidden.dtype), shard_of(weight)
+    layer = form.layer(head, hidden.dtype)
+    shard = shard_of(weight)
     late = 0 if form.late_bias is None else form.late_bias
     if not torch.allclose(layer.squash(ramp + late), responses[3].float(), rtol=1e-4, atol=1e-3):
         raise UnsupportedModelError("the model edits its head's output by more than a bias, a scale and a soft cap")

@@ -68,7 +68,8 @@ def _of_dynamic(linear: Any) -> Quantised:
         scale = torch.tensor([weight.q_scale()], dtype=torch.float32, device="cpu")
         zero_point = torch.tensor([weight.q_zero_point()], device="cpu")
     else:
-        scale, zero_point = weight.q_per_channel_scales(), weight.q_per_channel_zero_points()
+        scale = weight.q_per_channel_scales()
+        zero_point = weight.q_per_channel_zero_points()
     return _affine(weight.int_repr(), scale[:, None], zero_point[:, None], torch.float32)
 
 

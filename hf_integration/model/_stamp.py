@@ -35,7 +35,8 @@ class Stamp:
     """It holds a copy of the tensors, which are small: a bias, or a scale."""
 
     def __init__(self, tensors: list[Tensor], facts: Any = None) -> None:
-        self._facts, self._values = ([*map(identity, tensors)], facts), [*map(_bytes, tensors)]
+        self._facts = ([*map(identity, tensors)], facts)
+        self._values = [*map(_bytes, tensors)]
 
     def matches(self, other: "Stamp | None") -> bool:
         return other is not None and self._facts == other._facts and all(map(torch.equal, self._values, other._values))

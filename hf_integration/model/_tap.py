@@ -48,7 +48,9 @@ class Tap:
     def __init__(
         self, module: Any, output: Output, gate: Gate | None = None, replacement: Tensor | None = None
     ) -> None:
-        self.module, self.output, self.replacement = module, output, replacement
+        self.module = module
+        self.output = output
+        self.replacement = replacement
         self._gate, self.is_open = gate, True
         self.hidden: Tensor | None = None
         # If it is set, a product in another dtype is left to the head.
@@ -62,7 +64,8 @@ class Tap:
 
     def take(self, positions: int = 1) -> Tensor | None:
         """[rows, positions, dim], the last states, in the dtype of the head's product. None if it was not tapped."""
-        hidden, self.hidden = self.hidden, None
+        hidden = self.hidden
+        self.hidden = None
         if hidden is None or hidden.shape[1] == positions:
             return hidden
         # A view would keep all of a prompt's states alive.
@@ -75,7 +78,8 @@ def current() -> Tap | None:
 
 @contextlib.contextmanager
 def active(tap: Tap | None) -> Iterator[None]:
-    before, _THREAD.tap = current(), tap
+    before = current()
+    _THREAD.tap = tap
     try:
         yield
     finally:
@@ -86,7 +90,8 @@ def active(tap: Tap | None) -> Iterator[None]:
 def forward(module: Any, *args: Any, **kwargs: Any) -> Tensor:
     tap = current()
     if tap is not None and tap.module is module and len(args) == 1 and not kwargs and args[0].ndim == 3:
-        hidden, dtype = args[0], _product_dtype(module, args[0])
+        hidden = args[0]
+        dtype = _product_dtype(module, args[0])
         if tap.accepts() and dtype is not None and tap.dtype in (None, dtype):
             tap.hidden = round_together(hidden) if is_dynamic(base_of(module)) else hidden.to(dtype)
             if tap.replacement is not None:

@@ -17,7 +17,8 @@ class Watch:
     """
 
     def __init__(self, model: PreTrainedModel) -> None:
-        self.model, self.head = model, model.get_output_embeddings()
+        self.model = model
+        self.head = model.get_output_embeddings()
         self._tensors = tensors_after_head(model, self.head)
         self._values, self._identities = Stamp(self._tensors), [*map(identity, self._tensors)]
         self._exits = contextlib.ExitStack()

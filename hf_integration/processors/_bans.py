@@ -10,10 +10,12 @@ from torch import Tensor
 
 
 def _repeated_ngrams(processor: Any, tokens: Tensor) -> Tensor | None:
-    size, length = processor.ngram_size, tokens.shape[-1]
+    size = processor.ngram_size
+    length = tokens.shape[-1]
     if length < size:
         return None
-    starts, words = length - size + 1, tokens[..., size - 1 :]
+    starts = length - size + 1
+    words = tokens[..., size - 1 :]
     for offset in range(size - 1):
         words = words.masked_fill(tokens[..., offset : offset + starts] != tokens[..., starts + offset, None], -1)
     return words
@@ -44,10 +46,8 @@ BANNING = frozenset(_BANS)
 def restated(kind: type) -> Callable[[Any, Tensor], Tensor | None] | None:
     """None unless it agrees with the installed class on the example."""
     rule, arguments = _BANS[kind]
-    text, scores = (
-        torch.tensor([[0, 1, 0, 2, 0, 0]], device="cpu"),
-        torch.zeros((1, 4), dtype=torch.float32, device="cpu"),
-    )
+    text = torch.tensor([[0, 1, 0, 2, 0, 0]], device="cpu")
+    scores = torch.zeros((1, 4), dtype=torch.float32, device="cpu")
     try:
         processor = kind(*arguments)
         for length in range(1, text.shape[1] + 1):

@@ -101,7 +101,8 @@ def _penalty(processor: Any, words: Tensor) -> Effect:
 
 
 def _repetition(processor: Any, at: Position) -> Effect:
-    effect, skipped = _penalty(processor, at.tokens), processor.prompt_ignore_length
+    effect = _penalty(processor, at.tokens)
+    skipped = processor.prompt_ignore_length
 
     def data() -> tuple[str, Penalties]:
         text = at.tokens[:, 0]
@@ -131,7 +132,8 @@ def _bias(processor: Any, at: Position) -> Effect:
 def _allowed(processor: Any, at: Position) -> Effect:
     """The user's function is called once for each row. The class runs on its answers, for its own rules on bans."""
     text = at.tokens.flatten(0, 1)
-    banned, answers = torch.ones((len(text), at.vocabulary), dtype=torch.bool, device=text.device), []
+    banned = torch.ones((len(text), at.vocabulary), dtype=torch.bool, device=text.device)
+    answers = []
     for row, tokens in enumerate(text):
         allowed = _private.allowed_words(processor, row, tokens)
         # NumPy reads a long list several times faster than torch does. It may hold ids, or be a mask.
@@ -141,7 +143,8 @@ def _allowed(processor: Any, at: Position) -> Effect:
         answers.append(allowed)
 
     def run(text: Tensor, scores: Tensor) -> Tensor:
-        replay, turns = copy.copy(processor), iter(answers)
+        replay = copy.copy(processor)
+        turns = iter(answers)
         _private.answer_with(replay, lambda *_: next(turns))
         return replay(text, scores)
 

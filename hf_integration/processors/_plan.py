@@ -32,7 +32,8 @@ _KEEP_EVERY_WORD = hf.TemperatureLogitsWarper, hf.LogitNormalization
 
 def _leading_settings(warpers: list[Any]) -> tuple[dict[str, Any], list[Any]]:
     """What the sampler can do of these warpers, and the rest of them."""
-    settings, left = {}, list(warpers)
+    settings = {}
+    left = list(warpers)
     for kind, name in _SETTINGS.items():
         if left and type(left[0]) is kind and getattr(left[0], "min_tokens_to_keep", 1) == 1:
             settings[name] = getattr(left.pop(0), name)
@@ -48,7 +49,9 @@ class ProcessorPlan:
     def __init__(self, processors: Sequence[Any], sampling: bool) -> None:
         listed = list(processors)
         count = max((place + 1 for place, p in enumerate(listed) if type(p) not in _WARPERS), default=0)
-        self.edits, self.warpers, self.sampling = listed[:count], listed[count:], sampling
+        self.edits = listed[:count]
+        self.warpers = listed[count:]
+        self.sampling = sampling
         self.kinds = set(map(type, self.edits))
         self.obstacle = _obstacle(self.edits, self.warpers, sampling)
         # Before any truncation, so that the sum is over every word.
@@ -122,7 +125,8 @@ def _obstacle(edits: list[Any], warpers: list[Any], sampling: bool) -> Reason | 
     for processor in (*edits, *warpers):
         if type(processor) not in _WARPERS or type(processor) is hf.TemperatureLogitsWarper:
             continue
-        name, advice = type(processor).__name__, "Set it through generate's own arguments"
+        name = type(processor).__name__
+        advice = "Set it through generate's own arguments"
         if processor in edits:
             return Reason(f"{name} comes before {name_of(edits[-1])}, and so sees every word's score", advice)
         if type(processor) is not hf.LogitNormalization and not sampling:

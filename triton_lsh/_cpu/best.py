@@ -44,7 +44,8 @@ def replace_worst(heap: Any, size: int, key: int) -> None:
         if heap[child] >= key:
             break
         heap[at] = heap[child]
-        at, child = child, 2 * child + 1
+        at = child
+        child = 2 * child + 1
     heap[at] = key
 
 

@@ -16,7 +16,8 @@ def _check(task: int, sources: Any, vocabulary: int, dim: int, ledger: Any, coun
     """Tasks that find a difference all write the same two values, so their order does not matter."""
     keys, sums, turns, changed, alarm = ledger
     for stripe in range(task * _STRIPES, min((task + 1) * _STRIPES, -(-vocabulary // STRIPE))):
-        turn, found = ints(turns)[stripe], False
+        turn = ints(turns)[stripe]
+        found = False
         for step in range(count):
             word = min(stripe * STRIPE + (turn + step) % STRIPE, vocabulary - 1)
             found |= sum_of_word(sources, dim, keys, word) != longs(sums)[word]

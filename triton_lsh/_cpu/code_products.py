@@ -18,7 +18,8 @@ def has_vnni(features: frozenset[str]) -> bool:
 
 def multiply_add(builder: Any, features: frozenset[str], sums: Any, pairs: list[tuple[Any, Any]]) -> Any:
     """Add the products of each pair of unsigned and signed bytes to `sums`, four neighbours to an int32."""
-    ints, shorts = sums.type, ir.VectorType(I16, 2 * sums.type.count)
+    ints = sums.type
+    shorts = ir.VectorType(I16, 2 * sums.type.count)
     if has_vnni(features):
         for pair in pairs:
             # LLVM 22 changed the type of this instruction's operands.
@@ -32,7 +33,9 @@ def multiply_add(builder: Any, features: frozenset[str], sums: Any, pairs: list[
     if "+avx2" in features:
         products = builder.add(*(call(builder, "llvm.x86.avx2.pmadd.ub.sw", shorts, *pair) for pair in pairs))
         return builder.add(sums, call(builder, "llvm.x86.avx2.pmadd.wd", ints, products, shorts(1)))
-    products, eight, sixteen = shorts(None), shorts(8), ints(16)
+    products = shorts(None)
+    eight = shorts(8)
+    sixteen = ints(16)
     for pair in pairs:
         digits, query = (builder.bitcast(part, shorts) for part in pair)
         low = builder.mul(builder.and_(digits, shorts(255)), builder.ashr(builder.shl(query, eight), eight))
@@ -47,7 +50,9 @@ def multiply_add(builder: Any, features: frozenset[str], sums: Any, pairs: list[
 def emit(builder: Any, features: frozenset[str], *args: Any) -> None:
     """The body of `code_products`, for a CPU with these features."""
     size = 32 if "+avx2" in features else 16
-    register, ints, length = ir.VectorType(I8, size), ir.VectorType(I32, size // 4), args[1]
+    register = ir.VectorType(I8, size)
+    ints = ir.VectorType(I32, size // 4)
+    length = args[1]
     codes, words, query, out = (
         builder.inttoptr(args[place], kind.as_pointer()) for place, kind in ((0, I8), (2, I64), (3, I8), (4, I32))
     )

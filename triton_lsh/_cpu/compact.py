@@ -9,7 +9,8 @@ _TILE = 2048
 
 @tasks
 def _best_of_rows(task: int, hit_counts: np.ndarray, is_frequent: np.ndarray, levels: np.ndarray) -> None:
-    item, start = task % len(levels), task // len(levels) * _TILE
+    item = task % len(levels)
+    start = task // len(levels) * _TILE
     best = levels[item, start : start + _TILE]
     for row in range(hit_counts.shape[1]):
         counts = hit_counts[item, row, start : start + _TILE]
@@ -24,7 +25,8 @@ def _pick(
     item: int, every_level: np.ndarray, required: np.ndarray, threshold: int, minimum: int, histograms: np.ndarray,
     ids: np.ndarray, passed: np.ndarray,
 ) -> None:  # fmt: skip
-    levels, counts = every_level[item], histograms[item]
+    levels = every_level[item]
+    counts = histograms[item]
     for word in required[item]:
         if 0 <= word < len(levels):
             levels[word] = REQUIRED_LEVEL

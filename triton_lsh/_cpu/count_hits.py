@@ -12,8 +12,10 @@ _BANDS_AHEAD = 4
 def _walk(task: int, every_span: np.ndarray, word_ids: np.ndarray, every_count: np.ndarray) -> None:
     """Count one share of every span of a row."""
     shares, rows, vocabulary = every_count.shape
-    share, bands = task // rows, len(word_ids)
-    spans, counts = every_span[task % rows], every_count[share, task % rows]
+    share = task // rows
+    bands = len(word_ids)
+    spans = every_span[task % rows]
+    counts = every_count[share, task % rows]
     for word in range(vocabulary):
         counts[word] = 0
     for band in range(bands):

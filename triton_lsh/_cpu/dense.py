@@ -23,7 +23,8 @@ def has_fast_half_products(dtype: torch.dtype) -> bool:
 
 def products(hidden: Tensor, weight: Tensor, bias: Tensor | None, rounded: bool = True) -> Tensor:
     """hidden: [rows, dim] -> [rows, vocabulary], in the weight's dtype if `rounded`, and otherwise in fp32."""
-    rows, few = hidden.shape[0], _FEW_ROWS if weight.dtype == torch.float32 else 2
+    rows = hidden.shape[0]
+    few = _FEW_ROWS if weight.dtype == torch.float32 else 2
     in_torch = rows > few and _FAST_IN_TORCH[weight.dtype] and hidden.dtype == weight.dtype
     if in_torch and (rounded or weight.dtype == torch.float32) and not narrows_fp32(hidden.device):
         with without_autocast(hidden.device):

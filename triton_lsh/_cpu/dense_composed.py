@@ -18,7 +18,9 @@ _COLUMNS = 256
 @tasks
 def _digit_products(task: int, parts: int, vocabulary: int, dim: int, hidden: int, rows: int, out: int) -> None:
     decoded = on_stack(DECODED_BYTES)
-    words, places, sums = on_stack(64), on_stack(64), on_stack(64)
+    words = on_stack(64)
+    places = on_stack(64)
+    sums = on_stack(64)
     for first in range(task * _COLUMNS, min((task + 1) * _COLUMNS, vocabulary), WORDS):
         for place in range(WORDS):
             longs(words)[place] = min(first + place, vocabulary - 1)
@@ -37,11 +39,13 @@ def _digit_products(task: int, parts: int, vocabulary: int, dim: int, hidden: in
 
 def products(hidden: Tensor, head: Head, parts: Parts, rounded: bool) -> Tensor:
     """hidden: [rows, dim] -> [rows, vocabulary], in the head's dtype if `rounded`, and otherwise in fp32."""
-    (rows, dim), vocabulary = hidden.shape, head.weight.shape[0]
+    (rows, dim) = hidden.shape
+    vocabulary = head.weight.shape[0]
     if parts.digits is None:
         base = dense.products(hidden, head.weight, None, rounded=False)
     else:
-        states, record = hidden.float().contiguous(), Record(Addresses)
+        states = hidden.float().contiguous()
+        record = Record(Addresses)
         base = states.new_empty((rows, vocabulary))
         address = record.holding(addresses_of(head, parts))
         _digit_products(-(-vocabulary // _COLUMNS), address, vocabulary, dim, states.data_ptr(), rows, base.data_ptr())

@@ -56,7 +56,8 @@ def addresses_of(head: Head, parts: Parts, lowered: int = 0) -> Addresses:
 @kernel
 def decode(parts: Any, dim: int, words: int, rows: int, places: int) -> None:
     """Write the fp32 rows of WORDS listed words to `rows`. `places` becomes their list there, for the products."""
-    size, dropped = dim // parts.groups, parts.dropped_weight_bits
+    size = dim // parts.groups
+    dropped = parts.dropped_weight_bits
     for place in range(WORDS):
         word = longs(words)[place]
         longs(places)[place] = longs(places)[place + WORDS] = place

@@ -33,7 +33,9 @@ CAN_LOOK_UP = any(feature in FEATURES for feature, _, _ in _SHUFFLES)
 def emit(builder: Any, features: frozenset[str], rows: int, *args: Any) -> None:
     """The body of `plane_sums`, for a CPU with these features."""
     size, shuffle = next((size, name) for feature, size, name in _SHUFFLES if feature in features)
-    register, shorts, length = ir.VectorType(I8, size), ir.VectorType(I16, size // 2), args[1]
+    register = ir.VectorType(I8, size)
+    shorts = ir.VectorType(I16, size // 2)
+    length = args[1]
     plane, tables, out = (builder.inttoptr(args[at], kind.as_pointer()) for at, kind in ((0, I8), (2, I8), (3, I32)))
     # One row leaves registers enough for a whole block, whose cache lines are then read once.
     together = BLOCK_WORDS // size if rows == 1 else 1

@@ -14,12 +14,14 @@ def _rescore(
     logits: np.ndarray,
 ) -> None:  # fmt: skip
     """Every sum runs in the same order, so no logit depends on its neighbours."""
-    (items, rows, dim), item = hidden.shape, task % len(hidden)
+    (items, rows, dim) = hidden.shape
+    item = task % len(hidden)
     low = task // items * _COLUMNS
     high = min(low + _COLUMNS, ids.shape[1])
     words, sums = on_stack(64), on_stack(64)
     for column in range(low, high, WORDS):
-        count, real = min(WORDS, high - column), 0
+        count = min(WORDS, high - column)
+        real = 0
         for place in range(2 * WORDS):
             wanted = ids[item, min(column + place, high - 1)]
             longs(words)[place] = min(max(wanted, 0), vocabulary - 1)

@@ -13,7 +13,8 @@ from .search import search, weights_of
 
 
 def launch(hidden: Tensor, head: Head, parts: Parts, layout: SignLayout, request: Request, *results: Tensor) -> None:
-    rounded, record = request.question.rounded, Record(Addresses)
+    rounded = request.question.rounded
+    record = Record(Addresses)
     lowered = None if parts.down is None else dense.products(hidden.float(), parts.down, None).contiguous()
     # Factors and a low rank each add a rounding.
     roundings = 1 + (parts.factors is not None) + (parts.up is not None)

@@ -9,7 +9,8 @@ from .search.records import Group
 
 
 def launch(logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request, *results: Tensor) -> None:
-    launcher, (rows, size) = Launcher(request, Found._make(results), vocabulary, 0), logits.shape
+    launcher = Launcher(request, Found._make(results), vocabulary, 0)
+    (rows, size) = logits.shape
     sharing = 1 if ids is None else rows // len(ids)
     for first in range(0, rows, launcher.group_rows):
         count = min(launcher.group_rows, rows - first)

@@ -16,7 +16,11 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from .features import FEATURES
 
 LANES = 16
-I8, I16, I32, I64, F32 = ir.IntType(8), ir.IntType(16), ir.IntType(32), ir.IntType(64), ir.FloatType()
+I8 = ir.IntType(8)
+I16 = ir.IntType(16)
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
+F32 = ir.FloatType()
 _FLOATS, _INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
 
 
@@ -87,13 +91,15 @@ def read_some(builder: Any, pointer: Any, element: Any, lanes: int, count: Any) 
     kind = ir.VectorType(element, lanes)
     with builder.if_else(builder.icmp_signed(">=", count, I64(lanes)), likely=True) as (whole, partial):
         with whole:
-            all_lanes, whole_end = read(builder, pointer, kind), builder.block
+            all_lanes = read(builder, pointer, kind)
+            whole_end = builder.block
         with partial:
             spare = cgutils.alloca_once_value(builder, kind(None))
             with cgutils.for_range(builder, count) as lane:
                 value = builder.load(builder.gep(pointer, [lane.index]))
                 builder.store(value, builder.gep(builder.bitcast(spare, element.as_pointer()), [lane.index]))
-            some_lanes, partial_end = builder.load(spare), builder.block
+            some_lanes = builder.load(spare)
+            partial_end = builder.block
     raw = builder.phi(kind)
     raw.add_incoming(all_lanes, whole_end)
     raw.add_incoming(some_lanes, partial_end)

@@ -22,8 +22,11 @@ from .simd import I8, I16, I32, I64, broadcast, call, prefetch_line, read, write
 ROWS, TILE_ROWS = 4, 16
 # AVX2 adds this many groups of four coordinates in 16 bits. So of the coordinates that share a lane, those of either
 # sign may add up to no more than LANE_LIMIT.
-GROUPS_IN_16_BITS, LANE_LIMIT = 32, (2**15 - 1) // 15
-_ARCH_PRCTL, _REQUEST_PERMISSION, _TILE_DATA = 158, 0x1023, 18
+GROUPS_IN_16_BITS = 32
+LANE_LIMIT = (2**15 - 1) // 15
+_ARCH_PRCTL = 158
+_REQUEST_PERMISSION = 0x1023
+_TILE_DATA = 18
 
 
 def lanes_of(features: frozenset[str]) -> int:
@@ -61,7 +64,8 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 def emit_unpack(builder: Any, features: frozenset[str], codes: Any, length: Any, strip: Any) -> None:
-    words, ints = 2 * lanes_of(features), ir.VectorType(I32, 8)
+    words = 2 * lanes_of(features)
+    ints = ir.VectorType(I32, 8)
     high_half = builder.mul(length, I64(words))
     with cgutils.for_range_slice(builder, I64(0), length, I64(32)) as (at, _):
         for first in range(0, words, 8):
@@ -77,8 +81,11 @@ def emit_unpack(builder: Any, features: frozenset[str], codes: Any, length: Any,
 
 def emit_products(builder: Any, features: frozenset[str], *args: Any) -> None:
     strip, width, queries, out, ahead, stride = args
-    lanes, in_16_bits = lanes_of(features), "+avx2" in features and not has_vnni(features)
-    register, shorts, ints = ir.VectorType(I8, 4 * lanes), ir.VectorType(I16, 2 * lanes), ir.VectorType(I32, lanes)
+    lanes = lanes_of(features)
+    in_16_bits = "+avx2" in features and not has_vnni(features)
+    register = ir.VectorType(I8, 4 * lanes)
+    shorts = ir.VectorType(I16, 2 * lanes)
+    ints = ir.VectorType(I32, lanes)
     cells = [(row, part) for row in range(ROWS) for part in range(2)]
     groups = builder.udiv(width, I64(4))
 
@@ -93,10 +100,8 @@ def emit_products(builder: Any, features: frozenset[str], *args: Any) -> None:
                     place = builder.add(builder.mul(width, I64(row)), builder.mul(group, I64(4)))
                     four = broadcast(builder, read(builder, _at(builder, queries, place), I32), lanes)
                     for part in range(2):
-                        operands, so_far = (
-                            (digits[part], builder.bitcast(four, register)),
-                            builder.load(sums[row, part]),
-                        )
+                        operands = (digits[part], builder.bitcast(four, register))
+                        so_far = builder.load(sums[row, part])
                         if in_16_bits:
                             so_far = builder.add(so_far, call(builder, "llvm.x86.avx2.pmadd.ub.sw", shorts, *operands))
                         else:

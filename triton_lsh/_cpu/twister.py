@@ -22,7 +22,9 @@ from .simd import F32, I8, I32, I64, LANES, bits_of, float_of, floats, ints, lon
 
 # The twister's length and lag (Matsumoto and Nishimura, 1998), and the int64 fields of torch's state that hold it.
 _LENGTH, _LAG = 624, 397
-_LEFT, _NEXT, _WORDS = 1, 2, 3
+_LEFT = 1
+_NEXT = 2
+_WORDS = 3
 # A draw takes two words. This many are drawn at a time.
 _CHUNK = 4 * _LENGTH
 _U32, _F32 = np.uint32, np.float32
@@ -69,7 +71,8 @@ def rough_uniforms(typing: Any, stream: Any, draw: Any) -> Any:
     """The uniform values behind LANES draws from `draw` on, rounded down to their first word's bits."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes, start = ir.VectorType(I32, LANES), builder.add(args[0], builder.mul(args[1], I64(8)))
+        lanes = ir.VectorType(I32, LANES)
+        start = builder.add(args[0], builder.mul(args[1], I64(8)))
         both = read(builder, builder.inttoptr(start, I8.as_pointer()), ir.VectorType(I32, 2 * LANES))
         word = builder.shuffle_vector(both, both, lanes(list(range(0, 2 * LANES, 2))))
         word = builder.xor(word, builder.lshr(word, lanes(11)))
@@ -100,7 +103,8 @@ def _store(room: int, place: int, state: int) -> None:
 @kernel
 def _extend(room: int, end: int) -> int:
     """Continue the window at `room` until it has `end` words. Returns the start of the window that holds the last."""
-    words, window = ints(room), (end - 1) // _LENGTH * _LENGTH
+    words = ints(room)
+    window = (end - 1) // _LENGTH * _LENGTH
     for at in range(window):
         joined = _U32(_U32(words[at]) & _U32(0x80000000) | _U32(words[at + 1]) & _U32(0x7FFFFFFF))
         odd = _U32(0x9908B0DF) if joined & _U32(1) else _U32(0)
@@ -148,7 +152,8 @@ def _on_state(generator: torch.Generator, move: Callable[[int], None]) -> bool:
     after = before.clone()
     move(after.data_ptr())
     # An operation of torch's would release the interpreter's lock, and let another thread draw before the state is set.
-    expected, now = ctypes.string_at(before.data_ptr(), before.nbytes), generator.get_state()
+    expected = ctypes.string_at(before.data_ptr(), before.nbytes)
+    now = generator.get_state()
     if ctypes.string_at(now.data_ptr(), now.nbytes) != expected:
         return False
     generator.set_state(after)

@@ -15,7 +15,8 @@ Strided = tuple[int, int, int, int]
 @inlined
 def _keyed_sum(tensor: Any, word: int, count: int, keys: int) -> Any:
     address, size, word_stride, stride = tensor
-    start, total = address + word * word_stride, np.int64(0)
+    start = address + word * word_stride
+    total = np.int64(0)
     if stride == size == 4:
         for at in range(count):
             total += np.int64(ints(start)[at]) * np.int64(ints(keys)[at])
@@ -45,7 +46,8 @@ def _sum_words(task: int, sources: Any, vocabulary: int, dim: int, keys: int, su
 def strided(tensor: Tensor | None) -> Strided:
     if tensor is None:
         return 0, 0, 0, 0
-    size, strides = tensor.element_size(), tensor.stride()
+    size = tensor.element_size()
+    strides = tensor.stride()
     return tensor.data_ptr(), size, strides[0] * size, strides[-1] * size
 
 

@@ -34,7 +34,8 @@ def _hash_rows(
 
 @tasks
 def _hash(share: int, vectors: np.ndarray, permutations: np.ndarray, columns: np.ndarray, codes: np.ndarray) -> None:
-    low, high = len(permutations) * share // len(columns), len(permutations) * (share + 1) // len(columns)
+    low = len(permutations) * share // len(columns)
+    high = len(permutations) * (share + 1) // len(columns)
     for row in range(0, len(vectors), LANES):
         _hash_rows(vectors[row : row + LANES], permutations, low, high, columns[share], codes[row : row + LANES])
 

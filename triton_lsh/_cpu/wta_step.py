@@ -22,8 +22,10 @@ def _count(
 ) -> None:  # fmt: skip
     """Probe and count one share of the bands of one row, in 16-bit cells that stay in the cache."""
     shares, rows, vocabulary = every_count.shape
-    share, row = task // rows, task % rows
-    first, last = len(low_ids) * share // shares, len(low_ids) * (share + 1) // shares
+    share = task // rows
+    row = task % rows
+    first = len(low_ids) * share // shares
+    last = len(low_ids) * (share + 1) // shares
     counts = every_count[share, row]
     for word in range(vocabulary):
         counts[word] = 0
@@ -47,7 +49,8 @@ def _count(
 
 def _hits(hidden: Tensor, layout: WTALayout) -> np.ndarray:
     """[rows, vocabulary] int16."""
-    states, (bands, vocabulary) = hidden.detach().flatten(0, 1).float(), layout.low_ids.shape
+    states = hidden.detach().flatten(0, 1).float()
+    (bands, vocabulary) = layout.low_ids.shape
     rows, dim = states.shape
     if len(layout.projection):
         vectors = torch.empty_like(states)
@@ -66,11 +69,13 @@ def _hits(hidden: Tensor, layout: WTALayout) -> np.ndarray:
 
 
 def launch(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, *results: Tensor) -> None:
-    found, (items, rows, _) = Shortlist(*results), hidden.shape
+    found = Shortlist(*results)
+    (items, rows, _) = hidden.shape
     hits = _hits(hidden, layout).reshape(items, rows, -1)
     if listing.favour is not None:
         hits = hits.astype(np.int32) + listing.favour.numpy()
-    ids, passed = array(found.ids), np.empty(items, np.int32)
+    ids = array(found.ids)
+    passed = np.empty(items, np.int32)
     compact.choose(hits, array(layout.is_frequent), listing.required, listing.threshold, listing.minimum, ids, passed)
 
     rescore.launch(hidden, head.weight, found.ids, head.bias, found.logits)

@@ -20,7 +20,8 @@ def probe(
         mixed = (mixed ^ (mixed >> 15)) * 0x2C1B3C6D & 0x7FFFFFFF
         place = (band * slots + (mixed ^ (mixed >> 15)).to(tl.int32) % slots) * entry_size
         found = tl.load(table + place) == code
-        entry, is_there = tl.where(found, place, entry), is_there | found
+        entry = tl.where(found, place, entry)
+        is_there = is_there | found
     return entry, is_there
 
 

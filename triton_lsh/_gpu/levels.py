@@ -45,7 +45,8 @@ def count_levels(
         level = tl.load(levels + word, mask=word < vocabulary, other=0, volatile=True).to(tl.int32)
     # A tile holds only a few different levels, so they are counted one at a time, from the top.
     level = tl.where(word < vocabulary, level, -1)
-    at_or_above, current = tl.zeros([LEVELS], tl.int32), tl.max(level)
+    at_or_above = tl.zeros([LEVELS], tl.int32)
+    current = tl.max(level)
     while current >= 0:
         count = tl.sum((level == current).to(tl.int32))
         at_or_above += tl.where(every_level <= current, count, 0)
@@ -64,7 +65,8 @@ def find_cut(
     at_or_above = tl.cumsum(tl.load(counts + item * LEVELS + every_level), 0, reverse=True)
     passing = tl.sum(tl.where(every_level == threshold, at_or_above, 0))
     total = tl.minimum(tl.minimum(tl.maximum(passing, minimum), capacity), vocabulary)
-    cut, whole = tl.sum((at_or_above > total).to(tl.int32)), tl.max(tl.where(at_or_above <= total, at_or_above, 0))
+    cut = tl.sum((at_or_above > total).to(tl.int32))
+    whole = tl.max(tl.where(at_or_above <= total, at_or_above, 0))
     return passing, total, cut, total - whole
 
 

@@ -41,7 +41,8 @@ def rescore_kernel(
     rows: int, candidates: int, vocabulary: int, dim: int,
 ) -> None:  # fmt: skip
     item, block = split_program(tl.cdiv(candidates, WORDS))
-    column, end = block * WORDS + tl.arange(0, WORDS), (item + 1) * rows
+    column = block * WORDS + tl.arange(0, WORDS)
+    end = (item + 1) * rows
     word = tl.load(ids + item * candidates + column, mask=column < candidates, other=-1)
     word = tl.where((word >= 0) & (word < vocabulary), word, -1)
     for first in range(0, rows, ROWS):

@@ -25,7 +25,8 @@ class Bits(NamedTuple):
 
 
 def bits_of(sources: Sources, keys: Tensor) -> Bits:
-    weight, biases = sources.weight, (sources.bias, sources.late_bias)
+    weight = sources.weight
+    biases = (sources.bias, sources.late_bias)
     bias, late_bias = (None if part is None else as_integers(part).contiguous() for part in biases)
     vocabulary, dim = weight.shape
     return Bits(as_integers(weight), bias, late_bias, keys, vocabulary, dim, weight.stride(0), weight.stride(1))

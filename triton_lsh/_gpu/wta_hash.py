@@ -17,7 +17,8 @@ def hashed(
     """The code of each (row, band) pair, which must be in range."""
     code = tl.zeros(band.shape, tl.int32)
     for digit in range(hashes_per_band):
-        best, winner = tl.full(band.shape, -INF, tl.float32), tl.zeros(band.shape, tl.int32)
+        best = tl.full(band.shape, -INF, tl.float32)
+        winner = tl.zeros(band.shape, tl.int32)
         for first in range(0, window, WINDOW):
             position = first + tl.arange(0, WINDOW)[None, :]
             place = ((band * hashes_per_band + digit) * window)[:, None] + position

@@ -70,10 +70,12 @@ def balance(weight: Tensor, states: Tensor | None, width: int, generator: torch.
 
     if states is None:
         variance = _USUAL_SPREAD**2 / word_covariance.trace().clamp(min=1e-20)
-        centre, state_covariance = torch.zeros(dim, dtype=torch.float64), torch.eye(dim, dtype=torch.float64) * variance
+        centre = torch.zeros(dim, dtype=torch.float64)
+        state_covariance = torch.eye(dim, dtype=torch.float64) * variance
     else:
         samples = states.detach().cpu().double()
-        centre, state_covariance = samples.mean(0), torch.cov(samples.T).view(dim, dim)
+        centre = samples.mean(0)
+        state_covariance = torch.cov(samples.T).view(dim, dim)
     roots, axes = _roots(state_covariance, _SHRINKAGE)
     # The small floor keeps the maps finite where the words span fewer than `dim` directions.
     spectrum, directions = _roots((axes * roots).T @ word_covariance @ (axes * roots), 1e-4)
@@ -88,9 +90,11 @@ def implied_states(weight: Tensor, tensors: Any) -> Tensor:
 
     Mapped states have the covariance of mapped words, so mapped words, mapped back as states, are typical ones.
     """
-    count, dim = max(1024, 2 * weight.shape[1]), weight.shape[1]
+    count = max(1024, 2 * weight.shape[1])
+    dim = weight.shape[1]
     words = weight[:: max(1, len(weight) // count)].detach().cpu().double()
-    words, centre = words - words.mean(0), tensors.centre.cpu().double()
+    words = words - words.mean(0)
+    centre = tensors.centre.cpu().double()
     # A `sign` index has the mean word as one more row, and an unbalanced index has no rows.
     projection = tensors.projection[: len(tensors.projection) - (len(tensors.projection) > dim)].cpu().double()
     if len(projection):

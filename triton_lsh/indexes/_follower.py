@@ -58,16 +58,21 @@ class Follower:
 
     def _bind(self, layer: OutputLayer, index: Index, encoded: Tensor) -> None:
         """encoded: the sums of the words as `index` has them. `check` has to follow."""
-        device, sums = layer.weight.device, layer._word_sums()
+        device = layer.weight.device
+        sums = layer._word_sums()
         if index.shape != tuple(layer.weight.shape):
-            index, encoded = index.refreshed(layer), sums
+            index = index.refreshed(layer)
+            encoded = sums
         self.is_fresh = False
-        self.layer, self.index, self._encoded = layer, index._bound_on(device), encoded.to(device)
+        self.layer = layer
+        self.index = index._bound_on(device)
+        self._encoded = encoded.to(device)
         self._use(self.index._search(layer), sums.clone())
 
     def _use(self, search: Search, sums: Tensor) -> None:
         turns, changed = (sums.new_zeros(size, dtype=torch.int32) for size in (stripes_of(len(sums)), 1))
-        self.search, self._quiet_alarm = search, search.alarm.clone()
+        self.search = search
+        self._quiet_alarm = search.alarm.clone()
         self._ledger = Ledger(keys_for(self.layer._summed.weight), sums, turns, changed, search.alarm)
         self._changed_on_host = (
             changed if changed.is_cpu else torch.zeros(1, dtype=torch.int32, pin_memory=sums.is_cuda)
@@ -87,7 +92,8 @@ class Follower:
             if self.layer._has_moved():
                 self._rows, self._rows_last_time = self._history()
                 self._bind(self.layer.current(), self.index, self._encoded)
-            ledger, sums = self._ledger, self.layer._word_sums()
+            ledger = self._ledger
+            sums = self.layer._word_sums()
             if not torch.equal(sums, ledger.sums):
                 self.is_fresh = False
                 self._rows, self._rows_last_time = self._history()
@@ -111,7 +117,9 @@ class Follower:
             self.check()
             if self.is_fresh:
                 return
-            layer, stamp, sums = self.layer, self._stamp, self._ledger.sums.clone()
+            layer = self.layer
+            stamp = self._stamp
+            sums = self._ledger.sums.clone()
             index = self.index._refreshed(layer, (sums != self._encoded).nonzero()[:, 0])._bound_on(sums.device)
             if layer._stamp() != stamp or not torch.equal(layer._word_sums(), sums):
                 self.check()

@@ -13,7 +13,8 @@ from ._checks import FLOAT32, FLOATS, INT32, INT64, UINT8, Shapes, at_least
 TWISTER_BYTES = 5056
 SETTING_DTYPES = (*FLOATS, torch.float64, *INT32, *INT64)
 # Settings are applied in fp32.
-LARGEST_FP32, _ROUNDS_TO_ZERO = torch.finfo(torch.float32).max, 2.0**-150
+LARGEST_FP32 = torch.finfo(torch.float32).max
+_ROUNDS_TO_ZERO = 2.0**-150
 _BOOL = (torch.bool,)
 
 
@@ -165,7 +166,8 @@ class Found(NamedTuple):
 
 
 def allocate(like: Tensor, question: Question, vocabulary: int) -> Found:
-    rows, device = like.shape[0], like.device
+    rows = like.shape[0]
+    device = like.device
     listed = (rows // question.beams, question.best)
     numbers = torch.empty(rows, dtype=torch.float32, device=device)
     flags = torch.empty(rows, dtype=torch.bool, device=device)

@@ -20,14 +20,16 @@ from ._sign_layout import SignLayout, check_layout
 
 def twin_of_step(logits: Tensor, request: Request) -> Found:
     """logits: [rows, vocabulary] fp32."""
-    question, (rows, vocabulary) = request.question, logits.shape
+    question = request.question
+    (rows, vocabulary) = logits.shape
     settings, is_valid = settings_of(request, logits)
     divisor = divisor_of(settings)
 
     # 1. Edit, truncate and draw.
     scores = _edited(logits, request.edits, settings)
     tokens = torch.zeros_like(is_valid, dtype=torch.int64) if question.tokens is None else question.tokens[:, None]
-    kept, close = scores > -math.inf, torch.zeros_like(is_valid)
+    kept = scores > -math.inf
+    close = torch.zeros_like(is_valid)
     if question.draws:
         tokens, kept, close = _draw(scores, settings, divisor, request)
 
@@ -35,7 +37,8 @@ def twin_of_step(logits: Tensor, request: Request) -> Found:
     if question.report == ScoreKind.DRAW:
         reported = summed = scores.where(kept, -math.inf)
     else:
-        reported, summed = logits if question.report == ScoreKind.LOGITS else scores, logits
+        reported = logits if question.report == ScoreKind.LOGITS else scores
+        summed = logits
         divisor = torch.ones_like(divisor) if question.draws else divisor
     peak = summed.amax(1, True)
     log_mass = ((summed - peak) / divisor).exp().sum(1, True).log()
@@ -69,7 +72,8 @@ def twin_of_step(logits: Tensor, request: Request) -> Found:
 
 def settings_of(request: Request, like: Tensor) -> tuple[dict[str, Tensor], Tensor]:
     """Each setting as [rows, 1] fp32, and which rows have all of theirs in range. The others get the defaults."""
-    found, is_valid = {}, like.new_ones((like.shape[0], 1), dtype=torch.bool)
+    found = {}
+    is_valid = like.new_ones((like.shape[0], 1), dtype=torch.bool)
     for name, number, given in zip(Settings._fields, request.settings, request.per_row, strict=True):
         values = like.new_full((like.shape[0],), number, dtype=torch.float32) if given is None else given.float()
         found[name] = values[:, None]
@@ -121,7 +125,8 @@ def _draw(
     scores: Tensor, settings: dict[str, Tensor], divisor: Tensor, request: Request
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The tokens, the words that truncation keeps, and whether the draw was close."""
-    vocabulary, top_p = scores.shape[1], settings["top_p"]
+    vocabulary = scores.shape[1]
+    top_p = settings["top_p"]
     top_k = settings["top_k"].clamp(0, vocabulary).long()
 
     # Each rule keeps a prefix of the words, best first. top_p drops the lower ids of equal scores first.
@@ -137,9 +142,11 @@ def _draw(
 
     # The largest gap - log(noise) is a sample of the softmax (Gumbel-max).
     noise = noise_table(request.noise, scores).gather(1, words)
-    keys, kept = gaps - noise.where(noise > SMALLEST_NOISE, SMALLEST_NOISE).log(), within(top_p)
+    keys = gaps - noise.where(noise > SMALLEST_NOISE, SMALLEST_NOISE).log()
+    kept = within(top_p)
     drawn = words.gather(1, keys.where(kept, -math.inf).argmax(1, True))
-    samples, finite = settings["temperature"] > 0, ranked[:, :1].isfinite()
+    samples = settings["temperature"] > 0
+    finite = ranked[:, :1].isfinite()
     tokens = drawn.where(samples & finite, scores.argmax(1, True))
 
     # Another sort, or other rounding, could move top_p's edge across the winner.

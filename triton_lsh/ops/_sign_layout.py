@@ -15,7 +15,10 @@ from ._sign_codes import BITS, BLOCK_WORDS, check_projection, code_bits, pack, u
 
 # The rows of `terms`: the prior, then a scale and an error for the top 1, 2 and 4 bits, which `bits // 2` tells apart,
 # and the crowd.
-PRIORS, SCALES, ERRORS, CROWDS = 0, 1, 4, 7
+PRIORS = 0
+SCALES = 1
+ERRORS = 4
+CROWDS = 7
 TERMS = 8
 # Fewer words than this share their signs by chance.
 _LEAST_CROWD = 4
@@ -81,7 +84,9 @@ def digits_of(codes: Tensor) -> Tensor:
 
 def lay_out(centre: Tensor, projection: Tensor, codes: Tensor, words: Tensor) -> SignLayout:
     """The arguments are `SignIndex.tensors`. 4-bit codes that lie word by word in memory are shared, not copied."""
-    bits, vocabulary, width = code_bits(projection, codes), words.shape[1], len(projection) - 1
+    bits = code_bits(projection, codes)
+    vocabulary = words.shape[1]
+    width = len(projection) - 1
     # Narrower digits are spread evenly over 0 to 15, which keeps their top bits.
     stretch = 15 // (2**bits - 1)
     if bits < 4:
@@ -89,7 +94,8 @@ def lay_out(centre: Tensor, projection: Tensor, codes: Tensor, words: Tensor) ->
     rows = codes.mT.contiguous().view(torch.uint8).flatten(0, 1)
     slices = rows.split(max(1, _SLICE_BYTES // (width // 2) // BLOCK_WORDS) * BLOCK_WORDS)
 
-    scale, error = words[_sign_codes.SAVED_SCALE] / (2 * stretch), words[_sign_codes.SAVED_ERROR]
+    scale = words[_sign_codes.SAVED_SCALE] / (2 * stretch)
+    error = words[_sign_codes.SAVED_ERROR]
     sizes, squares, outer, outer_sizes = torch.cat(list(map(_digit_sums, slices)), 1)[:, :vocabulary] / width
     # Each coarser scale makes its vector's difference from the 4-bit one orthogonal to that one, so unbiased.
     overlaps = torch.stack([sizes, sizes + 2 * outer_sizes, squares])

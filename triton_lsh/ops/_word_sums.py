@@ -41,7 +41,8 @@ class Ledger(NamedTuple):
 
 def keys_for(weight: Tensor) -> Tensor:
     """The same for every head of this width. They are odd, so none is 0."""
-    shape, generator = (weight.shape[1] + 2,), torch.Generator().manual_seed(0)
+    shape = (weight.shape[1] + 2,)
+    generator = torch.Generator().manual_seed(0)
     keys = torch.randint(-(2**31), 2**31, shape, generator=generator, dtype=torch.int32, device="cpu")
     return (keys | 1).to(weight.device)
 
@@ -66,7 +67,8 @@ def _sums_twin(sources: Sources, keys: Tensor) -> Tensor:
 
 def _check_twin(sources: Sources, ledger: Ledger, count: int) -> Tensor:
     """Check the next `count` words of each stripe. Returns [stripes] bool, those that had a difference."""
-    turns, vocabulary = ledger.turns, sources.weight.shape[0]
+    turns = ledger.turns
+    vocabulary = sources.weight.shape[0]
     starts = torch.arange(len(turns), device=turns.device)[:, None] * STRIPE
     words = (starts + (turns[:, None] + torch.arange(count, device=turns.device)) % STRIPE).clamp(max=vocabulary - 1)
     chosen = Sources._make(None if part is None else part[words.flatten()] for part in sources)

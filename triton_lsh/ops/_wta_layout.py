@@ -53,7 +53,8 @@ def pack(word_ids: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
     """`low_ids` and `table`, from what `build_spans` gives."""
     tables = []
     for ids, entries in zip(word_ids.split(_BANDS_AT_ONCE), table.split(_BANDS_AT_ONCE), strict=True):
-        start, end = entries[..., 1].long(), (entries[..., 1] + entries[..., 2]).long()
+        start = entries[..., 1].long()
+        end = (entries[..., 1] + entries[..., 2]).long()
         columns = [entries[..., 0], start]
         for segment in range(1, segments_of(ids.shape[1])):
             below = torch.nn.functional.pad((ids < segment * SEGMENT).cumsum(1), (1, 0))
@@ -63,7 +64,8 @@ def pack(word_ids: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def unpack(low_ids: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
-    word_ids, ends = low_ids.int() & SEGMENT - 1, table[..., 2:].long()
+    word_ids = low_ids.int() & SEGMENT - 1
+    ends = table[..., 2:].long()
     if ends.shape[2] > 1:
         # The segment rises by one at the end of each run, and falls back at the end of the span.
         steps = torch.ones_like(ends, dtype=torch.int32)

@@ -54,7 +54,8 @@ def _outputs(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlistin
 
 
 def _twin(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting) -> Shortlist:
-    (items, rows, _), (word_ids, table) = hidden.shape, unpack(layout.low_ids, layout.table)
+    (items, rows, _) = hidden.shape
+    (word_ids, table) = unpack(layout.low_ids, layout.table)
     if len(layout.projection):
         vectors = (hidden.float() - layout.centre) @ layout.projection.T
     else:
@@ -69,7 +70,8 @@ def _twin(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting) 
     frequent = torch.arange(hits.shape[2], device=hits.device).where(layout.is_frequent != 0, -1).expand(items, -1)
     required = frequent if listing.required is None else torch.cat([frequent, listing.required], 1)
     ids = _compact.twin(hits, listing.threshold, listing.capacity, required, listing.minimum)[0]
-    words, padding = ids.clamp(min=0), (ids < 0)[:, None]
+    words = ids.clamp(min=0)
+    padding = (ids < 0)[:, None]
     late_bias = None if head.late_bias is None else head.late_bias[words][:, None]
     products = _rescore.twin(hidden, head.weight, ids, head.bias).to(head.weight.dtype)
     logits = after_product(head._replace(late_bias=late_bias), products).float()

@@ -12,7 +12,8 @@ from ._options import Draw, DrawOptions
 
 def sample_logits(logits: Tensor, **settings: Any) -> Draw:
     """As `LSHHead.sample`, from logits: [rows, vocabulary]. It needs no index, and still sorts nothing."""
-    shapes, options = Shapes(), DrawOptions(**settings)
+    shapes = Shapes()
+    options = DrawOptions(**settings)
     shapes.check("logits", logits, FLOATS, "rows", "vocabulary")
     vocabulary = logits.shape[1]
     at_least("the number of words in logits", vocabulary, 1)

@@ -110,7 +110,8 @@ def split_settings(given: dict[str, Any], shapes: Shapes) -> tuple[Settings, Row
 
 
 def _number(name: str, value: Any) -> float:
-    allowed, is_count = RANGES[name], name == "top_k"
+    allowed = RANGES[name]
+    is_count = name == "top_k"
     is_plain = type(value) is int or (type(value) is float and not is_count)
     if not is_plain and (type(value) is bool or not isinstance(value, numbers.Integral if is_count else numbers.Real)):
         raise TypeError(f"{name} must be {allowed.description}, or a tensor with one for each row, not {value!r}")

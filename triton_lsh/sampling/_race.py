@@ -12,7 +12,8 @@ from ..ops._request import Found, Request
 
 _TURNS = 3
 # On a CPU with instructions for half precision, the dense product of a head this large can win from this many rows.
-_MANY_ROWS, _LARGE_HEAD = 16, 2**22
+_MANY_ROWS = 16
+_LARGE_HEAD = 2**22
 # A GPU spins for this many cycles, about 2 ms, so that all of a step's kernels are queued before the first one starts.
 _HEAD_START = 4_000_000
 

@@ -50,7 +50,9 @@ class ShardedHead:
     def __init__(self, local: LSHHead | OutputLayer, first_word: int, vocabulary: int, group: Any = None) -> None:
         self._local = local
         self._first, self._vocabulary = whole("first_word", first_word, 0), whole("vocabulary", vocabulary)
-        self._words, self._group, self.bytes_sent = self._layer.weight.shape[0], group, 0
+        self._words = self._layer.weight.shape[0]
+        self._group = group
+        self.bytes_sent = 0
         if self._first + self._words > self._vocabulary or self._vocabulary > 2**24:
             raise ValueError(f"{self._words} words from {first_word} on do not fit in {vocabulary}, or in 2**24")
 
@@ -108,7 +110,8 @@ class ShardedHead:
 
         A rank sends its winner, and with a truncation its best words. It sends more of them while a row is undecided.
         """
-        shapes, options = Shapes(), DrawOptions(**settings)
+        shapes = Shapes()
+        options = DrawOptions(**settings)
         shapes.check("weight", self._layer.weight, FLOATS, "words", "dim")
         shapes.check("hidden", hidden, FLOATS, "rows", "dim")
         if options.logprobs_of != "logits":
@@ -138,7 +141,8 @@ class ShardedHead:
     def _offers(
         self, hidden: Tensor, request: Request, count: int, with_mass: bool, each: dict[str, Tensor]
     ) -> _Offers:
-        own, certified = self._own_part(request), request.question.certified
+        own = self._own_part(request)
+        certified = request.question.certified
         question = Question(draws=True, best=min(count, self._words), certified=certified)
         found = self._search_here(hidden, own._replace(question=question))
         words, scores = self._listed(found, count)
@@ -162,7 +166,8 @@ class ShardedHead:
         if with_mass:
             bests = every["scores"][..., 1]
             masses = ((bests - bests.amax(1, True)) / divisor_of(each) - every["logprob"][..., 0]).exp().nan_to_num(0.0)
-            mass, error = masses.sum(1, True), (masses * every["error"][..., 0].nan_to_num(0.0)).sum(1, True)
+            mass = masses.sum(1, True)
+            error = (masses * every["error"][..., 0].nan_to_num(0.0)).sum(1, True)
         floor = every["scores"][..., -1].amax(1, True) if count < self._vocabulary else mass - math.inf
         words = every["words"].flatten(1).long()
         order = words.where(words >= 0, self._vocabulary).argsort(dim=1)
@@ -173,7 +178,9 @@ class ShardedHead:
 
     def _merged(self, offers: _Offers, noise: NoiseSource, each: dict[str, Tensor]) -> tuple[Found, Tensor]:
         """The draw among the offers, and the rows for which that is the draw among all words."""
-        best, top_k, top_p = offers.scores.amax(1, True), each["top_k"], each["top_p"]
+        best = offers.scores.amax(1, True)
+        top_k = each["top_k"]
+        top_p = each["top_p"]
         masses = ((offers.scores - best) / divisor_of(each)).exp()
         is_above = offers.scores > offers.floor
 
@@ -192,7 +199,8 @@ class ShardedHead:
 
         # top_p's share of all words is a larger share of the offers. Both ends of its range have to give one token.
         doubt = NORMALISER_DEVIATIONS * offers.mass_error + TOP_P_SLACK * offers.mass
-        least, most = top_p * (offers.mass - doubt), top_p * (offers.mass + doubt)
+        least = top_p * (offers.mass - doubt)
+        most = top_p * (offers.mass + doubt)
         low, high = (draw((end / masses.sum(1, True)).clamp(0, 1).where(rests_on_mass, top_p)) for end in (least, most))
         is_closed = decided | ((masses * is_above).sum(1, True) >= most)
         agree = ((low.tokens == high.tokens) & ~low.close & ~high.close)[:, None]
@@ -200,7 +208,8 @@ class ShardedHead:
 
     def _with_logprobs(self, hidden: Tensor, question: Question, drawn: Found) -> Found:
         # A token of another rank's is out of range here, and gets -inf.
-        count, tokens = question.best, drawn.tokens - self._first
+        count = question.best
+        tokens = drawn.tokens - self._first
         own = question._replace(draws=False, tokens=tokens, best=min(count, self._words))
         found = self._search_here(hidden, Request(own))
         words = self._listed(found, count)[0]

@@ -77,7 +77,8 @@ class SignIndex(Index):
         with building(weight.device):
             generator = torch.Generator().manual_seed(settings.seed)
             maps = balance(weight, states, math.ceil(weight.shape[1] / WIDTH_MULTIPLE) * WIDTH_MULTIPLE, generator)
-            bits, budget = settings.bits or BITS[-1], settings.budget or _budget(weight, bias, states)
+            bits = settings.bits or BITS[-1]
+            budget = settings.budget or _budget(weight, bias, states)
             chosen = dataclasses.replace(settings, bits=bits, budget=budget)
             return cls(chosen, _encode(weight, bias, maps, bits), fingerprint(weight, bias))
 
@@ -89,7 +90,8 @@ class SignIndex(Index):
             if words is None or 2 * len(words) > len(weight):
                 check_training_inputs(weight, bias, None)
                 return type(self)(self.settings, _encode(weight, bias, maps, self.settings.bits), "")
-            weight, bias = weight[words], None if bias is None else bias[words]
+            weight = weight[words]
+            bias = None if bias is None else bias[words]
             check_training_inputs(weight, bias, None)
             new = _encode(weight, bias, maps, self.settings.bits)
             codes = word_by_word(self.tensors.codes)

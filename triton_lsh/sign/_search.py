@@ -20,7 +20,9 @@ _CANDIDATES_PER_RESULT = 8
 
 class SignSearch(Search):
     def __init__(self, layer: OutputLayer, layout: SignLayout, budget: int) -> None:
-        self._layer, self._budget, self._vocabulary = layer, budget, len(layer.weight)
+        self._layer = layer
+        self._budget = budget
+        self._vocabulary = len(layer.weight)
         # With a NaN in the centre no estimate is finite, and such a row gets the dense product.
         self.alarm = layout.centre.clone()
         codes = layout.codes if layout.codes.is_cpu else layout.codes.clone()
@@ -49,14 +51,16 @@ class SignSearch(Search):
         self, hidden: Tensor, offsets: Tensor | None, minimum: int, budget: int | None, normalised: bool
     ) -> Candidates:
         """The words whose best score in any row is highest. Each is among the `budget` best of that row."""
-        (items, rows, _), vocabulary = hidden.shape, self._vocabulary
+        (items, rows, _) = hidden.shape
+        vocabulary = self._vocabulary
         if budget is None:
             growth = rows**_GROWTH * (1 if normalised else _UNNORMALISED_SHARE)
             budget = int(self._budget * growth) if self._budget < vocabulary else vocabulary
             budget = max(budget, _CANDIDATES_PER_RESULT * minimum)
         budget = min(budget, vocabulary)
         found = self.run(hidden, Request(Question(best=budget, accuracy=BEAM_ACCURACY * normalised, whole_row=True)))
-        known, normaliser = found.logits.view(items, rows, vocabulary), found.normaliser.view(items, rows, 1)
+        known = found.logits.view(items, rows, vocabulary)
+        normaliser = found.normaliser.view(items, rows, 1)
 
         scores = known - (normaliser if normalised else known.amax(2, True))
         scores = scores if offsets is None else scores + offsets[..., None]

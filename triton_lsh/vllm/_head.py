@@ -55,7 +55,8 @@ class _Indexed:
         self.is_doubted = False
         self._states: list[Tensor] | None = []
         self._requests: frozenset[str] = frozenset()
-        self._last_step, self._last_gap = time.monotonic(), 0.0
+        self._last_step = time.monotonic()
+        self._last_gap = 0.0
 
     def follow(self, weight: Tensor, bias: Tensor | None, requests: frozenset[str] | None) -> None:
         """Check every byte when the engine wakes, with only new requests, or resumes, after a gap between its steps."""
@@ -66,7 +67,8 @@ class _Indexed:
             self.head = LSHHead.following(OutputLayer(weight, bias), self.head)
         elif self.is_doubted or wakes or gap > _PAUSE * self._last_gap:
             self.head.refresh(at_once=False)
-        self.is_doubted, self._requests = False, requests or frozenset()
+        self.is_doubted = False
+        self._requests = requests or frozenset()
         self._last_step, self._last_gap = now, gap
 
     def learn_from(self, hidden: Tensor) -> None:
@@ -74,7 +76,9 @@ class _Indexed:
             return
         self._states.append(hidden[:_STATES].nan_to_num(0.0, 0.0, 0.0))
         if sum(map(len, self._states)) >= _STATES:
-            layer, states, self._states = self.head.layer, torch.cat(self._states), None
+            layer = self.head.layer
+            states = torch.cat(self._states)
+            self._states = None
             # Weights that are being written, or are not finite, keep the index that they have.
             with contextlib.suppress(ValueError):
                 self.head = LSHHead.of_layer(layer, SignIndex.build(layer.weight, states, layer.bias))
@@ -140,7 +144,8 @@ class HashedLogitsProcessor(LogitsProcessor):
         if (head := _hashed(lm_head, embedding_bias, hidden_states, needs)) is None:
             counted[_NEW_WEIGHTS] += len(hidden_states)
             return super()._apply_head(lm_head, hidden_states, embedding_bias)
-        words, first = head.layer.weight.shape[0], lm_head.shard_indices.org_vocab_start_index
+        words = head.layer.weight.shape[0]
+        first = lm_head.shard_indices.org_vocab_start_index
         logits = hidden_states.new_full((len(hidden_states), lm_head.weight.shape[0]), -torch.inf)
         banned = [] if needs.banned is None else [(needs.banned - first)[None]]
         if needs.k:

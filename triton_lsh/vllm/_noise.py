@@ -10,7 +10,8 @@ _WORDS = 4096
 
 @triton.jit
 def _fill(out: tl.tensor, seeds: tl.tensor, positions: tl.tensor, first: int, words: int, WORDS: tl.constexpr) -> None:
-    row, word = tl.program_id(0).to(tl.int64), tl.program_id(1) * WORDS + tl.arange(0, WORDS)
+    row = tl.program_id(0).to(tl.int64)
+    word = tl.program_id(1) * WORDS + tl.arange(0, WORDS)
     uniform = murmur3_uniform32(tl.load(seeds + row), tl.load(positions + row), first + word)
     tl.store(out + row * words + word, uniform, mask=word < words)
 

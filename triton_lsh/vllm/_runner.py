@@ -56,14 +56,18 @@ def _is_penalised(requests: list[Any]) -> bool:
 
 
 def _needs_of_batch(runner: Any, hidden_states: Tensor, input_batch: Any, grammar_output: Any) -> Needs | str:
-    sampler, batch, state = runner.sampler, input_batch, runner.req_states
+    sampler = runner.sampler
+    batch = input_batch
+    state = runner.req_states
     if type(sampler) is not Sampler or runner.batch_sharder is not None or sampler.return_sampling_mask:
         return "the engine has another sampler"
     requests = [vars(sampler).get("_triton_lsh", {}).get(place) for place in batch.idx_mapping_np.tolist()]
     findings = findings_for(runner, hidden_states)
     if reason := findings.obstacle or _obstacle(runner, requests):
         return reason
-    ks, slots, text = [*map(_best_words, requests)], batch.expanded_idx_mapping.long(), None
+    ks = [*map(_best_words, requests)]
+    slots = batch.expanded_idx_mapping.long()
+    text = None
     if _is_penalised(requests):
         text = state.all_token_ids.gpu[slots, : int(batch.seq_lens_cpu_upper_bound.max())].long()
     if all(ks):
@@ -86,12 +90,15 @@ def _needs_of_batch(runner: Any, hidden_states: Tensor, input_batch: Any, gramma
         from ._noise import noise
 
         places = torch.tensor(free, device=slots.device)
-        own, positions = slots[places], batch.positions[batch.logits_indices][places]
+        own = slots[places]
+        positions = batch.positions[batch.logits_indices][places]
         settings = {name: getattr(sampler.sampling_states, name).gpu[own] for name in ("temperature", "top_p", "min_p")}
         settings["noise"] = noise(sampler.sampling_states.seeds.gpu[own], positions, first, words)
         if text is not None:
-            at, ids = torch.arange(text.shape[1], device=text.device), text[places] - first
-            in_prompt, in_text = at < state.prompt_len.gpu[own, None], at <= positions[:, None]
+            at = torch.arange(text.shape[1], device=text.device)
+            ids = text[places] - first
+            in_prompt = at < state.prompt_len.gpu[own, None]
+            in_text = at <= positions[:, None]
             values = [[getattr(requests[place], name) for place in free] for name in _PENALTIES]
             generated, prompt = ids.where(in_text & ~in_prompt, -1), ids.where(in_prompt, -1)
             repetition, frequency, presence = torch.tensor(values, device=text.device)

@@ -132,10 +132,12 @@ class WTAIndex(Index):
             raise ValueError(f"counts must hold {vocabulary} non-negative numbers; its shape is {list(counts.shape)}")
 
         generator = torch.Generator().manual_seed(settings.seed)
-        centre, projection = weight.new_zeros(dim, dtype=torch.float32), weight.new_empty((0, dim), dtype=torch.float32)
+        centre = weight.new_zeros(dim, dtype=torch.float32)
+        projection = weight.new_empty((0, dim), dtype=torch.float32)
         if settings.balance:
             maps = balance(weight, states, dim, generator)
-            centre, projection = maps.centre, maps.state_map.T.contiguous()
+            centre = maps.centre
+            projection = maps.state_map.T.contiguous()
             vectors = ((part.float() - maps.mean_word) @ maps.word_map for part in slices(weight))
         else:
             vectors = (part.float() for part in slices(weight))
@@ -199,7 +201,9 @@ class WTAIndex(Index):
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor], fingerprint: str) -> Self:
-        chosen, parts, shapes = WTASettings(**settings), WTATensors(**tensors), Shapes()
+        chosen = WTASettings(**settings)
+        parts = WTATensors(**tensors)
+        shapes = Shapes()
         at_least("budget", settings["budget"], 1)
         at_least("threshold", settings["threshold"], 0)
         shapes.check("centre", parts.centre, FLOAT32, "dim")

@@ -20,12 +20,16 @@ _FAVOUR = REQUIRED_LEVEL // 2
 
 class WTASearch(Search):
     def __init__(self, layer: OutputLayer, layout: WTALayout, threshold: int, budget: int) -> None:
-        self._layer, self._layout, self._threshold, self._budget = layer, layout, threshold, budget
+        self._layer = layer
+        self._layout = layout
+        self._threshold = threshold
+        self._budget = budget
         self._vocabulary = len(layer.weight)
         self.alarm = layout.centre.new_zeros(1)
 
     def _shortlist(self, hidden: Tensor, results: int, budget: int | None, edits: WordEdits) -> Shortlist:
-        least, required = _CANDIDATES_PER_RESULT * results, _required(hidden, edits)
+        least = _CANDIDATES_PER_RESULT * results
+        required = _required(hidden, edits)
         room = (max(self._budget, least) if budget is None else budget) + (0 if required is None else required.shape[1])
         listing = Shortlisting(self._threshold, min(room, self._vocabulary), least, required, _favour(hidden, edits))
         arguments = hidden.contiguous(), self._layer._parts, self._layout, listing

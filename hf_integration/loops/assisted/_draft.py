@@ -26,12 +26,16 @@ _MARGIN = 2e-3
 
 class _Drafting:
     def __init__(self, source: LogitsSource, returned: Returned, threshold: float | None) -> None:
-        self._source, self._returned, self._threshold = source, returned, threshold
+        self._source = source
+        self._returned = returned
+        self._threshold = threshold
         self.latest: tuple[Tensor, ...] = ()
 
     def words(self, step: Step) -> Tensor:
         source, plan = self._source, self._source.plan
-        logits, effects, noise = source.logits(step), source.effects(step), source.noise(step)
+        logits = source.logits(step)
+        effects = source.effects(step)
+        noise = source.noise(step)
         if noise is not None and plan.first_truncation is not None:
             scores = distribution(logits, effects, plan)
         elif (confident := self._with_confidence(logits, effects, noise)) is None:
@@ -75,7 +79,8 @@ def _with_probability(words: Tensor, logprobs: Tensor, vocabulary: int) -> Tenso
 
 
 def draft(call: DecodingCall, watch: Watch, source: LogitsSource) -> Any:
-    config, confidence = call.config, hf.generation.stopping_criteria.ConfidenceCriteria
+    config = call.config
+    confidence = hf.generation.stopping_criteria.ConfidenceCriteria
     others = hf.StoppingCriteriaList(criterion for criterion in call.criteria if type(criterion) is not confidence)
     if is_foreign(others) or config.output_logits or getattr(config, "assistant_ensemble_weight", None) is not None:
         returned = Returned(config, call.input_ids, True)

@@ -22,7 +22,9 @@ class _Verifier(hf.LogitsProcessorList):
     """Stands in for the processors, which the loop calls once for each drafted position and once for the next."""
 
     def start(self, call: DecodingCall, watch: Watch, source: LogitsSource) -> None:
-        self.processors, self._watch, self._source = call.processors, watch, source
+        self.processors = call.processors
+        self._watch = watch
+        self._source = source
         self.tap = watch.tap(_tap.Output.EACH)
         self._positions, self._states, self._ready = 1, [], []  # type: ignore[var-annotated]
         self.reason: Reason | None = None
@@ -45,7 +47,9 @@ class _Verifier(hf.LogitsProcessorList):
             with _tap.active(tap):
                 candidates, scores = drafts()(input_ids, *args, **kwargs)  # type: ignore[misc]
             self._watch.update()
-            self._positions, self._states, self._ready = candidates.shape[1] - input_ids.shape[1] + 1, [], []
+            self._positions = candidates.shape[1] - input_ids.shape[1] + 1
+            self._states = []
+            self._ready = []
             return candidates, scores
 
         generator.get_candidates = get_candidates
@@ -65,7 +69,8 @@ class _Verifier(hf.LogitsProcessorList):
             with _tap.active(None):
                 return scores_to_pick_from(self._source, step)
 
-        tap, generator.logits_processor = self._watch.tap(_tap.Output.LAST), drafted
+        tap = self._watch.tap(_tap.Output.LAST)
+        generator.logits_processor = drafted
         return tap
 
     def __call__(self, input_ids: Tensor, scores: Tensor, **kwargs: Any) -> Tensor:
@@ -97,7 +102,9 @@ def candidate_generator(model: hf.PreTrainedModel, stock: Callable[..., Any], /,
 
 
 def verify(call: DecodingCall, watch: Watch, source: LogitsSource) -> Any:
-    config, reason, name = call.config, None, _private.CANDIDATE_GENERATOR
+    config = call.config
+    reason = None
+    name = _private.CANDIDATE_GENERATOR
     if name in vars(call.model) or not is_ours(getattr(type(call.model), name)):
         reason = Reason(f"the model's {name} has been replaced or wrapped", "Call transformers' own")
     elif config.return_dict_in_generate and (config.output_scores or config.output_logits):

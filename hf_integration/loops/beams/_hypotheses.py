@@ -33,7 +33,10 @@ class Hypotheses:
     """`in_order`: something can see which row a beam is in, so every comparison between running beams matters."""
 
     def __init__(self, item: int, config: hf.GenerationConfig, longest: int, in_order: bool) -> None:
-        self._item, self._config, self._longest, self._in_order = item, config, longest, in_order
+        self._item = item
+        self._config = config
+        self._longest = longest
+        self._in_order = in_order
         self._beams = beams = config.num_beams
         self.running = [Beam(None, -1, -1, DEAD if place else 0.0) for place in range(beams)]
         self.finished = [Finished(self.running[0], 1.0, False)] * beams
@@ -51,16 +54,19 @@ class Hypotheses:
             Normaliser(states, place, row, value, error * error) if error > 0 and states is not None else None
             for row, (value, error) in enumerate(zip(found.normalisers, found.errors, strict=True))
         ]
-        self.candidates, first_row = [], self._item * self._beams
+        self.candidates = []
+        first_row = self._item * self._beams
         for score, number, word, slope in zip(found.scores, found.beams, found.words, found.slopes, strict=True):
             row = int(number)
-            parent, normaliser = self.running[row], normalisers[row % len(normalisers)]
+            parent = self.running[row]
+            normaliser = normalisers[row % len(normalisers)]
             variance = parent.variance + (0.0 if normaliser is None else slope * slope * normaliser.variance)
             self.candidates.append(Beam(parent, int(word), first_row + row, score, variance, normaliser, slope))
 
     def doubts_on_ranks(self) -> Iterator[Normaliser]:
         """Who survives, and who may finish."""
-        beams, going_on = self._beams, [beam for beam in self.candidates if not beam.ended]
+        beams = self._beams
+        going_on = [beam for beam in self.candidates if not beam.ended]
         pairs = [across(going_on, edge) for edge in (range(1, beams + 1) if self._in_order else [beams])]
         # At the very end the last place matters only to a caller who wants it.
         if len(going_on) < len(self.candidates) and (going_on or self._config.num_return_sequences == beams):

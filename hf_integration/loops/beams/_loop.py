@@ -21,8 +21,11 @@ from ._step import BeamStep
 def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: bool) -> Any:
     """`shrink`: finished inputs may leave the batch."""
     input_ids, config = call.input_ids, call.config
-    beams, stopping, longest = config.num_beams, Stopping(call.criteria), config.max_length - input_ids.shape[1]
-    tokens, may_edit = input_ids.unflatten(0, (-1, beams)), is_foreign(call.criteria)
+    beams = config.num_beams
+    stopping = Stopping(call.criteria)
+    longest = config.max_length - input_ids.shape[1]
+    tokens = input_ids.unflatten(0, (-1, beams))
+    may_edit = is_foreign(call.criteria)
     every_item = items = [Hypotheses(item, config, longest, scorer.in_order) for item in range(len(tokens))]
     while True:
         offsets = tokens.new_tensor([[beam.score for beam in item.running] for item in items], dtype=torch.float32)
@@ -36,10 +39,12 @@ def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: 
 
         candidates = [beam for item in items for beam in item.candidates]
         grown = _grown(tokens, [item.candidates for item in items]) if stopping.needs_tokens else tokens
-        texts, words = grown.flatten(0, 1), [beam.word for beam in candidates]
+        texts = grown.flatten(0, 1)
+        words = [beam.word for beam in candidates]
         ended = stopping.ended(words, tokens.shape[2] + 1, texts, scorer.returned.scores_so_far)
         for row, (beam, ends) in enumerate(zip(candidates, ended, strict=True)):
-            beam.ended, beam.text = ends, texts[row] if may_edit else None
+            beam.ended = ends
+            beam.text = texts[row] if may_edit else None
 
         searching = [item for item in items if item.searching]
         _settle(searching, Hypotheses.doubts_on_ranks, scorer)
@@ -55,7 +60,8 @@ def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: 
         if shrink and not decoder.is_observed and len(kept) < len(items):
             places = tokens.new_tensor(kept)
             scorer.keep_items(places, decoder.keep(kept, tokens.device))
-            items, tokens = [items[place] for place in kept], tokens[places]
+            items = [items[place] for place in kept]
+            tokens = tokens[places]
 
     _settle(every_item, Hypotheses.doubts_on_results, scorer)
     if config.return_dict_in_generate and config.output_scores:
@@ -80,7 +86,8 @@ def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Nor
     """Correcting some scores can bring others close, so it goes on until nothing is in doubt."""
     first = True
     while found := {item: listed for item in items if (listed := list(doubts(item)))}:
-        items, normalisers = list(found), [normaliser for listed in found.values() for normaliser in listed]
+        items = list(found)
+        normalisers = [normaliser for listed in found.values() for normaliser in listed]
         scorer.count_settled(len(items) * first)
         settle(normalisers, (beam for item in items for beam in item.in_use()), scorer.better_normalisers)
         for item in items:
@@ -89,7 +96,8 @@ def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Nor
 
 
 def _padding(config: hf.GenerationConfig) -> int:
-    pad, ends = _private.pad_id(config), _private.end_ids(config)
+    pad = _private.pad_id(config)
+    ends = _private.end_ids(config)
     if not ends:
         return -1
     # Stock takes a pad id of 0 for none.
@@ -99,7 +107,8 @@ def _padding(config: hf.GenerationConfig) -> int:
 def _output(
     items: list[Hypotheses], input_ids: Tensor, config: hf.GenerationConfig, decoder: Decoder, scorer: BeamStep
 ) -> Any:
-    wanted, pad = config.num_return_sequences, _padding(config)
+    wanted = config.num_return_sequences
+    pad = _padding(config)
     results = [place for item in items for place in item.finished[:wanted]]
     paths = [list(place.beam.path())[::-1] for place in results]
     length = max(map(len, paths))

@@ -91,13 +91,15 @@ def settle(
     """
     doubted = list(dict.fromkeys(normalisers))
     rough = [estimate for estimate in doubted if not estimate.is_sharpened and estimate.variance > _SHARP**2]
-    chosen, errors = rough or doubted, {}
+    chosen = rough or doubted
+    errors = {}
     states = torch.stack([estimate.states[estimate.item, estimate.row] for estimate in chosen])
     for estimate, (value, deviation) in zip(chosen, better(states, _SHARP if rough else 0.0), strict=True):
         if abs(value - estimate.value) <= _OTHER_WEIGHTS * math.sqrt(estimate.variance) + _ROUNDING:
             errors[estimate] = value - estimate.value
             estimate.value = value
-        estimate.variance, estimate.is_sharpened = deviation**2, True
+        estimate.variance = deviation**2
+        estimate.is_sharpened = True
     for beam in set(beams):
         beam.variance = 0.0
         for link in beam.path():

@@ -38,7 +38,8 @@ class Continuations(NamedTuple):
 def _log_probabilities(logits: Tensor, answer: Answer) -> Tensor:
     """The words that are not exact share the mass that is left, and stay under the floor. None of them is chosen."""
     normaliser, floor = (part.to(logits.device)[..., None] for part in (answer.normaliser, answer.floor))
-    log_probs, is_left_out = logits - normaliser, logits == -torch.inf
+    log_probs = logits - normaliser
+    is_left_out = logits == -torch.inf
     share = (1 - log_probs.exp().sum(-1, True)).clamp(min=1e-30) / is_left_out.sum(-1, True)
     return log_probs.where(~is_left_out, torch.minimum(share.log(), floor - normaliser - 1))
 
@@ -52,8 +53,12 @@ class BeamStep:
     """`in_order`: which row a beam is in can show. `settles`: the loop can correct scores afterwards."""
 
     def __init__(self, source: LogitsSource, returned: Returned, in_order: bool, settles: bool = True) -> None:
-        self._source, self.returned, self.in_order = source, returned, in_order
-        self._plan, self._config, self._beams = source.plan, source.config, source.config.num_beams
+        self._source = source
+        self.returned = returned
+        self.in_order = in_order
+        self._plan = source.plan
+        self._config = source.config
+        self._beams = source.config.num_beams
         self._ends = set(_private.end_ids(self._config))
         self.keep = max(2, 1 + len(_private.end_ids(self._config))) * self._beams
         self._settles = settles and not self._plan.sampling and self._plan.follows_normaliser
@@ -68,7 +73,9 @@ class BeamStep:
 
     def continuations(self, step: Step, offsets: Tensor) -> list[Continuations]:
         """offsets: [items, beams], the beams' scores. The result is the step's one read."""
-        logits, effects, reserved = self._source.logits(step), self._source.effects(step), self._source.noise(step)
+        logits = self._source.logits(step)
+        effects = self._source.effects(step)
+        reserved = self._source.noise(step)
         noise = None if reserved is None else reserved.tensor()
         self._latest = logits
 
@@ -101,7 +108,8 @@ class BeamStep:
 
     def for_stock_loop(self, step: Step) -> Tensor:
         """[items * beams, vocabulary]: the processed log-probabilities, for transformers' own loop to pick from."""
-        logits, effects = self._source.logits(step), self._source.effects(step)
+        logits = self._source.logits(step)
+        effects = self._source.effects(step)
         scores = self.processed(effects, self._rows(logits, effects, None)[1])
         logits.count()
         return scores
@@ -167,7 +175,8 @@ class BeamStep:
 
     def _read(self, parts: list[Any], normalisers: Tensor, errors: Tensor) -> list[Continuations]:
         """parts: scores, beams, words and perhaps slopes, each [items, keep]. Ids are exact in fp32."""
-        keep, rows = self.keep, normalisers.shape[1]
+        keep = self.keep
+        rows = normalisers.shape[1]
         return [
             Continuations(
                 item[:keep],

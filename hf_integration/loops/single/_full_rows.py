@@ -33,7 +33,8 @@ def can_draw(call: DecodingCall, plan: ProcessorPlan) -> bool:
 
 def sample_full_rows(call: DecodingCall, plan: ProcessorPlan, stats: Stats, reason: Reason) -> Any:
     """transformers' loop is told to search greedily, and gets scores that point at the words that we have drawn."""
-    config, edits = copy.copy(call.config), hf.LogitsProcessorList(plan.edits)
+    config = copy.copy(call.config)
+    edits = hf.LogitsProcessorList(plan.edits)
     config.do_sample = False
 
     def chosen(tokens: Tensor, logits: Tensor) -> Tensor:

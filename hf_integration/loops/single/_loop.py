@@ -11,12 +11,16 @@ from ._step import SingleStep
 
 
 def single_loop(call: DecodingCall, decoder: Decoder, chooser: SingleStep, shrink: bool) -> Tensor:
-    input_ids, criteria, streamer = call.input_ids, call.criteria, call.streamer
+    input_ids = call.input_ids
+    criteria = call.criteria
+    streamer = call.streamer
     # Finished rows are padded only where there is an EOS to end them. Otherwise they write on until all have finished.
     pads = any(hasattr(criterion, "eos_token_id") for criterion in criteria)
     pad = (_private.pad_id(call.config) or 0) if pads else 0
-    stopping, batch = Stopping(criteria), len(input_ids)
-    items, running = list(range(batch)), [True] * batch
+    stopping = Stopping(criteria)
+    batch = len(input_ids)
+    items = list(range(batch))
+    running = [True] * batch
     tokens, columns = input_ids, []
     while True:
         step = decoder.step(tokens[:, None])
@@ -41,7 +45,9 @@ def single_loop(call: DecodingCall, decoder: Decoder, chooser: SingleStep, shrin
             kept = [place for place, runs in enumerate(running) if runs]
             rows = decoder.keep(kept, tokens.device)
             chooser.source.keep_items(rows, rows)
-            items, running, tokens = [items[place] for place in kept], [True] * len(kept), tokens[rows]
+            items = [items[place] for place in kept]
+            running = [True] * len(kept)
+            tokens = tokens[rows]
 
     if streamer is not None:
         streamer.end()

@@ -14,11 +14,15 @@ from .._returned import Returned
 
 class SingleStep:
     def __init__(self, source: LogitsSource, returned: Returned) -> None:
-        self.source, self.returned, self._plan = source, returned, source.plan
+        self.source = source
+        self.returned = returned
+        self._plan = source.plan
 
     def read_words(self, step: Step) -> tuple[Tensor, list[int]]:
         """[items], on the tokens' device and on the host. That is the step's one read."""
-        logits, effects, noise = self.source.logits(step), self.source.effects(step), self.source.noise(step)
+        logits = self.source.logits(step)
+        effects = self.source.effects(step)
+        noise = self.source.noise(step)
         drawn = self._draw(logits, effects, noise)
         words = drawn.tokens.masked_fill(drawn.close, -1).to(step.tokens.device)
         if -1 in (listed := words.tolist()):
@@ -32,7 +36,9 @@ class SingleStep:
         """The same, without waiting for an accelerator. Its sort is stable, so ties fall there as in the sampler."""
         if step.tokens.is_cpu:
             return self.read_words(step)[0]
-        logits, effects, noise = self.source.logits(step), self.source.effects(step), self.source.noise(step)
+        logits = self.source.logits(step)
+        effects = self.source.effects(step)
+        noise = self.source.noise(step)
         if noise is not None and step.hidden is not None:
             torch._assert_async(step.hidden.isfinite().all(), "probability tensor contains either `inf` or `nan`")
         words = self._draw(logits, effects, noise).tokens.to(step.tokens.device)
@@ -40,7 +46,8 @@ class SingleStep:
         return words
 
     def _draw(self, logits: Logits, effects: Effects, noise: ReservedNoise | None) -> Draw:
-        plan, temperature = self._plan, float(self._plan.sampling)
+        plan = self._plan
+        temperature = float(self._plan.sampling)
         if not self.returned.may_wait or effects.read_every_word:
             # Every score is needed now, so transformers' processors make them, and the sampler only draws.
             exact = logits.exact(NO_SPEECH if effects.read_every_word else RETURNED)[:, 0]

@@ -17,7 +17,8 @@ from .._tapped import run_tapped
 
 def step_from(tap: _tap.Tap, tokens: Tensor, scores: Tensor, beams: int = 1) -> Step:
     """From what a loop hands its processors. Where the head was not tapped, those are the real scores."""
-    hidden, tokens = tap.take(), tokens.unflatten(0, (-1, beams))
+    hidden = tap.take()
+    tokens = tokens.unflatten(0, (-1, beams))
     if hidden is None:
         return Step(tokens, None, scores.unflatten(0, (-1, beams)))
     return Step(tokens, hidden[:, 0].unflatten(0, (-1, beams)))
@@ -36,7 +37,8 @@ def in_stock_loop(
     scores_so_far: Callable[[], Any],
 ) -> Any:
     """The loop is told to search greedily, and gets scores that point at the words that `choose` has drawn."""
-    config, tap = copy.copy(call.config), watch.tap(_tap.Output.LAST)
+    config = copy.copy(call.config)
+    tap = watch.tap(_tap.Output.LAST)
     config.do_sample = config.output_scores = config.output_logits = False
 
     def chosen(tokens: Tensor, scores: Tensor) -> Tensor:

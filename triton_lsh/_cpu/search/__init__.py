@@ -38,7 +38,8 @@ def _needs_mass(request: Request) -> bool:
 
 def bits_to_scan(head: Head, layout: SignLayout, request: Request) -> int:
     """Fewer are read sooner, and leave more words to be refined one by one. The proof and the mass need all four."""
-    question, vocabulary = request.question, head.weight.shape[0]
+    question = request.question
+    vocabulary = head.weight.shape[0]
     has_planes = CAN_LOOK_UP and layout.sign_deviation and layout.projection.shape[0] <= _WIDEST_PLANE
     if question.certified or not has_planes or _needs_mass(request):
         return 4
@@ -89,13 +90,15 @@ def search(
     found: Found,
 ) -> None:
     """products: every word's, for the states that the index gives up on."""
-    rows, vocabulary = hidden.shape[0], head.weight.shape[0]
+    rows = hidden.shape[0]
+    vocabulary = head.weight.shape[0]
     launcher = Launcher(request, found, vocabulary, layout.projection.shape[0] - 1)
     if request.question.dense:
         found.stale.zero_()
         found.scored.fill_(UNFINISHED)
     else:
-        codes, unfinished = _codes_of(layout, bits_to_scan(head, layout, request), rows), 0
+        codes = _codes_of(layout, bits_to_scan(head, layout, request), rows)
+        unfinished = 0
         for first in range(0, rows, launcher.group_rows):
             group = Group(floats_of(hidden, first), min(launcher.group_rows, rows - first), first)
             unfinished += launcher.run(group, weights, codes)

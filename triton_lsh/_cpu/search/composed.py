@@ -34,7 +34,8 @@ def _dot(first: int, second: int, count: int) -> Any:
 @kernel
 def _place_of(parts: Any, word: int) -> int:
     """Among the replaced words, or -1."""
-    low, high = 0, parts.replaced_count
+    low = 0
+    high = parts.replaced_count
     while low < high:
         middle = (low + high) >> 1
         if longs(parts.replaced)[middle] < word:

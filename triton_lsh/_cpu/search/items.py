@@ -14,7 +14,9 @@ from .records import UNFINISHED, place_of_row
 @kernel
 def pick(call: Any, first_row: int) -> None:
     """The item's row of `best_words` holds a heap, until each key gives way to its word."""
-    best, out, vocabulary = call.question.best, call.out, call.vocabulary
+    best = call.question.best
+    out = call.out
+    vocabulary = call.vocabulary
     start = place_of_row(call, first_row) // call.question.beams * best
     heap = longs(out.best_words + 8 * start)
     for place in range(best):
@@ -36,7 +38,8 @@ def pick(call: Any, first_row: int) -> None:
 @stage
 def pick_items(item: int, call: Any) -> None:
     """If the index has given one of an item's rows up, it gives up all of them."""
-    beams, scored = call.question.beams, ints(call.out.scored + 4 * place_of_row(call, item * call.question.beams))
+    beams = call.question.beams
+    scored = ints(call.out.scored + 4 * place_of_row(call, item * call.question.beams))
     failed = False
     for row in range(beams):
         failed |= scored[row] == UNFINISHED

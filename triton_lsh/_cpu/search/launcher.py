@@ -30,8 +30,12 @@ from .records import (
 from .rows import answer_rows
 from .scan import scan
 
-_NO_ROWS, _NO_FLOATS, _NO_SETTINGS = Rows(), Floats(), PerRow()
-_NO_GROUP, _NO_WEIGHTS, _NO_CODES = Group(_NO_FLOATS, 0), Weights(), Codes()
+_NO_ROWS = Rows()
+_NO_FLOATS = Floats()
+_NO_SETTINGS = PerRow()
+_NO_GROUP = Group(_NO_FLOATS, 0)
+_NO_WEIGHTS = Weights()
+_NO_CODES = Codes()
 
 
 @on_the_team
@@ -78,7 +82,9 @@ class Launcher:
     """For one call. It holds whatever the kernels' addresses point to."""
 
     def __init__(self, request: Request, found: Found, vocabulary: int, width: int) -> None:
-        question, noise, blocks = request.question, request.noise, -(-vocabulary // BLOCK)
+        question = request.question
+        noise = request.noise
+        blocks = -(-vocabulary // BLOCK)
         self.group_rows = min(found.tokens.shape[0], rows_in_a_group(blocks, question.beams))
         per_row, edits = _NO_SETTINGS, 0
         if not _is_empty(request.per_row):

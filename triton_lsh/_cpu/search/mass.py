@@ -23,12 +23,15 @@ _HIGHEST_CUT, _FIRST_CUT = 0.5, 0.05
 _ATTEMPTS = 24
 # The noted words go into bins this many nats wide, by which the cut is then raised as far as the accuracy allows.
 _BINS, _BIN_WIDTH = 48, 0.2
-_BINS_BYTES, _BLOCK_BYTES = 8 * _BINS, 4 * BLOCK
+_BINS_BYTES = 8 * _BINS
+_BLOCK_BYTES = 4 * BLOCK
 
 
 @kernel
 def _sum_all(call: Any, walk: Any) -> float:
-    best, inverse, mass = splat(walk.ranking.best), splat(1 / walk.divisor), 0.0
+    best = splat(walk.ranking.best)
+    inverse = splat(1 / walk.divisor)
+    mass = 0.0
     for first in range(0, call.blocks, _RUN):
         shares = splat(0.0)
         for word in range(first * BLOCK, min(first + _RUN, call.blocks) * BLOCK, LANES):
@@ -44,54 +47,67 @@ def _sum_light(call: Any, walk: Any, floor: float, masses: Any, scatters: Any) -
     Returns their mass, that again weighted by their squared errors, and the number of noted words.
     The noted words have the same two sums for each bin, and `own.leaders` gets their bins.
     """
-    best, inverse, edge, zero = splat(walk.ranking.best), splat(1 / walk.divisor), splat(max(floor, LOWEST)), splat(0.0)
-    logits, errors, crowds = floats(walk.logits), floats(terms_of(call, ERRORS + 2)), floats(terms_of(call, CROWDS))
+    best = splat(walk.ranking.best)
+    inverse = splat(1 / walk.divisor)
+    edge = splat(max(floor, LOWEST))
+    zero = splat(0.0)
+    logits = floats(walk.logits)
+    errors = floats(terms_of(call, ERRORS + 2))
+    crowds = floats(terms_of(call, CROWDS))
     factor, divisor = splat(_bounds.DEVIATIONS * facts_of(call, walk.row).spread), splat(walk.divisor)
     block_weights, block_shares = floats(on_stack(_BLOCK_BYTES)), floats(on_stack(_BLOCK_BYTES))
-    mass, scatter, count, bins_in_a_logit = 0.0, 0.0, 0, 1 / (walk.divisor * _BIN_WIDTH)
+    mass = 0.0
+    scatter = 0.0
+    count = 0
+    bins_in_a_logit = 1 / (walk.divisor * _BIN_WIDTH)
     for at in range(_BINS):
         masses[at] = scatters[at] = 0.0
     for first in range(0, call.blocks, _RUN):
         lane_masses, lane_scatters = zero, zero
         for block in range(first, min(first + _RUN, call.blocks)):
-            hits, is_edited, start = 0, has_edits(walk, block), count
+            hits = 0
+            is_edited = has_edits(walk, block)
+            start = count
             for lane in range(0, BLOCK, LANES):
                 word = block * BLOCK + lane
                 scores, error = load_all(logits, word), load_all(errors, word)
                 weights = fma(error, factor, scores)
                 if is_edited:
                     scores, weights = edited_lanes(walk, scores, word), edited_lanes(walk, weights, word)
-                weights, shares = fma(load_all(crowds, word), divisor, weights), exp((scores - best) * inverse)
+                weights = fma(load_all(crowds, word), divisor, weights)
+                shares = exp((scores - best) * inverse)
                 hits |= not_below(weights, edge) << lane
                 store_all(block_weights, lane, weights)
                 store_all(block_shares, lane, shares)
                 shares = if_less(weights, edge, shares, zero)
-                lane_masses, lane_scatters = lane_masses + shares, fma(shares * error, error, lane_scatters)
+                lane_masses = lane_masses + shares
+                lane_scatters = fma(shares * error, error, lane_scatters)
             count = note_words(walk, count, block, hits)
             for place in range(start, count):
                 word = longs(walk.own.words)[place]
-                height, share = (
-                    (block_weights[word & BLOCK - 1] - floor) * bins_in_a_logit,
-                    block_shares[word & BLOCK - 1],
-                )
+                height = (block_weights[word & BLOCK - 1] - floor) * bins_in_a_logit
+                share = block_shares[word & BLOCK - 1]
                 at = longs(walk.own.leaders)[place] = np.int64(height) if 0 <= height < _BINS else _BINS - 1
                 # No word outweighs the best one, whatever its estimate says.
                 share = share if 0 <= share < 1 else np.float32(1)
                 masses[at] += share
                 scatters[at] += share * errors[word] * errors[word]
-        mass, scatter = mass + total(lane_masses), scatter + total(lane_scatters)
+        mass = mass + total(lane_masses)
+        scatter = scatter + total(lane_scatters)
     return mass, scatter, count
 
 
 @kernel
 def _sum_heavy(call: Any, walk: Any, noted: int, first_bin: int) -> float:
     """Of the noted words from this bin on, which it makes exact."""
-    words, count = longs(walk.own.words), 0
+    words = longs(walk.own.words)
+    count = 0
     for place in range(noted):
         words[count] = words[place]
         count += longs(walk.own.leaders)[place] >= first_bin
     rescore(call, walk, count)
-    scores, mass = floats(on_stack(64)), 0.0
+    scores = floats(on_stack(64))
+    mass = 0.0
     for first in range(0, count, LANES):
         for lane in range(LANES):
             word = words[min(first + lane, count - 1)]
@@ -137,7 +153,8 @@ def total_mass(call: Any, walk: Any, accuracy: float) -> tuple[float, float]:
             rest += masses[light]
             scatter += scatters[light]
             depth += _BIN_WIDTH
-            deviation, light = higher, light + 1
+            deviation = higher
+            light = light + 1
         return rest + _sum_heavy(call, walk, count, light), deviation
     walk.failed = True
     return 1.0, 0.0

@@ -12,7 +12,8 @@ from ..twister import stream_bytes
 from .records import BLOCK, SPARE, Call, EditLists, Facts, Memory, RowMemory, ThreadMemory, facts_at, memory_at
 
 # A group's logits take at most about this much, whatever the number of rows, unless one item's are more.
-_GROUP_BYTES, _MOST_ROWS = 2**25, 64
+_GROUP_BYTES = 2**25
+_MOST_ROWS = 64
 # The projection's columns in one task.
 COLUMNS = 64
 
@@ -35,7 +36,9 @@ def _lines(size: int) -> int:
 
 
 def _strides(sizes: Sizes) -> tuple[RowMemory, ThreadMemory]:
-    width, words, blocks = sizes.width, BLOCK * sizes.blocks, sizes.blocks + 16
+    width = sizes.width
+    words = BLOCK * sizes.blocks
+    blocks = sizes.blocks + 16
     rows = RowMemory(
         states=4 * width,
         centred=4 * width,
@@ -71,7 +74,9 @@ class _Scratch(threading.local):
     """What a calling thread keeps. Few of the pages for the kernels' threads are ever touched."""
 
     def __init__(self) -> None:
-        self.call, self.edits, self._memory = Record(Call), Record(EditLists), Record(Memory)
+        self.call = Record(Call)
+        self.edits = Record(EditLists)
+        self._memory = Record(Memory)
         self._bytes = np.empty(0, np.uint8)
         self._sizes: Sizes | None = None
         self._address = 0

@@ -65,14 +65,16 @@ def _keyed_uniforms(typing: Any, word: Any, first_key: Any, second_key: Any) -> 
 
 @kernel
 def _read_noise(call: Any, walk: Any) -> None:
-    noise, luck = call.noise, walk.luck
+    noise = call.noise
+    luck = walk.luck
     luck.table = noise.table and noise.table + 4 * walk.place * call.vocabulary
     luck.stream = 0
     if noise.twisters:
         twister = noise.twisters + walk.place * TWISTER_BYTES
         luck.stream = unroll(twister, noise.first_word, call.blocks * BLOCK + LANES, walk.own.stream)
     if noise.seeds:
-        seed, position = longs(noise.seeds)[walk.place], longs(noise.positions)[walk.place]
+        seed = longs(noise.seeds)[walk.place]
+        position = longs(noise.positions)[walk.place]
         luck.first_key = _mixed(_mixed(seed + GOLDEN) ^ position)
         luck.second_key = _mixed(_mixed(_mixed(position + GOLDEN) + seed) ^ seed >> 32)
 
@@ -100,7 +102,8 @@ def _gumbel_bound(call: Any, luck: Any, word: int) -> Any:
 @kernel
 def key_at(call: Any, walk: Any, rank: int) -> float:
     """A listed word's gap from the best, minus the log of its noise. The largest one wins."""
-    luck, word = walk.luck, word_at(walk, rank)
+    luck = walk.luck
+    word = word_at(walk, rank)
     if luck.table:
         noise = np.float64(floats(luck.table)[word])
     elif luck.stream:
@@ -116,19 +119,26 @@ def key_at(call: Any, walk: Any, rank: int) -> float:
 def _challenge(call: Any, walk: Any, first: int, key: float) -> float:
     """Let the listed words from `first` on challenge the winner, whose key is `key`. Returns the new winner's."""
     for rank in range(first, walk.ranking.size):
-        score, word = score_at(walk, rank), word_at(walk, rank)
+        score = score_at(walk, rank)
+        word = word_at(walk, rank)
         if (np.float64(score) - walk.ranking.best) / walk.divisor + _gumbel_bound(call, walk.luck, word) > key:
             own_key = key_at(call, walk, rank)
             if own_key > key:
-                key, walk.luck.winner, walk.luck.winner_score = own_key, word, score
+                key = own_key
+                walk.luck.winner = word
+                walk.luck.winner_score = score
     return key
 
 
 @kernel
 def _note_lucky(call: Any, walk: Any, key: float) -> int:
     """The words that could beat `key`, but for the listed ones. `own.luck` gets the bounds on their -log(noise)."""
-    best, inverse, edge = splat(walk.ranking.best), splat(1 / walk.divisor), splat(max(key - _KEY_SLACK, LOWEST))
-    count, factor, gumbels = 0, scan_factor(call, walk), floats(on_stack(_BLOCK_BYTES))
+    best = splat(walk.ranking.best)
+    inverse = splat(1 / walk.divisor)
+    edge = splat(max(key - _KEY_SLACK, LOWEST))
+    count = 0
+    factor = scan_factor(call, walk)
+    gumbels = floats(on_stack(_BLOCK_BYTES))
     for block in range(call.blocks):
         luckiest = splat(-np.inf)
         for lane in range(0, BLOCK, LANES):
@@ -136,7 +146,9 @@ def _note_lucky(call: Any, walk: Any, key: float) -> int:
             store_all(gumbels, lane, values)
             luckiest = larger(values, luckiest)
         if not_below(fma(splat(floats(walk.own.peaks)[block]) - best, inverse, luckiest), edge):
-            hits, is_edited, first = 0, has_edits(walk, block), count
+            hits = 0
+            is_edited = has_edits(walk, block)
+            first = count
             for lane in range(0, BLOCK, LANES):
                 gaps = bounds(call, walk, block * BLOCK + lane, factor, is_edited) - best
                 hits |= not_below(fma(gaps, inverse, load_all(gumbels, lane)), edge) << lane
@@ -151,10 +163,14 @@ def find_winner(call: Any, walk: Any) -> None:
     """The winner among all words, whatever truncation will keep. The best word is ranked already."""
     _read_noise(call, walk)
     key = _challenge(call, walk, 0, -np.inf)
-    count, factor = _note_lucky(call, walk, key), scan_factor(call, walk)
+    count = _note_lucky(call, walk, key)
+    factor = scan_factor(call, walk)
     if is_coarse(call):
         tighten(call, walk, count)
-    words, lucky, hopes, highest = longs(walk.own.words), longs(walk.own.leaders), floats(walk.own.luck), -np.inf
+    words = longs(walk.own.words)
+    lucky = longs(walk.own.leaders)
+    hopes = floats(walk.own.luck)
+    highest = -np.inf
     for place in range(count):
         lucky[place] = words[place]
         hopes[place] += (bound_of(call, walk, words[place], factor) - walk.ranking.best) / walk.divisor
@@ -162,10 +178,12 @@ def find_winner(call: Any, walk: Any) -> None:
 
     # The winner is mostly among the few with the highest hopes, and then few of the others can beat it.
     for least in (highest - _FIRST_REACH, -np.inf):
-        size, noted = walk.ranking.size, 0
+        size = walk.ranking.size
+        noted = 0
         for place in range(count):
             if hopes[place] >= max(least, key - _KEY_SLACK, LOWEST):
-                words[noted], hopes[place] = lucky[place], -np.inf
+                words[noted] = lucky[place]
+                hopes[place] = -np.inf
                 noted += 1
         list_words(call, walk, noted)
         key = _challenge(call, walk, size, key)

@@ -33,7 +33,8 @@ from .records import load_floats, memory_at
 @stage
 def centre(row: int, call: Any) -> None:
     """The products want their rows side by side, so this goes by `dim`, and not by the memory's stride."""
-    dim, centred = call.head.dim, floats(memory_at(call.memory).rows.centred)
+    dim = call.head.dim
+    centred = floats(memory_at(call.memory).rows.centred)
     for at in range(0, dim, LANES):
         values = load_floats(call.group.given, row * dim + at, dim - at)
         store(floats(state_of(call, row)), at, dim - at, values)
@@ -42,14 +43,19 @@ def centre(row: int, call: Any) -> None:
 
 @stage
 def project(task: int, call: Any) -> None:
-    columns, sums, memory = on_stack(64), on_stack(64), memory_at(call.memory)
-    width, dim, rows = call.codes.width, call.head.dim, call.group.rows
+    columns = on_stack(64)
+    sums = on_stack(64)
+    memory = memory_at(call.memory)
+    width = call.codes.width
+    dim = call.head.dim
+    rows = call.group.rows
     for first in range(task * COLUMNS, min((task + 1) * COLUMNS, width + 1), WORDS):
         for place in range(2 * WORDS):
             longs(columns)[place] = min(first + place, width)
         row = 0
         while row < rows:
-            count, states = ROWS if rows - row >= ROWS else 1, memory.rows.centred + 4 * row * dim
+            count = ROWS if rows - row >= ROWS else 1
+            states = memory.rows.centred + 4 * row * dim
             if count == ROWS:
                 fp32_rows(call.codes.projection, FP32, dim, columns, states, sums)
             else:
@@ -84,7 +90,9 @@ def _fullest_lane(integers: Any, width: int) -> int:
 @kernel
 def _round_to_bytes(query: Any, width: int, step: float, integers: Any) -> tuple[float, int]:
     """Returns the squared length of what rounding has left out, and the integers' sum."""
-    residue, zero, inverse = np.float32(0), 0, np.float32(1 / step)
+    residue = np.float32(0)
+    zero = 0
+    inverse = np.float32(1 / step)
     for at in range(width):
         rounded = np.rint(query[at] * inverse)
         integers[_byte_of(at, width)] = np.int64(rounded)
@@ -100,16 +108,20 @@ def _round_to_tables(query: Any, width: int, tables: Any) -> tuple[float, float,
     # A group is the four coordinates that one nibble of a plane stands for: `first`, and every eighth after it.
     sizes, largest_group = 0.0, 1e-30
     for group in range(width // 4):
-        first, size = (group >> 3 << 5) + (group & 1) * 4 + (group >> 1 & 3), 0.0
+        first = (group >> 3 << 5) + (group & 1) * 4 + (group >> 1 & 3)
+        size = 0.0
         for at in range(first, first + 32, 8):
             size += abs(query[at])
         sizes += size
         largest_group = largest_group if largest_group > size else size
     # Rounding adds up to a half for each coordinate, to a table's range and to the sum of all tables.
     step = max(largest_group / (TABLE_LIMIT - 2), sizes / (65535 - width))
-    residue, zero, inverse = 0.0, 0, 1 / step
+    residue = 0.0
+    zero = 0
+    inverse = 1 / step
     for group in range(width // 4):
-        first, table = (group >> 3 << 5) + (group & 1) * 4 + (group >> 1 & 3), 16 * group
+        first = (group >> 3 << 5) + (group & 1) * 4 + (group >> 1 & 3)
+        table = 16 * group
         tables[table] = 0
         for bit in range(4):
             value = query[first + 8 * bit]
@@ -125,16 +137,19 @@ def _round_to_tables(query: Any, width: int, tables: Any) -> tuple[float, float,
 
 @stage
 def round_query(row: int, call: Any) -> None:
-    memory, facts, width, bits = memory_at(call.memory), facts_of(call, row), call.codes.width, call.codes.bits
-    query, integers = (
-        floats(memory.rows.projected + row * memory.row_strides.projected),
-        signed_bytes(query_of(call, row)),
-    )
+    memory = memory_at(call.memory)
+    facts = facts_of(call, row)
+    width = call.codes.width
+    bits = call.codes.bits
+    query = floats(memory.rows.projected + row * memory.row_strides.projected)
+    integers = signed_bytes(query_of(call, row))
     lane_squares, peaks = splat(0.0), splat(1e-30)
     for at in range(0, width, LANES):
         values = load_all(query, at)
-        lane_squares, peaks = fma(values, values, lane_squares), larger(magnitude(values), peaks)
-    squares, step = np.float64(total(lane_squares)), np.float64(largest(peaks)) / QUERY_LIMIT
+        lane_squares = fma(values, values, lane_squares)
+        peaks = larger(magnitude(values), peaks)
+    squares = np.float64(total(lane_squares))
+    step = np.float64(largest(peaks)) / QUERY_LIMIT
     # A state that is not finite has no estimates. The search gives its row up when it sees this NaN.
     facts.constant = query[width] if squares < 1e36 else np.nan
     if not squares < 1e36:
@@ -146,13 +161,17 @@ def round_query(row: int, call: Any) -> None:
         # Rounding moves each of a lane's coordinates by up to a half, both times.
         step *= (fullest + GROUPS_IN_16_BITS) / (LANE_LIMIT - GROUPS_IN_16_BITS)
         residue, zero = _round_to_bytes(query, width, step, integers)
-    ratios, scale = floats(call.codes.ratios), call.head.scale
-    facts.step, facts.zero = step, 15 * zero
+    ratios = floats(call.codes.ratios)
+    scale = call.head.scale
+    facts.step = step
+    facts.zero = 15 * zero
     facts.spread = np.sqrt(squares + residue * ratios[2] * ratios[2]) * scale
     # By Cauchy-Schwarz, neither the word's rounding nor the query's moves an estimate past error * certain.
     certain = np.sqrt(width) * (np.sqrt(squares) + np.sqrt(residue) * ratios[2]) * scale
     facts.bound = certain if call.question.certified else DEVIATIONS * facts.spread
-    facts.scan_step, facts.scan_zero, facts.scan_bound = facts.step, facts.zero, facts.bound
+    facts.scan_step = facts.step
+    facts.scan_zero = facts.zero
+    facts.scan_bound = facts.bound
     if bits < 4:
         tables = unsigned_bytes(memory.rows.tables + row * memory.row_strides.tables)
         facts.scan_step, coarse_residue, sizes = _round_to_tables(query, width, tables)

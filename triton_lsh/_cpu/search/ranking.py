@@ -33,7 +33,9 @@ from .words import is_coarse, is_exact, rescore, tighten
 
 # The stride starts as this share of the distance from the best seed to the worst. It grows, so it is infinite after
 # MOST_STRIDES, and then every word is listed.
-_FIRST_STRIDE, _STRIDE_GROWTH, MOST_STRIDES = 1 / 6, 1.3, 700
+_FIRST_STRIDE = 1 / 6
+_STRIDE_GROWTH = 1.3
+MOST_STRIDES = 700
 
 
 @inlined
@@ -54,10 +56,14 @@ def scan_factor(call: Any, walk: Any) -> float:
 @kernel
 def block_peak(call: Any, walk: Any, block: int) -> float:
     """Infinite where a score may be NaN."""
-    factor, is_edited, peak, broken = scan_factor(call, walk), has_edits(walk, block), splat(-np.inf), 0
+    factor = scan_factor(call, walk)
+    is_edited = has_edits(walk, block)
+    peak = splat(-np.inf)
+    broken = 0
     for word in range(block * BLOCK, (block + 1) * BLOCK, LANES):
         values = bounds(call, walk, word, factor, is_edited)
-        peak, broken = larger(values, peak), broken | not_below(values, splat(np.inf))
+        peak = larger(values, peak)
+        broken = broken | not_below(values, splat(np.inf))
     return np.float32(np.inf) if broken else largest(peak)
 
 
@@ -98,7 +104,10 @@ def list_words(call: Any, walk: Any, count: int) -> None:
 def _survivors(call: Any, walk: Any, count: int, floor: float) -> int:
     """Keep those of the noted words whose bounds still reach `floor` once they are tightened."""
     tighten(call, walk, count)
-    words, peaks, factor, survivors = longs(walk.own.words), floats(walk.own.peaks), scan_factor(call, walk), 0
+    words = longs(walk.own.words)
+    peaks = floats(walk.own.peaks)
+    factor = scan_factor(call, walk)
+    survivors = 0
     for place in range(count):
         word = words[place]
         bound = bound_of(call, walk, word, factor)
@@ -113,13 +122,18 @@ def _survivors(call: Any, walk: Any, count: int, floor: float) -> int:
 @kernel
 def sweep(call: Any, walk: Any, floor: float) -> None:
     """List every word whose bound reaches `floor`. It reads only the blocks whose peaks do."""
-    peaks, factor, count = floats(walk.own.peaks), scan_factor(call, walk), 0
+    peaks = floats(walk.own.peaks)
+    factor = scan_factor(call, walk)
+    count = 0
     edge, nothing = splat(max(floor, np.float32(LOWEST))), splat(-np.inf)
     for first in range(0, call.blocks, LANES):
         blocks = not_below(load_all(peaks, first), edge)
         while blocks:
-            block, blocks = first + lowest_bit(blocks), blocks & blocks - 1
-            hits, peak, is_edited = 0, nothing, has_edits(walk, block)
+            block = first + lowest_bit(blocks)
+            blocks = blocks & blocks - 1
+            hits = 0
+            peak = nothing
+            is_edited = has_edits(walk, block)
             for lane in range(0, BLOCK, LANES):
                 values = bounds(call, walk, block * BLOCK + lane, factor, is_edited)
                 hits |= not_below(values, edge) << lane
@@ -135,11 +149,14 @@ def sweep(call: Any, walk: Any, floor: float) -> None:
 
 @kernel
 def _lower_floor(call: Any, walk: Any, floor: float) -> None:
-    ranking, keys, above = walk.ranking, longs(walk.own.keys), doubles(walk.own.above)
+    ranking = walk.ranking
+    keys = longs(walk.own.keys)
+    above = doubles(walk.own.above)
     ranking.floor = floor
     sweep(call, walk, floor)
     # The listed words that reach it go into a heap, just after the ranking, and come out of that in order.
-    heap, size = longs(walk.own.keys + 8 * ranking.ranked), 0
+    heap = longs(walk.own.keys + 8 * ranking.ranked)
+    size = 0
     for place in range(ranking.ranked, ranking.size):
         key = keys[place]
         if not score_of(key) < floor:
@@ -159,15 +176,21 @@ def _lower_floor(call: Any, walk: Any, floor: float) -> None:
 @kernel
 def _note_seeds(call: Any, walk: Any) -> int:
     """Every LANES-th block has a lane. Note the best estimate in each lane's best block."""
-    peaks, best, blocks, room = floats(walk.own.peaks), splat(-np.inf), splat(0.0), floats(on_stack(64))
+    peaks = floats(walk.own.peaks)
+    best = splat(-np.inf)
+    blocks = splat(0.0)
+    room = floats(on_stack(64))
     for first in range(0, call.blocks, LANES):
         values = load_all(peaks, first)
-        blocks, best = if_less(best, values, lane_numbers(first), blocks), larger(values, best)
+        blocks = if_less(best, values, lane_numbers(first), blocks)
+        best = larger(values, best)
     store_all(room, 0, if_less(splat(-np.inf), best, blocks, splat(-1.0)))
     count = 0
     for lane in range(LANES):
         if room[lane] >= 0:
-            block, peak, hits = np.int64(room[lane]), splat(LOWEST), 0
+            block = np.int64(room[lane])
+            peak = splat(LOWEST)
+            hits = 0
             for word in range(block * BLOCK, (block + 1) * BLOCK, LANES):
                 peak = larger(bounds(call, walk, word, 0.0, has_edits(walk, block)), peak)
             for at in range(0, BLOCK, LANES):
@@ -180,13 +203,16 @@ def _note_seeds(call: Any, walk: Any) -> int:
 @kernel
 def begin(call: Any, walk: Any, is_edited: bool, divisor: float) -> None:
     """Start a walk over the row's scores, or over its plain logits, and rank its best word. Exact words stay so."""
-    ranking, peaks, raw_peaks = walk.ranking, floats(walk.own.peaks), floats(peaks_of(call, walk.row))
+    ranking = walk.ranking
+    peaks = floats(walk.own.peaks)
+    raw_peaks = floats(peaks_of(call, walk.row))
     walk.is_edited, walk.divisor = is_edited, divisor
     ranking.size = ranking.ranked = 0
     doubles(walk.own.above)[0] = 0.0
     store_all(peaks, call.blocks, splat(-np.inf))
     for block in range(call.blocks):
-        peaks[block], longs(walk.own.listed)[block] = raw_peaks[block], 0
+        peaks[block] = raw_peaks[block]
+        longs(walk.own.listed)[block] = 0
     for block in range(call.blocks if is_edited else 0):
         if has_edits(walk, block):
             peaks[block] = block_peak(call, walk, block)
@@ -195,7 +221,8 @@ def begin(call: Any, walk: Any, is_edited: bool, divisor: float) -> None:
     best, worst = np.float32(-np.inf), np.float32(np.inf)
     for place in range(ranking.size):
         score = score_at(walk, place)
-        best, worst = score if not score <= best else best, score if score < worst else worst
+        best = score if not score <= best else best
+        worst = score if score < worst else worst
     ranking.stride = (best - worst) * _FIRST_STRIDE if 0 < best - worst < np.inf else 0.25
     _lower_floor(call, walk, best if best < np.inf else np.float32(np.inf))
     # Without estimates, NaN and infinite scores are answered as torch would.

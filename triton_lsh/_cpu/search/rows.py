@@ -23,13 +23,16 @@ from .walk import WALK_BYTES, move_to, new_walk, score_at, word_at
 from .whole_rows import start_row, write_whole_row
 from .words import rescore
 
-_SCORES, _LOGITS, _DRAW = int(ScoreKind.SCORES), int(ScoreKind.LOGITS), int(ScoreKind.DRAW)
+_SCORES = int(ScoreKind.SCORES)
+_LOGITS = int(ScoreKind.LOGITS)
+_DRAW = int(ScoreKind.DRAW)
 
 
 @kernel
 def _first_best(walk: Any) -> int:
     """As torch's argmax. Of equal scores, the ranking has the lowest id last."""
-    keys, word = longs(walk.own.keys), 0
+    keys = longs(walk.own.keys)
+    word = 0
     for place in range(walk.ranking.ranked):
         word = word_at(walk, place) if keys[place] >> 32 == keys[0] >> 32 else word
     return word
@@ -38,7 +41,8 @@ def _first_best(walk: Any) -> int:
 @kernel
 def _draw(call: Any, walk: Any) -> tuple[int, int]:
     """The token; and if a truncated draw is to be reported, how many words it kept, or else 0."""
-    own, close = walk.settings, unsigned_bytes(call.out.close)
+    own = walk.settings
+    close = unsigned_bytes(call.out.close)
     close[walk.place] = not abs(walk.ranking.best) < np.inf
     if own.temperature == 0 or close[walk.place] or walk.failed:
         return _first_best(walk), 0
@@ -55,9 +59,11 @@ def _draw(call: Any, walk: Any) -> tuple[int, int]:
 def _normalise(call: Any, walk: Any, kept: int) -> float:
     """Write the normaliser of the walk's scores, or of the `kept` best. Returns the log of their mass."""
     if not abs(walk.ranking.best) < np.inf or walk.failed:
-        mass, deviation = np.nan, 0.0
+        mass = np.nan
+        deviation = 0.0
     elif kept:
-        mass, deviation = doubles(walk.own.above)[kept], 0.0
+        mass = doubles(walk.own.above)[kept]
+        deviation = 0.0
     else:
         mass, deviation = total_mass(call, walk, call.question.accuracy)
     floats(call.out.normaliser)[walk.place] = walk.ranking.best / walk.divisor + math.log(mass)
@@ -88,7 +94,8 @@ def _reported(call: Any, walk: Any, score: float, log_mass: float) -> Any:
 @kernel
 def _offer(call: Any, walk: Any, count: int, log_mass: float) -> None:
     """Keep the best of the first `count` listed words, for `pick`."""
-    best, heap = call.question.best, longs(offers_of(call, walk.row))
+    best = call.question.best
+    heap = longs(offers_of(call, walk.row))
     for place in range(best):
         heap[place] = EMPTY
     first = walk.row % call.question.beams * call.vocabulary
@@ -109,9 +116,14 @@ def _token_score(call: Any, walk: Any, token: int, log_mass: float) -> Any:
 
 @kernel
 def _answer(call: Any, walk: Any) -> None:
-    question, out, place = call.question, call.out, walk.place
-    is_valid, has_edits = read_settings(call, walk), read_edits(call, walk)
-    token, kept, log_mass = longs(question.tokens)[place] if question.tokens else 0, 0, 0.0
+    question = call.question
+    out = call.out
+    place = walk.place
+    is_valid = read_settings(call, walk)
+    has_edits = read_edits(call, walk)
+    token = longs(question.tokens)[place] if question.tokens else 0
+    kept = 0
+    log_mass = 0.0
     divisor = divisor_of(walk.settings.temperature)
 
     # 1. Draw, from the scores.
@@ -156,7 +168,8 @@ def _finish(call: Any, walk: Any, is_last: bool) -> None:
 @stage
 def answer_rows(thread: int, call: Any, is_second: bool) -> None:
     """Items of several rows take a second turn, after `pick`, in which each row ranks as far as its item needs."""
-    walk, question = new_walk(call, thread, on_stack(WALK_BYTES)), call.question
+    walk = new_walk(call, thread, on_stack(WALK_BYTES))
+    question = call.question
     row = take_next(call.group.next)
     while row < call.group.rows:
         move_to(call, walk, row)
@@ -180,7 +193,8 @@ def answer_rows(thread: int, call: Any, is_second: bool) -> None:
 @kernel
 def _widen(call: Any, walk: Any) -> None:
     """Rank the row's words that reach the last of its item's best so far."""
-    question, first = call.question, walk.place - walk.row % call.question.beams
+    question = call.question
+    first = walk.place - walk.row % call.question.beams
     walk.scored = ints(call.out.scored)[walk.place]
     walk.failed = walk.scored == UNFINISHED
     if walk.failed:

@@ -30,7 +30,10 @@ def _value(given: int, number: float, place: int) -> Any:
 @kernel
 def read_settings(call: Any, walk: Any) -> bool:
     """As `ops._search.settings_of`. Returns whether all are in range."""
-    own, given, numbers, place = walk.settings, call.per_row, call.settings, walk.place
+    own = walk.settings
+    given = call.per_row
+    numbers = call.settings
+    place = walk.place
     own.temperature = _value(given.temperature, numbers.temperature, place)
     own.top_k = _value(given.top_k, numbers.top_k, place)
     own.top_p = _value(given.top_p, numbers.top_p, place)
@@ -47,7 +50,9 @@ def read_settings(call: Any, walk: Any) -> bool:
     if call.question.draws and not (call.noise.table | call.noise.seeds | call.noise.twisters):
         own.temperature = 0
     if not (is_valid and own.temperature > 0):
-        own.top_k, own.top_p, own.min_p = 0, 1, 0
+        own.top_k = 0
+        own.top_p = 1
+        own.min_p = 0
     own.top_k = np.floor(own.top_k) if 1 <= own.top_k < call.vocabulary else 0
     return is_valid
 
@@ -78,7 +83,8 @@ def _add_ids(call: Any, walk: Any, ids: Any, table: int, value: float, values: i
 
 @kernel
 def _ban_mask(call: Any, walk: Any, mask: Any) -> None:
-    flags, shift = unsigned_bytes(mask.data + walk.place * mask.stride), floats(walk.own.shift)
+    flags = unsigned_bytes(mask.data + walk.place * mask.stride)
+    shift = floats(walk.own.shift)
     for word in range(0, mask.length, LANES):
         _touch(walk, word // BLOCK)
         banned = load(flags, word, mask.length - word)
@@ -96,7 +102,9 @@ def read_edits(call: Any, walk: Any) -> bool:
     for block in range(call.blocks if is_flat else 0):
         _touch(walk, block)
     if call.edits:
-        edits, shift, counts = edit_lists_at(call.edits), walk.own.shift, walk.own.counts
+        edits = edit_lists_at(call.edits)
+        shift = walk.own.shift
+        counts = walk.own.counts
         bias = floats(edits.bias.data + walk.place * edits.bias.stride)
         for word in range(0, edits.bias.length, LANES):
             _touch(walk, word // BLOCK)
@@ -120,7 +128,9 @@ def has_edits(walk: Any, block: int) -> bool:
 @kernel
 def _edited(walk: Any, logits: Any, shift: Any, counts: Any) -> Any:
     """As `ops._search._edited`."""
-    own, zero, scores = walk.settings, splat(0.0), logits + shift
+    own = walk.settings
+    zero = splat(0.0)
+    scores = logits + shift
     penalised = if_less(scores, zero, scores * splat(own.repetition), scores / splat(own.repetition))
     penalised = penalised - splat(own.frequency) * counts - if_less(counts, splat(1.0), zero, splat(own.presence))
     scores = if_less(shift, splat(LOWEST), splat(-np.inf), if_less(zero, counts, penalised, scores))
@@ -137,5 +147,6 @@ def edited_lanes(walk: Any, logits: Any, word: int) -> Any:
 def edited_word(walk: Any, logit: float, word: int) -> Any:
     if not has_edits(walk, word // BLOCK):
         return np.float32(logit)
-    shift, counts = floats(walk.own.shift)[word], floats(walk.own.counts)[word]
+    shift = floats(walk.own.shift)[word]
+    counts = floats(walk.own.counts)[word]
     return first_lane(_edited(walk, splat(logit), splat(shift), splat(counts)))

@@ -57,7 +57,9 @@ def highest_logits(call: Any, estimates: Any, margins: Any, word: int) -> Any:
 
 @kernel
 def _sum_strips(call: Any, block: int, strip: int, sums: int) -> None:
-    width, rows, length = call.codes.width, call.group.rows, call.codes.width >> 1
+    width = call.codes.width
+    rows = call.group.rows
+    length = call.codes.width >> 1
     together = TILE_ROWS if call.codes.tiles else ROWS
     # Each turn over the rows fetches its share of the strip after the next.
     turns = (rows + together - 1) // together
@@ -66,7 +68,8 @@ def _sum_strips(call: Any, block: int, strip: int, sums: int) -> None:
         codes = call.codes.codes + (block * BLOCK + word) * length
         unpack_strip(codes, length, strip)
         for turn in range(turns):
-            row, ahead = turn * together, codes + 2 * STRIP_WORDS * length + turn * stride * (width >> 2)
+            row = turn * together
+            ahead = codes + 2 * STRIP_WORDS * length + turn * stride * (width >> 2)
             if call.codes.tiles:
                 tile_products(strip, width, query_of(call, row), sums + 4 * (row * BLOCK + word), ahead, stride)
             else:
@@ -86,11 +89,15 @@ def _sum_words(call: Any, block: int, sums: int) -> None:
 
 @kernel
 def _sum_planes(call: Any, block: int, sums: int) -> None:
-    memory, length, rows = memory_at(call.memory), call.codes.width >> 3, call.group.rows
+    memory = memory_at(call.memory)
+    length = call.codes.width >> 3
+    rows = call.group.rows
     for depth in range(call.codes.bits):
-        plane, row = call.codes.planes + (depth * call.blocks + block) * BLOCK * length, 0
+        plane = call.codes.planes + (depth * call.blocks + block) * BLOCK * length
+        row = 0
         while row < rows:
-            tables, out = memory.rows.tables + row * memory.row_strides.tables, sums + 4 * (depth * rows + row) * BLOCK
+            tables = memory.rows.tables + row * memory.row_strides.tables
+            out = sums + 4 * (depth * rows + row) * BLOCK
             if rows - row >= plane_sums.ROWS:
                 plane_sums.many_rows(plane, length, tables, out)
                 row += plane_sums.ROWS
@@ -104,11 +111,17 @@ def _sum_planes(call: Any, block: int, sums: int) -> None:
 
 @kernel
 def _finish(call: Any, block: int, sums: int) -> None:
-    start, level, scale, cap = block * BLOCK, call.codes.bits >> 1, call.head.scale, call.head.cap
+    start = block * BLOCK
+    level = call.codes.bits >> 1
+    scale = call.head.scale
+    cap = call.head.cap
     priors, scales = floats(terms_of(call, PRIORS)), floats(terms_of(call, SCALES + level))
-    errors, left = floats(terms_of(call, ERRORS + level)), call.vocabulary - start
+    errors = floats(terms_of(call, ERRORS + level))
+    left = call.vocabulary - start
     for row in range(call.group.rows):
-        facts, logits, peak = facts_of(call, row), floats(logits_of(call, row)), splat(-np.inf)
+        facts = facts_of(call, row)
+        logits = floats(logits_of(call, row))
+        peak = splat(-np.inf)
         step, offset = splat(np.float32(2) * facts.scan_step), splat(-facts.scan_zero * facts.scan_step)
         constant, bound = splat(facts.constant), splat(facts.scan_bound)
         for lane in range(0, BLOCK, LANES):
@@ -128,10 +141,8 @@ def _finish(call: Any, block: int, sums: int) -> None:
 @stage
 def scan(thread: int, call: Any) -> None:
     memory = memory_at(call.memory)
-    strip, sums = (
-        memory.threads.strip + thread * memory.thread_stride,
-        memory.threads.sums + thread * memory.thread_stride,
-    )
+    strip = memory.threads.strip + thread * memory.thread_stride
+    sums = memory.threads.sums + thread * memory.thread_stride
     if call.codes.tiles:
         take_tiles()
     start = take_next(call.group.next) * _BLOCKS_IN_A_TASK

@@ -54,7 +54,8 @@ def _best_draw(call: Any, walk: Any, count: int) -> int:
     for rank in range(count):
         if word_at(walk, rank) == walk.luck.winner:
             return rank
-    best, best_key = 0, -np.inf
+    best = 0
+    best_key = -np.inf
     for rank in range(count):
         key = key_at(call, walk, rank)
         if key > best_key:
@@ -65,16 +66,24 @@ def _best_draw(call: Any, walk: Any, count: int) -> int:
 @kernel
 def truncate(call: Any, walk: Any, whole: bool) -> tuple[int, int, bool, bool]:
     """The winner's rank; if `whole`, the number of words kept; and whether each of the two is close."""
-    ranking, above, winner_score = walk.ranking, doubles(walk.own.above), walk.luck.winner_score
-    k, top_p, min_p = np.int64(walk.settings.top_k), np.float64(walk.settings.top_p), walk.settings.min_p
+    ranking = walk.ranking
+    above = doubles(walk.own.above)
+    winner_score = walk.luck.winner_score
+    k = np.int64(walk.settings.top_k)
+    top_p = np.float64(walk.settings.top_p)
+    min_p = walk.settings.min_p
     lowest = np.float32(ranking.best + walk.divisor * math.log(min_p) if min_p else -np.inf)
     # The total that top_p takes its share of lies between these.
-    least, most, accuracy = 0.0, np.inf, _FIRST_ACCURACY
+    least = 0.0
+    most = np.inf
+    accuracy = _FIRST_ACCURACY
     for _ in range(2 * MOST_STRIDES):
-        count, goal = ranking.ranked, lowest if whole or winner_score >= ranking.floor else max(lowest, winner_score)
+        count = ranking.ranked
+        goal = lowest if whole or winner_score >= ranking.floor else max(lowest, winner_score)
         closed = ranking.floor <= lowest
         if 0 < k <= count or is_exhausted(walk):
-            count, closed = _past_ties(walk, k) if 0 < k <= count else count, True
+            count = _past_ties(walk, k) if 0 < k <= count else count
+            closed = True
             least = most = above[count]
         elif k:
             goal = max(goal, leaders(walk, k))
@@ -87,7 +96,8 @@ def truncate(call: Any, walk: Any, whole: bool) -> tuple[int, int, bool, bool]:
         surely = _before_ties(walk, _prefix(walk, count, (top_p - TOP_P_SLACK) * least, lowest))
         if closed:
             maybe = _past_ties(walk, _prefix(walk, count, (top_p + TOP_P_SLACK) * most, lowest))
-            rank, kept = _best_draw(call, walk, maybe), _prefix(walk, count, top_p * least, lowest)
+            rank = _best_draw(call, walk, maybe)
+            kept = _prefix(walk, count, top_p * least, lowest)
             if least == most or surely == maybe:
                 return _best_draw(call, walk, kept), kept, rank >= surely, maybe != surely
             if rank < surely and not whole:
@@ -100,7 +110,8 @@ def truncate(call: Any, walk: Any, whole: bool) -> tuple[int, int, bool, bool]:
         is_unknown = most == np.inf and above[count] >= (top_p - TOP_P_SLACK) * least
         if not k and top_p < 1 and least < most and (is_in_doubt or is_unknown):
             mass, deviation = total_mass(call, walk, accuracy)
-            least, most = mass - NORMALISER_DEVIATIONS * deviation, mass + NORMALISER_DEVIATIONS * deviation
+            least = mass - NORMALISER_DEVIATIONS * deviation
+            most = mass + NORMALISER_DEVIATIONS * deviation
             accuracy = min(accuracy, deviation / mass) / _SHARPER
         else:
             descend(call, walk, goal)

@@ -86,8 +86,10 @@ def new_walk(call: Any, thread: int, room: int) -> Any:
 @kernel
 def move_to(call: Any, walk: Any, row: int) -> None:
     memory = memory_at(call.memory)
-    walk.row, walk.place = row, place_of_row(call, row)
-    walk.logits, walk.exact = logits_of(call, row), memory.rows.exact + row * memory.row_strides.exact
+    walk.row = row
+    walk.place = place_of_row(call, row)
+    walk.logits = logits_of(call, row)
+    walk.exact = memory.rows.exact + row * memory.row_strides.exact
     walk.scored = walk.checked = walk.failed = walk.squares = 0
 
 

@@ -28,8 +28,11 @@ from .words import is_exact, rescore
 
 @kernel
 def _copy_given(call: Any, walk: Any) -> None:
-    group, logits, nothing = call.group, floats(walk.logits), splat(-np.inf)
-    start, size = walk.row * group.size, 0 if group.ids else group.size
+    group = call.group
+    logits = floats(walk.logits)
+    nothing = splat(-np.inf)
+    start = walk.row * group.size
+    size = 0 if group.ids else group.size
     for word in range(0, call.blocks * BLOCK, LANES):
         store_all(logits, word, first(size - word, load_floats(group.given, start + word, size - word), nothing))
     walk.scored = size
@@ -49,7 +52,8 @@ def start_row(call: Any, walk: Any) -> None:
     if not call.codes.bits:
         _copy_given(call, walk)
         return
-    peaks, highest = floats(peaks_of(call, walk.row)), splat(-np.inf)
+    peaks = floats(peaks_of(call, walk.row))
+    highest = splat(-np.inf)
     store_all(peaks, call.blocks, highest)
     for block in range(0, call.blocks, LANES):
         highest = larger(load_all(peaks, block), highest)
@@ -62,7 +66,9 @@ def start_row(call: Any, walk: Any) -> None:
 @kernel
 def _note_ids(call: Any, walk: Any, ids: Any, floor: float) -> None:
     """Make those of the ids exact whose logits may reach `floor`."""
-    own, factor, count = longs(ids.data + walk.place * ids.stride), scan_factor(call, walk), 0
+    own = longs(ids.data + walk.place * ids.stride)
+    factor = scan_factor(call, walk)
+    count = 0
     listed = longs(walk.own.listed)
     for at in range(ids.length):
         word = own[at]
@@ -76,7 +82,8 @@ def _note_ids(call: Any, walk: Any, ids: Any, floor: float) -> None:
 
 @kernel
 def _make_wanted_exact(call: Any, walk: Any) -> None:
-    edits, count = edit_lists_at(call.edits), 0
+    edits = edit_lists_at(call.edits)
+    count = 0
     walk.is_edited = False
     for block in range(call.blocks):
         longs(walk.own.listed)[block] = 0
@@ -92,7 +99,9 @@ def _make_wanted_exact(call: Any, walk: Any) -> None:
 @kernel
 def write_whole_row(call: Any, walk: Any) -> None:
     """Every exact logit, and -inf in place of every estimate."""
-    vocabulary, logits, is_estimated = call.vocabulary, floats(walk.logits), call.codes.bits != 0
+    vocabulary = call.vocabulary
+    logits = floats(walk.logits)
+    is_estimated = call.codes.bits != 0
     out = floats(call.out.logits + 4 * walk.place * vocabulary)
     for word in range(0, vocabulary, LANES):
         store(out, word, vocabulary - word, splat(-np.inf) if is_estimated else load_all(logits, word))
@@ -101,5 +110,6 @@ def write_whole_row(call: Any, walk: Any) -> None:
     for block in range(call.blocks if is_estimated else 0):
         exact = longs(walk.exact)[block]
         while exact:
-            word, exact = block * BLOCK + lowest_bit(exact), exact & exact - 1
+            word = block * BLOCK + lowest_bit(exact)
+            exact = exact & exact - 1
             out[word] = logits[word]

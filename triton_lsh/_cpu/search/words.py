@@ -18,7 +18,8 @@ from .memory import facts_of, query_of, state_of, terms_of
 from .records import BLOCK, SPARE, float_at
 
 # Past this share of the words, rescoring them for one row is slower than a dense product of all such rows.
-_MOST_RESCORED, _ALWAYS_RESCORED = 1 / 4, 512
+_MOST_RESCORED = 1 / 4
+_ALWAYS_RESCORED = 512
 
 
 @kernel
@@ -42,7 +43,9 @@ def is_exact(walk: Any, word: int) -> bool:
 @kernel
 def _inexact(call: Any, walk: Any, count: int) -> tuple[int, int]:
     """Copy those of the first `count` of `own.words` that are not exact yet. Returns their address and number."""
-    words, room, size = longs(walk.own.words), walk.own.words + 8 * (call.blocks * BLOCK + SPARE), 0
+    words = longs(walk.own.words)
+    room = walk.own.words + 8 * (call.blocks * BLOCK + SPARE)
+    size = 0
     for place in range(count):
         longs(room)[size] = words[place]
         size += not is_exact(walk, words[place])
@@ -59,7 +62,9 @@ def is_coarse(call: Any) -> bool:
 @kernel
 def _refine(call: Any, walk: Any, words: int, count: int, as_bounds: bool) -> None:
     """Estimate from all four bits. `as_bounds` stores what gives their bounds when the scan's margin is added."""
-    facts, sums, length = facts_of(call, walk.row), on_stack(64), call.codes.width >> 1
+    facts = facts_of(call, walk.row)
+    sums = on_stack(64)
+    length = call.codes.width >> 1
     scales, priors = floats(terms_of(call, SCALES + 2)), floats(terms_of(call, PRIORS))
     errors, coarse_errors = floats(terms_of(call, ERRORS + 2)), floats(terms_of(call, ERRORS + (call.codes.bits >> 1)))
     for place in range(count):
@@ -88,7 +93,8 @@ def tighten(call: Any, walk: Any, count: int) -> None:
 @kernel
 def _check(call: Any, walk: Any, word: int, product: Any) -> None:
     """Compare an estimate with what it stood for. If they lie too far apart, the index is stale."""
-    logit, estimate = _after_product(call.head, product, word, 0, 0), floats(walk.logits)[word]
+    logit = _after_product(call.head, product, word, 0, 0)
+    estimate = floats(walk.logits)[word]
     facts = facts_of(call, walk.row)
     deviation = floats(terms_of(call, ERRORS + 2))[word] * facts.spread
     deviation += SUM_SLACK * (abs(logit) + abs(facts.constant)) + 1e-20
@@ -106,13 +112,16 @@ def rescore(call: Any, walk: Any, count: int) -> None:
     words, size = _inexact(call, walk, count)
     if is_coarse(call) and walk.checked < CHECKED_WORDS:
         _refine(call, walk, words, min(size, CHECKED_WORDS), False)
-    head, sums, state = call.head, on_stack(64), state_of(call, walk.row)
+    head = call.head
+    sums = on_stack(64)
+    state = state_of(call, walk.row)
     walk.scored += size
     walk.failed |= walk.scored > _ALWAYS_RESCORED + _MOST_RESCORED * call.vocabulary
     for place in range(0 if walk.failed else size):
         if place % WORDS == 0:
             base_products(head, words + 8 * place, state, sums)
-        word, product = longs(words)[place], floats(sums)[place % WORDS]
+        word = longs(words)[place]
+        product = floats(sums)[place % WORDS]
         if head.parts:
             product, unrounded = after_base(head, product, word, state, walk.place)
         else:

@@ -21,11 +21,14 @@ from .scan import Codes, scan_kernel
 
 
 def launch(hidden: Tensor, head: Head, layout: SignLayout, request: Request, *results: Tensor) -> None:
-    (rows, dim), vocabulary, rounded = hidden.shape, head.weight.shape[0], request.question.rounded
+    (rows, dim) = hidden.shape
+    vocabulary = head.weight.shape[0]
+    rounded = request.question.rounded
     if request.question.dense:
         launch_on_logits(dense_logits(hidden, head, rounded), None, vocabulary, request, *results)
         return
-    plan, width = Plan(hidden, vocabulary, request, Found(*results), True), layout.projection.shape[0] - 1
+    plan = Plan(hidden, vocabulary, request, Found(*results), True)
+    width = layout.projection.shape[0] - 1
     queries = Queries(
         integers=plan.empty(rows, width, dtype=torch.int8),
         parts=plan.empty(PARTS.value, rows, width // COLUMNS.value),
@@ -35,7 +38,8 @@ def launch(hidden: Tensor, head: Head, layout: SignLayout, request: Request, *re
     )
     plan.prepare(Projecting(hidden, layout.centre, layout.projection, queries, dim, tl.constexpr(1 if rows < 4 else 4)))
 
-    exact, (estimated, known) = rescoring(hidden, head, rounded), plan.summaries(True)
+    exact = rescoring(hidden, head, rounded)
+    (estimated, known) = plan.summaries(True)
     # Edits keep several more values for each word in registers, so their tiles are shared among more threads.
     is_edited = plan.rules.EDITED.value
     together = 16 if rows <= 16 or is_edited else 32

@@ -21,7 +21,9 @@ _CHECKED_WORDS = tl.constexpr(_bounds.CHECKED_WORDS)
 _TOP_P_ACCURACY = tl.constexpr(2e-3)
 _LANES, _RUN = tl.constexpr(1024), tl.constexpr(16)
 # At first, in nats under the whole mass: the words that are exact for the mass, and those listed for top_p alone.
-_MASS_DEPTH, _TOP_P_DEPTH, _ATTEMPTS = tl.constexpr(9.5), tl.constexpr(7.0), tl.constexpr(8)
+_MASS_DEPTH = tl.constexpr(9.5)
+_TOP_P_DEPTH = tl.constexpr(7.0)
+_ATTEMPTS = tl.constexpr(8)
 # Where every logit is known, a nucleus is not listed whole: only this many best words are, and this many lucky ones.
 _BEST_OF_NUCLEUS, _LUCKY_OF_NUCLEUS = tl.constexpr(384), tl.constexpr(32)
 
@@ -47,7 +49,8 @@ def _fold(kept: Summaries, rules: Rules, own: Own, row: tl.tensor) -> Lanes:
     for first in range(0, kept.groups, 8 * _LANES):
         for part in tl.static_range(8):
             group = tl.arange(0, _LANES) + first + part * _LANES
-            place, real = row * kept.groups + group, group < kept.groups
+            place = row * kept.groups + group
+            real = group < kept.groups
             score = tl.load(kept.score + place, mask=real, other=-HUGE)
             logits = tl.maximum(logits, tl.load(kept.logit + place, mask=real, other=-HUGE) if rules.EDITED else score)
             scores = tl.maximum(scores, score)
@@ -78,7 +81,8 @@ def _first_floors(source: Source, asked: Asked, own: Own, lanes: Lanes, deviatio
     count = tl.maximum(own.top_k, 1)
     if asked.REPORT != LOGITS:
         count = tl.where(is_truncated & (asked.REPORT == DRAW), count, tl.maximum(count, asked.best))
-    score, key = _under_kth(lanes.scores, count, deviation), never
+    score = _under_kth(lanes.scores, count, deviation)
+    key = never
 
     if own.samples & (own.top_k == 0):
         lowest_best = tl.max(lanes.scores) - deviation * DEVIATIONS
@@ -91,7 +95,9 @@ def _first_floors(source: Source, asked: Asked, own: Own, lanes: Lanes, deviatio
             key = tl.where(is_truncated, INF, tl.max(lanes.keys) - deviation * DEVIATIONS)
         score = tl.where(is_truncated, tl.minimum(score, edge), score)
 
-    logit, checked, slack = never, never, 1e-6
+    logit = never
+    checked = never
+    slack = 1e-6
     if asked.NORMALISED:
         logit = _under_kth(lanes.logits, tl.maximum(asked.best if asked.REPORT == LOGITS else 1, 1), deviation)
     if source.errors is not None:
@@ -130,10 +136,13 @@ def _with_mass(
     first: Floors, accuracy: tl.tensor,
 ) -> Floors:  # fmt: skip
     """Lower the floors until the sample says that the mass is accurate enough, and that a nucleus is listed whole."""
-    own, weight = settings_of(rules, asked, row), tl.maximum(kept.groups / _LANES, 1.0)
+    own = settings_of(rules, asked, row)
+    weight = tl.maximum(kept.groups / _LANES, 1.0)
     raw_total, total = _log_total(lanes.logits, own.raw_divisor), _log_total(lanes.scores, own.divisor)
-    is_needed, is_nucleus = needs_edited_mass(own, asked), (own.top_k == 0) & (own.top_p < 1) & (own.min_p == 0)
-    mass, score = tl.where(is_needed, total - own.divisor * _MASS_DEPTH, INF), first.score
+    is_needed = needs_edited_mass(own, asked)
+    is_nucleus = (own.top_k == 0) & (own.top_p < 1) & (own.min_p == 0)
+    mass = tl.where(is_needed, total - own.divisor * _MASS_DEPTH, INF)
+    score = first.score
     if asked.NORMALISED:
         mass = tl.minimum(mass, raw_total - own.raw_divisor * _MASS_DEPTH)
     attempts = tl.full([], _ATTEMPTS, tl.int32)
@@ -159,7 +168,8 @@ def _with_mass(
 @triton.jit
 def choose_floors(source: Source, kept: Summaries, rules: Rules, asked: Asked, work: Work, row: tl.tensor) -> None:
     """No race: the row's floors and its list's size are this program's alone in this phase."""
-    own, spread = settings_of(rules, asked, row), spread_of(source, work, row)
+    own = settings_of(rules, asked, row)
+    spread = spread_of(source, work, row)
     lanes = _fold(kept, rules, own, row)
     lane = tl.arange(0, _LANES)
     group = lane // _RUN * tl.maximum(kept.groups // _RUN, _LANES // _RUN) // (_LANES // _RUN) * _RUN + lane % _RUN

@@ -71,7 +71,9 @@ def _is_stale(listed: Entries, at: Context, kept: Summaries, work: Work, floor: 
 @triton.jit
 def _keep(listed: Entries, at: Context, lists: Lists, floor: tl.tensor, key_floor: tl.tensor) -> Entries:
     """Edit the listed words, and pack those that reach a floor. No race: the row's lists are this program's alone."""
-    words, scores, size = _start(lists.kept_words, at.row), _start(lists.kept_scores, at.row), tl.zeros([], tl.int32)
+    words = _start(lists.kept_words, at.row)
+    scores = _start(lists.kept_scores, at.row)
+    size = tl.zeros([], tl.int32)
     for first in range(0, listed.size, LANES):
         values, word = read(listed, at, first, EDITED)
         stays = values >= floor
@@ -89,7 +91,8 @@ def _keep(listed: Entries, at: Context, lists: Lists, floor: tl.tensor, key_floo
 @triton.jit
 def _floor_of_list(listed: Entries, at: Context, asked: Asked) -> tl.tensor:
     """For a list that was given whole: a score that no word of the answer lies under."""
-    own, lanes = at.own, tl.full([LANES], -INF, tl.float32)
+    own = at.own
+    lanes = tl.full([LANES], -INF, tl.float32)
     for first in range(0, listed.size, LANES):
         lanes = tl.maximum(lanes, read(listed, at, first, EDITED)[0])
     floor = kth_best(lanes, tl.maximum(tl.maximum(own.top_k, asked.best), 1))
@@ -111,10 +114,8 @@ def _mass(
 ) -> Mass:
     """Of all words: the listed ones, and if SUMMED those that the spans have summed."""
     FIRST: tl.constexpr = RAW_SUMS if VIEW == RAW else EDITED_SUMS
-    divisor, floor = (
-        at.own.raw_divisor if VIEW == RAW else at.own.divisor,
-        floors.logit if VIEW == RAW else floors.score,
-    )
+    divisor = at.own.raw_divisor if VIEW == RAW else at.own.divisor
+    floor = floors.logit if VIEW == RAW else floors.score
     total = tally(listed, at, (tl.full([], -INF, tl.float32), 0), (peak, divisor), VIEW).mass
     deviation = tl.zeros([], tl.float32)
     if SUMMED:
@@ -157,7 +158,8 @@ def _reported(values: tl.tensor, asked: Asked, mass: Mass, divisor: tl.tensor, r
 def _write_best(out: tl.tuple, asked: Asked, item: tl.tensor, rank: tl.tensor, best: tl.tuple, words: int) -> None:
     """best: scores, and their places among the item's rows and words."""
     scores, place = best
-    place, at = tl.where(scores == -INF, 0, place), item * asked.best + rank
+    place = tl.where(scores == -INF, 0, place)
+    at = item * asked.best + rank
     tl.store(out.best_scores + at, scores, mask=rank < asked.best)
     tl.store(out.best_rows + at, place // words, mask=rank < asked.best)
     tl.store(out.best_words + at, tl.where((scores == -INF) & asked.DRAWS, -1, place % words), mask=rank < asked.best)
@@ -170,7 +172,9 @@ def _list_best(
     """Write the row's best words. Returns whether they are known to be that: none lies under the floor."""
     VIEW: tl.constexpr = RAW if asked.REPORT == LOGITS else KEPT
     best, edge, floor, divisor = limits
-    spare, row, words = _start(work.spare, at.row), at.row, at.rules.vocabulary
+    spare = _start(work.spare, at.row)
+    row = at.row
+    words = at.rules.vocabulary
     count = sort_best(entries, at, asked.best, spare, best, VIEW)
     for first in range(0, asked.best, LANES):
         rank = first + tl.arange(0, LANES)
@@ -194,12 +198,18 @@ def _answer(
     floors: Floors,
 ) -> tl.tensor:  # fmt: skip
     """Write the row's results, and return whether its list was enough for them."""
-    own, row, zero = at.own, at.row, tl.zeros([], tl.float32)
-    floor, key_floor = floors.score, floors.key if summaries.luckiest is not None else zero + INF
+    own = at.own
+    row = at.row
+    zero = tl.zeros([], tl.float32)
+    floor = floors.score
+    key_floor = floors.key if summaries.luckiest is not None else zero + INF
     kept = _keep(listed, at, lists, floor, key_floor)
     best, token = first_best(kept, at, KEPT)
     is_finite = tl.abs(best) < INF
-    decided, close, score, edge = best >= floor, ~is_finite & asked.DRAWS, best, zero - INF
+    decided = best >= floor
+    close = ~is_finite & asked.DRAWS
+    score = best
+    edge = zero - INF
     if at.source.errors is not None:
         # A logit that overflows can come from any estimate near the limit.
         decided &= best < INF
@@ -212,10 +222,14 @@ def _answer(
             doubt = _NORMALISER_DEVIATIONS * mass.deviation
             known = Known(floor, key_floor, best, mass.total - doubt, mass.total + doubt)
             drawn = draw(kept, at, known, asked.REPORT == DRAW, asked.LISTS)
-            decided, token, score, close = drawn.decided, drawn.word, drawn.score, drawn.close
+            decided = drawn.decided
+            token = drawn.word
+            score = drawn.score
+            close = drawn.close
             if asked.REPORT == DRAW:
                 is_truncated = (own.top_k > 0) | (own.top_p < 1) | (own.min_p > 0)
-                mass, edge = Mass(best, drawn.mass, tl.where(is_truncated, 0.0, mass.deviation)), drawn.edge
+                mass = Mass(best, drawn.mass, tl.where(is_truncated, 0.0, mass.deviation))
+                edge = drawn.edge
     divisor = own.divisor
     if asked.NORMALISED:
         divisor = own.raw_divisor
@@ -225,7 +239,8 @@ def _answer(
             decided &= (asked.cut == 0) | (mass.peak + divisor * tl.log(asked.cut) >= floors.logit)
     normaliser, error = zero, zero
     if asked.NORMALISED or asked.REPORT == DRAW:
-        normaliser, error = mass.peak / divisor + tl.log(mass.total), mass.deviation / mass.total
+        normaliser = mass.peak / divisor + tl.log(mass.total)
+        error = mass.deviation / mass.total
         decided &= (error <= asked.accuracy * _ALLOWANCE) | (mass.deviation == 0)
 
     if asked.tokens is not None:
@@ -288,8 +303,11 @@ def decide_row(
 ) -> None:
     """No race: a row's results are this program's alone in its round."""
     at = Context(source, rules, settings_of(rules, asked, row), row)
-    no, never = row < 0, tl.full([], INF, tl.float32)
-    logits, floor, stale = _start(lists.logits, row), -never, no
+    no = row < 0
+    never = tl.full([], INF, tl.float32)
+    logits = _start(lists.logits, row)
+    floor = -never
+    stale = no
 
     if lists.sharing is not None:
         words = lists.words.data + row // lists.sharing * lists.words.stride
@@ -298,7 +316,8 @@ def decide_row(
         _answer(listed, at, asked, kept, lists, work, out, floors)
         scored = _report_list(listed, at, asked, out)
     else:
-        floors, size = floors_of(work, row), tl.load(work.sizes + row)
+        floors = floors_of(work, row)
+        size = tl.load(work.sizes + row)
         is_listed = (size <= lists.words.length) & (floors.score < INF)
         listed = Entries(_start(lists.words, row), logits, tl.where(is_listed, size, 0), no)
         if source.errors is None:
@@ -312,7 +331,8 @@ def decide_row(
             tl.atomic_add(work.counters + OPEN_ROWS, 1, mask=is_open, sem="relaxed")
             if asked.WHOLE_ROW:
                 _report_list(listed, at, asked, out)
-            floor, scored = floors.score, tl.minimum(_sum_of_spans(work, row, SCORED).to(tl.int32), rules.vocabulary)
+            floor = floors.score
+            scored = tl.minimum(_sum_of_spans(work, row, SCORED).to(tl.int32), rules.vocabulary)
     tl.store(out.scored + row, scored)
     tl.store(out.floor + row, floor)
     # The second round leaves what the first has found.
@@ -323,7 +343,8 @@ def decide_row(
 @triton.jit
 def pick_item(rules: Rules, asked: Asked, work: Work, out: tl.tuple, item: tl.tensor) -> None:
     """The best of what the item's rows offer. It uses the first one's spare room."""
-    row, size = item * asked.beams, tl.zeros([], tl.int32) + asked.beams * asked.best
+    row = item * asked.beams
+    size = tl.zeros([], tl.int32) + asked.beams * asked.best
     at = Context(Source(None, None, None, False), rules, settings_of(rules, asked, row), row)
     offers = Entries(work.offered_places + row * asked.best, work.offered_scores + row * asked.best, size, row < 0)
     spare = _start(work.spare, row)

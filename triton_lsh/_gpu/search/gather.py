@@ -48,8 +48,10 @@ def _choose(
     source: Source, kept: Summaries, rules: Rules, asked: Asked, work: Work, span: tl.tensor, rows: tl.tuple
 ) -> tl.tensor:
     """[GROUPS, ROWS]: each row's choice in each group. It also sums the estimates of the words that are left."""
-    row, group = rows[0][None, :], (tl.arange(0, GROUPS) + span.to(tl.int32) * GROUPS)[:, None]
-    own, floors = settings_of(rules, asked, row), floors_of(work, row)
+    row = rows[0][None, :]
+    group = (tl.arange(0, GROUPS) + span.to(tl.int32) * GROUPS)[:, None]
+    own = settings_of(rules, asked, row)
+    floors = floors_of(work, row)
     real = rows[1][None, :] & (group < kept.groups) & (floors.score < INF)
     some = read_groups(source, kept, rules, row, group, real, spread_of(source, work, row))
     leads, whole = opened(some, kept, rules, own, row, floors)
@@ -93,7 +95,8 @@ def gather_words(
     """
     span, rows, union = task
     choice = _choose(source, kept, rules, asked, work, span, rows)
-    choices, lane = union + _SPAN, tl.arange(0, ROWS)[None, :]
+    choices = union + _SPAN
+    lane = tl.arange(0, ROWS)[None, :]
     tl.store(choices + tl.arange(0, GROUPS)[:, None] * ROWS + lane, choice.to(tl.int16))
     by_any = _is_chosen(choice[:, None, :], tl.arange(0, MEMBERS)[None, :, None])
     by_any = tl.reshape(tl.max(by_any.to(tl.int32), 2), [_SPAN])
@@ -102,14 +105,16 @@ def gather_words(
     tl.debug_barrier()
 
     row = rows[0][None, :]
-    own, floors = settings_of(rules, asked, row), floors_of(work, row)
+    own = settings_of(rules, asked, row)
+    floors = floors_of(work, row)
     raw_mass, edited_mass = tl.zeros([_WORDS, ROWS], tl.float32), tl.zeros([_WORDS, ROWS], tl.float32)
     for first in range(0, count, _WORDS):
         at = first + tl.arange(0, _WORDS)
         number = tl.load(union + at, mask=at < count, other=0).to(tl.int32)
         ids = number % MEMBERS * kept.groups + span.to(tl.int32) * GROUPS + number // MEMBERS
         ids = tl.where((at < count) & (ids < rules.vocabulary), ids, -1)
-        word, member = ids[:, None], (number % MEMBERS)[:, None]
+        word = ids[:, None]
+        member = (number % MEMBERS)[:, None]
         own_choice = tl.load(choices + (number // MEMBERS)[:, None] * ROWS + lane).to(tl.int32)
         is_chosen = _is_chosen(own_choice, member) & (word >= 0)
         if source.logits is not None:

@@ -89,7 +89,8 @@ def opened(
 ) -> tuple[tl.tensor, tl.tensor]:
     """Whether each group's leader is made exact, and whether all of its words are."""
     floor = tl.minimum(floors.score, floors.logit)
-    leads, whole = (some.bound >= floor) | (some.score >= floors.checked), some.others >= floor
+    leads = (some.bound >= floor) | (some.score >= floors.checked)
+    whole = some.others >= floor
     if kept.heaviest is not None:
         weight = tl.maximum(some.score, some.logit) if kept.raw_rest is not None else some.score
         leads |= weight + some.deviation * DEVIATIONS >= floors.mass

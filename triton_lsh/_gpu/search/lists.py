@@ -59,7 +59,8 @@ def _from_list(entries: Entries, at: Context, place: tl.tensor, VIEW: tl.constex
 
 @triton.jit
 def _from_row(at: Context, place: tl.tensor, size: int, VIEW: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    real, logits = place < size, at.source.logits
+    real = place < size
+    logits = at.source.logits
     word = tl.where(real, place, -1)
     values = tl.load(logits.data + at.row * logits.stride + place, mask=real, other=-INF).to(tl.float32)
     if VIEW != RAW:
@@ -99,7 +100,8 @@ def first_best(entries: Entries, at: Context, VIEW: tl.constexpr) -> tuple[tl.te
 def _tallied(so_far: Tally, values: tl.tensor, word: tl.tensor, pivot: tl.tuple, mass: tl.tuple) -> Tally:
     score, pivot_word = pivot
     best, divisor = mass
-    above, tied = values > score, values == score
+    above = values > score
+    tied = values == score
     return Tally(
         so_far.above + above.to(tl.int32),
         so_far.mass + tl.where(above, tl.exp((values - best) * (1 / divisor)), 0.0),
@@ -171,7 +173,8 @@ def last_kept(
         edge = tl.min(tl.where((above < limit) & (own > -INF), own, best))
     else:
         # Bisection on the scores' bits, so it takes at most 32 turns. `high` stays, and nothing under `low` does.
-        low, high = ordered(tl.full([], -3.4e38, tl.float32)).to(tl.int64), ordered(best).to(tl.int64)
+        low = ordered(tl.full([], -3.4e38, tl.float32)).to(tl.int64)
+        high = ordered(best).to(tl.int64)
         while low < high:
             middle = unordered(((low + high) >> 1).to(tl.int32))
             found = tally(entries, at, (middle, 0), mass, VIEW)
@@ -193,7 +196,9 @@ def best_draw(entries: Entries, at: Context, lowest: tl.tuple, best: tl.tensor) 
         allowed = (values > lowest[0]) | ((values == lowest[0]) & (word > lowest[1]))
         key = (values - best) / at.own.divisor + gumbel(at.rules, at.row, tl.where(allowed, word, -1))
         wins = allowed & (key > keys)
-        keys, scores, words = tl.where(wins, key, keys), tl.where(wins, values, scores), tl.where(wins, word, words)
+        keys = tl.where(wins, key, keys)
+        scores = tl.where(wins, values, scores)
+        words = tl.where(wins, word, words)
     top = tl.max(keys)
     winner = tl.max(tl.where(keys == top, key_of(scores, tl.maximum(words, 0)), -(2**63)))
     return score_of(winner), place_of(winner), top
@@ -212,7 +217,9 @@ def sort_best(
         mass = best, tl.full([], 1.0, tl.float32)
         edge = last_kept(entries, at, tl.cast(count, tl.float32), mass, False, VIEW)
         # Where very many words tie at the edge, find an id that leaves just enough of them.
-        low, trial, step = tl.zeros([], tl.int32), last_word, 0
+        low = tl.zeros([], tl.int32)
+        trial = last_word
+        step = 0
         while step < 32:
             found = tally(entries, at, (edge, trial), mass, VIEW)
             size = found.above + found.ties - found.later_ties
@@ -221,7 +228,8 @@ def sort_best(
             step = tl.where(is_enough & (size <= count + SHORT), 32, step + 1)
             trial = low + (last_word - low) // 2
 
-    unsorted, size = spare + count, tl.zeros([], tl.int32)
+    unsorted = spare + count
+    size = tl.zeros([], tl.int32)
     tl.debug_barrier()
     for first in range(0, length(entries, at), LANES):
         values, word = read(entries, at, first, VIEW)
@@ -232,7 +240,8 @@ def sort_best(
     # A key's place is the number of keys above it.
     for first in range(0, size, SHORT):
         place = first + tl.arange(0, SHORT)
-        own, above = tl.load(unsorted + place, mask=place < size, other=0), tl.zeros([SHORT], tl.int32)
+        own = tl.load(unsorted + place, mask=place < size, other=0)
+        above = tl.zeros([SHORT], tl.int32)
         for start in range(0, size, _OTHERS):
             other = start + tl.arange(0, _OTHERS)
             others = tl.load(unsorted + other, mask=other < size, other=-(2**63))

@@ -9,7 +9,8 @@ from .records import Lists, Rows, Source, Summaries
 
 
 def launch(logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request, *results: Tensor) -> None:
-    plan, (rows, size) = Plan(logits, vocabulary, request, Found(*results), False), logits.shape
+    plan = Plan(logits, vocabulary, request, Found(*results), False)
+    (rows, size) = logits.shape
     plan.prepare(None)
     if ids is None:
         lists = plan.lists(plan.empty(rows, 4 * EXACT_ROOM, dtype=torch.int32))

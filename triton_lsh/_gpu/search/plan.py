@@ -34,8 +34,11 @@ class Plan:
     """One call's arguments. `like` has its rows, and is on its device."""
 
     def __init__(self, like: Tensor, vocabulary: int, request: Request, found: Found, has_index: bool) -> None:
-        question, self._device = request.question, like.device
-        self.rows, self.found, self._request = like.shape[0], found, request
+        question = request.question
+        self._device = like.device
+        self.rows = like.shape[0]
+        self.found = found
+        self._request = request
         self.groups = ceiling(vocabulary, MEMBERS.value * 16) * 16
         self.asked = Asked(
             tokens=question.tokens,
@@ -79,7 +82,8 @@ class Plan:
         count = sum(part.shape[1] for part in ids if part is not None)
         if not count:
             return NOTHING_LISTED
-        columns, entries = _aligned(vocabulary), _aligned(count + 1) * ENTRY.value
+        columns = _aligned(vocabulary)
+        entries = _aligned(count + 1) * ENTRY.value
         slots = self.empty(self.rows, columns, dtype=torch.int16 if count < 2**15 else torch.int32)
         return Listed(
             banned=by_row(edits.banned_ids),
@@ -115,7 +119,9 @@ class Plan:
 
     def summaries(self, estimated: bool) -> tuple[Summaries, Summaries]:
         """For a round from estimates, if `estimated`, and for one from exact logits. They share their memory."""
-        question, numbers, per_row = self._request.question, self._request.settings, self._request.per_row
+        question = self._request.question
+        numbers = self._request.settings
+        per_row = self._request.per_row
         has_top_k = per_row.top_k is None and 1 <= numbers.top_k < self.rules.vocabulary
         has_top_p = per_row.top_p is None and numbers.top_p < 1
         has_min_p = per_row.min_p is None and numbers.min_p > 0
@@ -146,7 +152,8 @@ class Plan:
 
     def lists(self, memory: Tensor) -> Lists:
         """memory: int32 [rows, any], which is shared evenly among the four parts."""
-        room, stride = memory.shape[1] // 64 * 16, memory.stride(0)
+        room = memory.shape[1] // 64 * 16
+        stride = memory.stride(0)
         words, logits, kept_words, kept_scores = (memory[:, part * room :] for part in range(4))
         return Lists(
             words=Rows(words, stride, room),
@@ -156,7 +163,8 @@ class Plan:
         )
 
     def run_round(self, source: Source, summaries: Summaries, lists: Lists) -> None:
-        row_blocks, tiles = ceiling(self.rows, ROWS.value), self.groups * MEMBERS.value // TILE.value
+        row_blocks = ceiling(self.rows, ROWS.value)
+        tiles = self.groups * MEMBERS.value // TILE.value
         tiles_each = ceiling(tiles * row_blocks, _FULL_DEVICE)
         summarising = 0 if source.logits is None else ceiling(tiles, tiles_each) * row_blocks
         gathering = self.work.spans * row_blocks if lists.sharing is None else 0

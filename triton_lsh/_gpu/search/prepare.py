@@ -77,7 +77,8 @@ def _project(given: Projecting, task: tl.tensor, rows: int) -> None:
     safe_row, safe_column = tl.minimum(row, rows - 1), tl.minimum(column, width)
     query = projected(given.hidden, safe_row, given.centre, given.projection, safe_column, given.dim)
 
-    is_own, real = (lane >= COLUMNS)[None, :], row < rows
+    is_own = (lane >= COLUMNS)[None, :]
+    real = row < rows
     step = tl.maximum(tl.sqrt(tl.sum(tl.where(is_own, 0.0, query * query), 1) / COLUMNS) * (5.5 / _LIMIT), 1e-30)
     query = tl.where(is_own, query, 0.0)
     if block == blocks:
@@ -118,7 +119,8 @@ def _enter(
             is_new = tl.load(slots + word, mask=mine, other=1) == 0
             tl.debug_barrier()
             # Atomics have 32 bits, so a narrower slot counts its claims in its own part of them. The first one wins.
-            cell, shift = word // (32 // BITS), (word % (32 // BITS) * BITS).to(tl.int32)
+            cell = word // (32 // BITS)
+            shift = (word % (32 // BITS) * BITS).to(tl.int32)
             claims = tl.atomic_add(slots.to(tl.pointer_type(tl.int32)) + cell, 1 << shift, mask=is_new, sem="relaxed")
             wins = is_new & ((claims >> shift) & 0xFFFF == 0)
             tl.debug_barrier()
@@ -139,7 +141,8 @@ def _enter(
 @triton.jit
 def _fill_slots(listed: Listed, task: tl.tensor) -> None:
     spans = tl.cdiv(listed.slots.length, SLOTS)
-    row, low = task // spans, task % spans * SLOTS
+    row = task // spans
+    low = task % spans * SLOTS
     word = low + tl.arange(0, SLOTS)
     tl.store(listed.slots.data + row * listed.slots.stride + word, 0, mask=word < listed.slots.stride)
     tl.debug_barrier()

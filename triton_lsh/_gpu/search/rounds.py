@@ -52,7 +52,8 @@ def _run_task(
 ) -> None:
     SECOND: tl.constexpr = source.SECOND
     tickets = work.counters + TICKETS + _NEXT_ROUND * SECOND
-    task, row_blocks = tl.atomic_add(tickets, 1, sem="relaxed").to(tl.int64), tl.cdiv(work.rows, ROWS)
+    task = tl.atomic_add(tickets, 1, sem="relaxed").to(tl.int64)
+    row_blocks = tl.cdiv(work.rows, ROWS)
     earlier = tl.where(task < ends.gather, tl.where(task < ends.choose, ends.summarise, ends.choose), ends.gather)
     earlier = tl.where(task < ends.summarise, 0, tl.where(task < ends.decide, earlier, ends.decide))
     _wait(tickets + _FINISHED, earlier)

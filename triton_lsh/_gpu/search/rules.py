@@ -132,7 +132,8 @@ def _uniform(rules: Rules, row: tl.tensor, word: tl.tensor) -> tl.tensor:
     """The draws behind `keyed_noise`."""
     seed = tl.load(rules.noise.seeds + row)
     position = tl.load(rules.noise.positions + row).to(tl.uint32)
-    golden, low = tl.full([], _GOLDEN, tl.uint32), seed.to(tl.uint32)
+    golden = tl.full([], _GOLDEN, tl.uint32)
+    low = seed.to(tl.uint32)
     first = _mixed(_mixed(low + golden) ^ position)
     second = _mixed(_mixed(_mixed(position + golden) + low) ^ (seed >> 32).to(tl.uint32))
     bits = _mixed(_mixed((word + rules.noise.first_word).to(tl.uint32) ^ first) + second)

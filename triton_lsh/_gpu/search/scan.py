@@ -40,7 +40,8 @@ def _nibbles(packed: tl.tensor, PTX: tl.constexpr) -> tuple[tl.tensor, tl.tensor
             "shr.u32 $0, $1, 4; and.b32 $0, $0, 0x0f0f0f0f;", "=r,r", [packed], tl.int8, True, 4
         )
     else:
-        low, high = packed & 15, (packed >> 4) & 15
+        low = packed & 15
+        high = (packed >> 4) & 15
     return low, high
 
 

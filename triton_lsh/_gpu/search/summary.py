@@ -54,8 +54,10 @@ def summarise(
     found: Tile, out: Summaries, rules: Rules, asked: Asked, tile: tl.tensor, row: tl.tensor, real: tl.tensor
 ) -> None:
     """row: in range, and `real` where its summaries are to be written. No race: they are this program's alone."""
-    word, each_row = words_of(tile, out.groups, rules.vocabulary)[:, None], row[None, :]
-    own, exists = settings_of(rules, asked, each_row), word >= 0
+    word = words_of(tile, out.groups, rules.vocabulary)[:, None]
+    each_row = row[None, :]
+    own = settings_of(rules, asked, each_row)
+    exists = word >= 0
     logits = tl.where(exists, found.logits, -INF)
     raw_bounds = tl.where(exists, found.bounds, -INF)
     scores, edited_bounds = logits, raw_bounds

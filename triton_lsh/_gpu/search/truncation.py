@@ -54,8 +54,12 @@ def _mass_from(entries: Entries, at: Context, edge: tl.tensor, best: tl.tensor) 
 @triton.jit
 def draw(kept: Entries, at: Context, known: Known, WHOLE: tl.constexpr, LISTS: tl.constexpr) -> Drawn:
     """WHOLE: the edge and the kept mass are wanted too. LISTS: so are the kept words."""
-    own, best, least, most = at.own, known.best, known.least, known.most
-    mass, decided = (best, own.divisor), best == best
+    own = at.own
+    best = known.best
+    least = known.least
+    most = known.most
+    mass = (best, own.divisor)
+    decided = best == best
 
     # 1. top_k and min_p. Words that tie with the k-th stay.
     edge = tl.full([], -INF, tl.float32)
@@ -74,8 +78,11 @@ def draw(kept: Entries, at: Context, known: Known, WHOLE: tl.constexpr, LISTS: t
         edge = tl.where(is_closed, known.floor, edge)
 
     # 3. Draw. Where top_p drops the winner, draw again among the words above it, of which there are fewer each time.
-    score, word, close = edge, tl.full([], -1, tl.int32), best != best
-    searching, in_row = decided, kept.in_row
+    score = edge
+    word = tl.full([], -1, tl.int32)
+    close = best != best
+    searching = decided
+    in_row = kept.in_row
     while searching:
         new_score, new_word, key = best_draw(
             Entries(kept.words, kept.numbers, kept.size, in_row), at, (score, word), best
@@ -83,14 +90,19 @@ def draw(kept: Entries, at: Context, known: Known, WHOLE: tl.constexpr, LISTS: t
         is_winner = is_closed | in_row | (score >= known.floor) | (best + key * own.divisor >= known.key_floor)
         if not is_winner:
             wider, decided = widened(kept, at, ~is_winner)
-            in_row, searching = wider.in_row, decided
+            in_row = wider.in_row
+            searching = decided
         else:
-            score, word, searching = new_score, new_word, own.top_p < 1
+            score = new_score
+            word = new_word
+            searching = own.top_p < 1
             if searching:
                 wider, decided = widened(kept, at, score < known.floor)
-                found, share = tally(wider, at, (score, word), mass, KEPT), tl.exp((score - best) / own.divisor)
+                found = tally(wider, at, (score, word), mass, KEPT)
+                share = tl.exp((score - best) / own.divisor)
                 # Of equal scores, the lower ids go first. Another sort could put the word anywhere among them.
-                above, at_worst = found.mass + found.later_ties * share, found.mass + (found.ties - 1) * share
+                above = found.mass + found.later_ties * share
+                at_worst = found.mass + (found.ties - 1) * share
                 is_sure = (at_worst < (own.top_p - _SLACK) * least) | (at_worst == 0)
                 close |= ~is_sure & ((found.mass < (own.top_p + _SLACK) * most) | (found.mass == 0))
                 searching = decided & (above >= own.top_p * least) & (above > 0)
@@ -102,7 +114,8 @@ def draw(kept: Entries, at: Context, known: Known, WHOLE: tl.constexpr, LISTS: t
             wider, decided = widened(kept, at, ~is_closed)
             if own.top_p < 1:
                 edge = tl.maximum(edge, last_kept(wider, at, own.top_p * most, mass, True, KEPT))
-            found, share = tally(wider, at, (edge, 0), mass, KEPT), tl.exp((edge - best) / own.divisor)
+            found = tally(wider, at, (edge, 0), mass, KEPT)
+            share = tl.exp((edge - best) / own.divisor)
             ties = found.ties.to(tl.float32)
             if (own.top_p < 1) & (ties > 0):
                 at_worst = found.mass + (ties - 1) * share

@@ -15,17 +15,23 @@ from .shortlist import BLOCK, shortlist_kernel
 
 
 def launch(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting, *results: Tensor) -> None:
-    found, (items, rows_per_item, dim), (bands, vocabulary) = Shortlist(*results), hidden.shape, layout.low_ids.shape
-    rows, is_balanced, empty = items * rows_per_item, len(layout.projection) > 0, found.logits.new_empty
+    found = Shortlist(*results)
+    (items, rows_per_item, dim) = hidden.shape
+    (bands, vocabulary) = layout.low_ids.shape
+    rows = items * rows_per_item
+    is_balanced = len(layout.projection) > 0
+    empty = found.logits.new_empty
     # A word's 16-bit cells for this many rows make one integer, so rows that share a span share its atomics.
     together, cell_type = (2, torch.int32) if rows <= 2 else (4, torch.int64)
-    groups, width = triton.cdiv(rows, together), dim + (not is_balanced)
+    groups = triton.cdiv(rows, together)
+    width = dim + (not is_balanced)
 
     # One buffer holds all that has to start at zero: the cells, and each item's histogram.
     cell_words = groups * vocabulary * together // 2
     zeroed = empty(cell_words + items * LEVELS.value, dtype=torch.int32)
     cells, histograms = zeroed.split([cell_words, items * LEVELS.value])
-    vectors, projecting = empty((rows, width)), groups * triton.cdiv(width, COLUMNS.value)
+    vectors = empty((rows, width))
+    projecting = groups * triton.cdiv(width, COLUMNS.value)
     vectors_kernel[(projecting + triton.cdiv(len(zeroed), CLEARED.value),)](
         hidden, layout.centre, layout.projection if is_balanced else None, vectors, zeroed,
         rows, dim, width, projecting, len(zeroed), TOGETHER=together, num_warps=4, **OPTIONS,

@@ -12,7 +12,9 @@ from ..projection import projected
 from ..runtime import launched, split_program
 from ..wta_hash import hashed
 
-COLUMNS, CLEARED, BANDS = tl.constexpr(16), tl.constexpr(4096), tl.constexpr(4)
+COLUMNS = tl.constexpr(16)
+CLEARED = tl.constexpr(4096)
+BANDS = tl.constexpr(4)
 SEGMENT = tl.constexpr(_wta_layout.SEGMENT)
 
 
@@ -26,7 +28,8 @@ def vectors_kernel(
     program = tl.program_id(0).to(tl.int64)
     if program < projecting:
         group, block = split_program(tl.cdiv(width, COLUMNS))
-        row, column = group * TOGETHER + tl.arange(0, TOGETHER), block * COLUMNS + tl.arange(0, COLUMNS)
+        row = group * TOGETHER + tl.arange(0, TOGETHER)
+        column = block * COLUMNS + tl.arange(0, COLUMNS)
         inside = (row < rows)[:, None] & (column < width)[None, :]
         if projection is not None:
             values = projected(
@@ -50,8 +53,10 @@ def count_bands_kernel(
     """A few bands of a few rows. Of rows with one code in a band, the first walks the span for all of them."""
     group, block = split_program(tl.cdiv(bands, BANDS))
     lane = tl.arange(0, BANDS * TOGETHER)
-    member, band = lane % TOGETHER, block * BANDS + lane // TOGETHER
-    real, row = (band < bands) & (group * TOGETHER + member < rows), tl.minimum(group * TOGETHER + member, rows - 1)
+    member = lane % TOGETHER
+    band = block * BANDS + lane // TOGETHER
+    real = (band < bands) & (group * TOGETHER + member < rows)
+    row = tl.minimum(group * TOGETHER + member, rows - 1)
     safe_band = tl.minimum(band, bands - 1)
     code = hashed(vectors, row, safe_band, layout.permutations, width, hashes_per_band, window)
     entry, is_there = probe(code, safe_band, layout.table, layout.seeds, slots, entry_size)
@@ -69,7 +74,8 @@ def count_bands_kernel(
             low = tl.load(layout.low_ids + step + of_lanes(source, step, begin, end), mask=step < total, other=0)
             word = (low.to(tl.int32) & (SEGMENT - 1)) + segment * SEGMENT
             # No race: additions commute, no cell overflows into the next, and nothing reads them during this launch.
-            amount, counted = of_lanes(added, step, begin, end), (step < total) & (word < vocabulary)
+            amount = of_lanes(added, step, begin, end)
+            counted = (step < total) & (word < vocabulary)
             tl.atomic_add(cells + group * vocabulary + word, amount, mask=counted, sem="relaxed")
 
 
@@ -81,10 +87,12 @@ def rank_kernel(
     rows: int, vocabulary: int, required_count: int, TOGETHER: tl.constexpr,
 ) -> None:  # fmt: skip
     item, tile = split_program(tl.cdiv(vocabulary, TILE))
-    word, level = tile * TILE + tl.arange(0, TILE), tl.zeros([TILE], tl.int32)
+    word = tile * TILE + tl.arange(0, TILE)
+    level = tl.zeros([TILE], tl.int32)
     for first in range(0, rows, TOGETHER):
         own_row = first + tl.arange(0, TOGETHER)[None, :]
-        row, real = item * rows + own_row, (word < vocabulary)[:, None] & (own_row < rows)
+        row = item * rows + own_row
+        real = (word < vocabulary)[:, None] & (own_row < rows)
         place = (row // TOGETHER * vocabulary + word[:, None]) * TOGETHER + row % TOGETHER
         hits = tl.load(cells + place, mask=real, other=0).to(tl.int32)
         if favour is not None:

@@ -18,15 +18,18 @@ def _list_block(
     """Write the ids of the candidates from `low` on. It visits only the tiles that hold them."""
     levels, tile_counts, _ = ranked
     cut, ties, _ = cuts
-    tiles, lane = tl.cdiv(vocabulary, TILE), tl.arange(0, TILES)
+    tiles = tl.cdiv(vocabulary, TILE)
+    lane = tl.arange(0, TILES)
     above_so_far, tied_so_far = tl.zeros([], tl.int32), tl.zeros([], tl.int32)
     for first in range(0, tiles, TILES):
-        own, inside = tile_counts + (item * tiles + first + lane) * LEVELS, first + lane < tiles
+        own = tile_counts + (item * tiles + first + lane) * LEVELS
+        inside = first + lane < tiles
         above = tl.load(own + cut, mask=first + lane < tl.where(cut < LEVELS, tiles, 0), other=0).to(tl.int32)
         tied = tl.load(own + tl.maximum(cut - 1, 0), mask=inside, other=0).to(tl.int32) - above
         tied_end = tied_so_far + tl.cumsum(tied, 0)
         above_end = above_so_far + tl.cumsum(above, 0)
-        end, start = above_end + tl.minimum(tied_end, ties), above_end - above + tl.minimum(tied_end - tied, ties)
+        end = above_end + tl.minimum(tied_end, ties)
+        start = above_end - above + tl.minimum(tied_end - tied, ties)
         waiting = tl.where((end > start) & (end > low) & (start < low + BLOCK), lane, TILES)
         tile = tl.min(waiting)
         while tile < TILES:
@@ -36,7 +39,8 @@ def _list_block(
             place = before + tl.cumsum(chosen.to(tl.int32), 0) - 1
             tl.store(ids + place, word, mask=chosen & (place >= low) & (place < low + BLOCK))
             tile = tl.min(tl.where(waiting > tile, waiting, TILES))
-        above_so_far, tied_so_far = above_so_far + tl.sum(above), tied_so_far + tl.sum(tied)
+        above_so_far = above_so_far + tl.sum(above)
+        tied_so_far = tied_so_far + tl.sum(tied)
 
 
 @launched
@@ -47,7 +51,8 @@ def shortlist_kernel(
 ) -> None:  # fmt: skip
     item, block = split_program(tl.cdiv(capacity, BLOCK))
     _, total, cut, ties = find_cut(ranked[2], item, vocabulary, threshold, capacity, minimum)
-    low, ids = (block * BLOCK).to(tl.int32), found.ids + item * capacity
+    low = (block * BLOCK).to(tl.int32)
+    ids = found.ids + item * capacity
     column = low + tl.arange(0, BLOCK)
     tl.store(ids + column, -1, mask=(column >= total) & (column < capacity))
     if low < total:
