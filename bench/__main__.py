@@ -5,60 +5,38 @@ import importlib
 import os
 import sys
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
-# Each suite is the function of its name in this module. They are imported late, because --avx2 must come first.
-SUITES = {
-    "sampler": "sampler",
-    "logprobs": "sampler",
-    "many_rows": "many_rows",
-    "rollouts": "many_rows",
-    "beams": "beams",
-    "batching": "serving",
-    "drafts": "drafts",
-    "draft_heads": "drafts",
-    "server": "serving",
-    "kernels": "kernels",
-    "head": "head",
-    "half": "half",
-    "modes": "modes",
-    "outside_body": "modes",
-    "compiled": "modes",
-    "ways_in": "modes",
-    "quantised": "quantised",
-    "speed": "speed",
-    "batches": "speed",
-    "engines": "engines",
-    "agreement": "agreement",
-    "sampling": "agreement",
-    "half_beams": "agreement",
-    "recall": "recall",
-    "paper": "paper",
-    "tradeoff": "paper",
-    "stages": "stages",
-    "scaling": "scaling",
-    "startup": "startup",
-    "memory": "memory",
-    "gpu": "gpu",
+# For each command: its tables, and the module in `suites` that has the function of each one's name.
+# They are imported late, because --avx2 must come first.
+COMMANDS = {
+    "sampler": {"sampler": "sampler", "sampler-costs": "sampler", "logprobs": "sampler"},
+    "generate": {
+        "many-rows": "many_rows",
+        "rollouts": "many_rows",
+        "modes": "modes",
+        "compiled": "modes",
+        "beams": "beams",
+        "quantised": "quantised",
+        "engines": "engines",
+        "startup": "startup",
+    },
+    "serving": {"batching": "serving", "drafts": "drafts", "server": "serving"},
+    "quality": {"agreement": "agreement", "sampling": "agreement", "half-beams": "agreement"},
+    "paper": {
+        "paper-methods": "paper",
+        "paper-beams": "paper",
+        "paper-settings": "paper",
+        "stages": "stages",
+        "sharing": "stages",
+        "tradeoff": "paper",
+    },
+    "kernels": {"kernels": "kernels", "head": "head", "scaling": "scaling"},
+    "gpu": {"gpu": "gpu"},
 }
-_NEED_DATA = ("recall", "tradeoff", "draft_heads")
-# What `manual` stands for: the suites whose tables and plots the manual shows.
-_MANUAL = (
-    "sampler",
-    "logprobs",
-    "many_rows",
-    "rollouts",
-    "modes",
-    "compiled",
-    "quantised",
-    "beams",
-    "batching",
-    "drafts",
-    "paper",
-    "tradeoff",
-    "stages",
-    "engines",
-)
+_NEEDS_DATA = "tradeoff"
 _AVX2 = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+f16c",
@@ -73,33 +51,40 @@ _AVX2 = {
 
 def _arguments(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"manual, {', '.join(SUITES)}; default: all but gpu")
+    parser.add_argument("command", choices=COMMANDS)
+    listing = "; ".join(f"{command}: {', '.join(tables)}" for command, tables in COMMANDS.items())
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"default: all of the command's. {listing}")
     parser.add_argument("--publish", action="store_true", help="then copy the tables and plots in --out to the manual")
     parser.add_argument("--quick", action="store_true", help="one model and small sizes; needs no data folder")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="default: ../shared/data, unless --quick")
     parser.add_argument("--out", type=Path, default=Path("bench-results"), metavar="FOLDER")
-    parser.add_argument("--device", help="default: cpu, or cuda for the gpu suite")
+    parser.add_argument("--device", help="default: cpu, or cuda for gpu")
     parser.add_argument(
         "--dtype", choices=["float32", "float16", "bfloat16"], help="default: float32, or bfloat16 for gpu"
     )
     parser.add_argument("--lines", type=int, metavar="N", help="use only the first N reporting lines")
-    parser.add_argument("--model", help="a name or folder, in place of each suite's usual models")
+    parser.add_argument("--model", help="a name or folder, in place of each table's usual models")
     parser.add_argument("--avx2", action="store_true", help="keep every contender from using AVX-512 and VNNI")
     args = parser.parse_args(argv)
-    args.suites = [name for given in args.suites for name in (_MANUAL if given == "manual" else [given])]
     if args.publish and (args.quick or args.lines or args.model):
         parser.error("--publish takes whole runs only, without --quick, --lines or --model")
-    if unknown := [name for name in args.suites if name not in SUITES]:
-        parser.error(f"there is no suite {unknown[0]!r}; choose from {', '.join(SUITES)}")
-    for_gpu = args.suites == ["gpu"]
+    known = COMMANDS[args.command]
+    if unknown := [name for name in args.tables if name not in known]:
+        parser.error(f"{args.command} has no table {unknown[0]!r}; choose from {', '.join(known)}")
+    for_gpu = args.command == "gpu"
     args.device = args.device or ("cuda" if for_gpu else "cpu")
     args.dtype = args.dtype or ("bfloat16" if for_gpu else "float32")
     if args.data is None and not args.quick and not for_gpu:
         args.data = Path("../shared/data")
     if args.data is not None and not (args.data / "ntrex" / "en.txt").is_file():
         parser.error(f"{args.data} has no ntrex/en.txt: pass --data FOLDER (see docs/benchmarks.md), or --quick")
-    args.suites = args.suites or [name for name in SUITES if name != "gpu" and (args.data or name not in _NEED_DATA)]
+    args.tables = args.tables or [name for name in known if args.data or name != _NEEDS_DATA]
     return args
+
+
+def maker_of(command: str, table: str) -> Callable[..., Iterator[Any]]:
+    module = importlib.import_module(f"bench.suites.{COMMANDS[command][table]}")
+    return getattr(module, table.replace("-", "_"))
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -123,11 +108,11 @@ def main(argv: list[str] | None = None) -> int:
     failed = 0
     printed = [report.describe(machine)]
     print(printed[0], flush=True)
-    for name in args.suites:
+    for name in args.tables:
         start = time.perf_counter()
         try:
             with torch.no_grad():
-                for table in getattr(importlib.import_module(f"bench.suites.{SUITES[name]}"), name)(run):
+                for table in maker_of(args.command, name)(run):
                     markdown = report.save(table, machine, args.out, "-avx2" * args.avx2)
                     if table.is_whole:
                         printed.append(markdown)

@@ -1,10 +1,12 @@
 import importlib
 import json
+import re
+from pathlib import Path
 
 import pytest
 import torch
 
-from bench.__main__ import SUITES, main
+from bench.__main__ import COMMANDS, main, maker_of
 from bench.shared import manual, report
 from bench.shared.data import Data
 from bench.shared.harness import Run, Table, growing
@@ -15,13 +17,19 @@ from hf_integration.checking._timing import Ratio
 from triton_lsh import ops
 
 pytestmark = pytest.mark.slow
-RELEASED = "kernels head half modes ways_in speed batches engines agreement sampling half_beams recall paper"
-RELEASED += " tradeoff stages scaling startup memory gpu"
 
 
-def test_every_suite_exists_and_the_released_names_are_among_them():
-    assert set(RELEASED.split()) <= set(SUITES)
-    assert all(callable(getattr(importlib.import_module(f"bench.suites.{SUITES[name]}"), name)) for name in SUITES)
+def test_each_table_of_the_manual_can_be_made_alone():
+    pages = "".join(page.read_text(encoding="utf-8") for page in (Path(__file__).parents[1] / "docs").glob("*.md"))
+    makers = {table: maker_of(command, table) for command, tables in COMMANDS.items() for table in tables}
+    assert {"sampler", "beams"} < set(re.findall(r"<!-- table: ([a-z-]+) -->", pages)) <= set(makers)
+    assert len(set(makers.values())) == len(makers)
+
+
+def test_a_table_of_another_command_is_refused(capsys):
+    with pytest.raises(SystemExit):
+        main(["sampler", "beams"])
+    assert "sampler has no table 'beams'" in capsys.readouterr().err
 
 
 def test_publishing_replaces_the_marked_tables_and_nothing_else(tmp_path):
@@ -35,7 +43,7 @@ def test_publishing_replaces_the_marked_tables_and_nothing_else(tmp_path):
 
 
 def test_a_quick_suite_writes_json_a_table_and_a_plot(tmp_path):
-    assert main(["scaling", "--quick", "--out", str(tmp_path)]) == 0
+    assert main(["kernels", "scaling", "--quick", "--out", str(tmp_path)]) == 0
     result = json.loads((tmp_path / "scaling.json").read_text())
     row = result["rows"][0]
     assert result["machine"]["threads"] == torch.get_num_threads()
@@ -65,13 +73,13 @@ def test_a_run_that_is_cut_short_has_saved_its_rows(tmp_path, monkeypatch):
 
     monkeypatch.setattr("bench.suites.scaling.scaling", lambda run: growing("cut", "Title", rows()))
     with pytest.raises(KeyboardInterrupt):
-        main(["scaling", "--quick", "--out", str(tmp_path)])
+        main(["kernels", "scaling", "--quick", "--out", str(tmp_path)])
     assert json.loads((tmp_path / "cut.json").read_text())["rows"] == [{"measured": 1}]
 
 
 def test_a_missing_data_folder_is_named(tmp_path, capsys):
     with pytest.raises(SystemExit):
-        main(["--data", str(tmp_path)])
+        main(["sampler", "--data", str(tmp_path)])
     assert f"{tmp_path} has no ntrex/en.txt" in capsys.readouterr().err
 
 

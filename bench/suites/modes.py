@@ -1,17 +1,12 @@
-"""`generate` as people call it, one input at a time: as the model loads, sampling, compiled, with a quantised body."""
+"""`generate` as people call it, one input at a time: as the model loads, sampling, with beams, and compiled."""
 
-import time
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import torch
 import transformers
 
-from hf_integration import LSHLogitsProcessor
-from hf_integration.model import _trust
-
-from ..shared.duel import CHAT, INPUTS, Side, attached, duel, outcome, stock, three_ways
+from ..shared.duel import CHAT, INPUTS, Side, attached, duel, outcome, three_ways
 from ..shared.harness import Run, Table
 from ..shared.states import default_head
 from ..shared.workloads import DISTILGPT2, SMOLLM, T5, WHISPER, XLMR, Workload
@@ -48,47 +43,6 @@ def modes(run: Run) -> Iterator[Table]:
     yield Table("modes", f"generate() over stock, one input at a time, up to {_TOKENS} tokens", rows)
 
 
-def _without_body(side: Side, model: Any) -> list[float]:
-    """The list gets each call's time outside the model's layers."""
-    outside: list[float] = []
-    generate = side.generate
-
-    def start(*_: Any) -> None:
-        outside[-1] += time.perf_counter()
-
-    def stop(*_: Any) -> None:
-        outside[-1] -= time.perf_counter()
-
-    def timed(**inputs: Any) -> Any:
-        outside.append(-time.perf_counter())
-        sequences = generate(**inputs)
-        start()
-        return sequences
-
-    model.base_model.register_forward_pre_hook(start)
-    model.base_model.register_forward_hook(stop)
-    side.generate = timed
-    return outside
-
-
-def outside_body(run: Run) -> Iterator[Table]:
-    """The part of a beam search that is ours to shorten. It reads the host's clock, so it is for CPUs."""
-    work = run.load(run.models(DISTILGPT2)[0])
-    rows = []
-    sides = [Side(work.twin().generate), attached(work, default_head(run, work).index)]
-    # The clock's hooks would count as observers, which cost beams their shortcuts.
-    unobserved = _trust.body_of(work.model)
-    clocks = [_without_body(side, side.generate.__self__) for side in sides]  # type: ignore[attr-defined]
-    for beams in run.size((12, 48), (12,)):
-        inputs = work.sample_inputs(run.data, run.size(INPUTS, 1))
-        with mock.patch.object(_trust, "body_of", lambda _: unobserved):
-            duel(work, sides, inputs, 1, num_beams=beams, max_new_tokens=8)
-        for side, outside in zip(sides, clocks, strict=True):
-            side.seconds = outside[-len(inputs) :]
-        rows.append({"beams": beams, "target": 8} | _compared(*sides))
-    yield Table("outside-body", f"Beam search outside the model's layers, {work.label}", rows)
-
-
 def _compared(theirs: Side, ours: Side) -> dict[str, Any]:
     return {"speed-up": ours.speedup_over(theirs), "equal %": ours.equal_to(theirs), "hashed %": ours.hashed_percent}
 
@@ -112,29 +66,3 @@ def compiled(run: Run) -> Iterator[Table]:
             duel(work, sides, some, 1, cache_implementation="static", compile_config=config, max_new_tokens=32)
         rows.append({"work": f"{work.label}, {label}"} | _compared(*sides))
     yield Table("compiled", "Greedy generate() with a static cache, up to 32 tokens, both sides compiled", rows)
-
-
-def ways_in(run: Run) -> Iterator[Table]:
-    work = run.load(run.models(DISTILGPT2)[0])
-    index = default_head(run, work).index
-    inputs = work.sample_inputs(run.data, run.size(INPUTS, 1))
-    with LSHLogitsProcessor(model := work.twin(), index=index) as processor:
-        sides = [stock(work), Side(model.generate, processor, {"logits_processor": [processor]})]
-        duel(work, sides, inputs, 1)
-    rows = [{"work": f"{work.label}, through LSHLogitsProcessor"} | _compared(*sides)]
-
-    sides = [stock(work), attached(work, index)]
-    allowed = list(range(0, len(work.weights[0]), 2))
-    duel(work, sides, inputs, 1, prefix_allowed_tokens_fn=lambda *_: allowed)
-    rows.append({"work": f"{work.label}, half the words allowed by a list"} | _compared(*sides))
-
-    if not run.quick:
-        from torchao.quantization import Int8DynamicActivationInt8WeightConfig, quantize_
-
-        work = Workload.load(run.models(SMOLLM)[0], torch.float32, run.device)
-        index = default_head(run, work).index
-        quantize_(work.model.base_model, Int8DynamicActivationInt8WeightConfig())
-        sides = [stock(work), attached(work, index)]
-        duel(work, sides, inputs, 1, max_new_tokens=_TOKENS)
-        rows.append({"work": f"{work.label}, an int8 body"} | _compared(*sides))
-    yield Table("ways-in", "Other ways of calling a greedy generate(), over stock called the same way", rows)

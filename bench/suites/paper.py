@@ -49,7 +49,8 @@ def _outcome(side: Side, theirs: Side, references: list[str] | None) -> dict[str
     }
 
 
-def _methods(run: Run, work: Workload) -> Table:
+def paper_methods(run: Run) -> Iterator[Table]:
+    work = run.load(T5)
     (prompts, references) = _sorted_lines(run, work, run.size(200, 2))
     (weight, bias) = work.weights
     indexes = {method: default_head(run, work, method=method).index for method in ("wta", "sign")}
@@ -64,10 +65,11 @@ def _methods(run: Run, work: Workload) -> Table:
         for name, side in sides.items()
     ]
     title = f"{work.label}, {_BEAMS} beams, {len(prompts)} lines in batches of {_BATCH}"
-    return Table("paper-methods", title, [*rows, _PAPER_METHOD])
+    yield Table("paper-methods", title, [*rows, _PAPER_METHOD])
 
 
-def _beams(run: Run, work: Workload) -> Table:
+def paper_beams(run: Run) -> Iterator[Table]:
+    work = run.load(T5)
     (prompts, references) = _sorted_lines(run, work, run.size(2 * INPUTS, 1))
     rows = []
     theirs, ours = sides = [stock(work), attached(work, default_head(run, work, method="wta").index)]
@@ -75,10 +77,11 @@ def _beams(run: Run, work: Workload) -> Table:
         duel(work, sides, prompts, _BATCH, num_beams=beams)
         row = {"beams": beams} | _outcome(ours, theirs, references)
         rows.append(row | {"paper's speed-up": speedup, "paper's BLEU loss": loss})
-    return Table("paper-beams", f"wta on {work.label}, {len(prompts)} lines in batches of {_BATCH}", rows)
+    yield Table("paper-beams", f"wta on {work.label}, {len(prompts)} lines in batches of {_BATCH}", rows)
 
 
-def _settings(run: Run, work: Workload) -> Table:
+def paper_settings(run: Run) -> Iterator[Table]:
+    work = run.load(T5)
     (weight, bias) = work.weights
     states = tuning_states(run, work)
     usual = default_head(run, work, method="wta").index.settings
@@ -104,13 +107,7 @@ def _settings(run: Run, work: Workload) -> Table:
             | {"head speed-up": times["dense"][1].median / times["wta"][1].median}
             | recalls(search_all(hashed(head), steps), exact)
         )
-    return Table("paper-settings", f"wta's settings on {work.label}, {len(exact)} steps of {_BEAMS} beams", rows)
-
-
-def paper(run: Run) -> Iterator[Table]:
-    work = run.load(T5)
-    for experiment in (_methods, _beams, _settings):
-        yield experiment(run, work)
+    yield Table("paper-settings", f"wta's settings on {work.label}, {len(exact)} steps of {_BEAMS} beams", rows)
 
 
 def tradeoff(run: Run) -> Iterator[Table]:

@@ -130,36 +130,45 @@ def _states(run: Run, work: Workload) -> Tensor:
     return states[torch.randperm(len(states), generator=torch.Generator().manual_seed(0))].bfloat16()
 
 
+def _label(work: Workload) -> dict[str, Any]:
+    return {"head": f"{work.label}, {len(work.weights[0]):,} words"}
+
+
 def sampler(run: Run) -> Iterator[Table]:
-    table, costs = [], []
+    table = []
     targets: list[dict[str, Any]] = []
     for name in run.models(T5, SMOLLM, XLMR):
         work = run.load(name)
         head = _head(run, work)
         states = _states(run, work)
         products = _products(head)
-        label = {"head": f"{work.label}, {len(head.layer.weight):,} words"}
-        counts = _ROWS[: run.size(None, 2)]
-        rows = [label | _row(run, head, products, states, count) for count in counts]
+        rows = [_label(work) | _row(run, head, products, states, count) for count in _ROWS[: run.size(None, 2)]]
         table += rows
         for row, target in zip(rows[1:], _TARGETS.get(name, ()), strict=False):
-            targets.append(label | {"what": f"{row['rows']} rows, over any dense product, with bf16 instructions"})
-            targets[-1] |= {"measured": row["over any dense product"], "target": target}
-
-        beams = record(run, work, run.data.news()[: run.size(8, 1)], 8, 4)
-        beams = beams._replace(hidden=beams.hidden.bfloat16(), offsets=beams.offsets.float())
-        rows = [label | _costs(run, head, states, beams, count) for count in counts[1:]]
-        costs += rows
-        for step, target in _COSTS.items() if name in _TARGETS else ():
-            targets.append(
-                label | {"what": f"{step}, the most plain draws", "measured": max(row[step] for row in rows)}
-            )
-            targets[-1] |= {"target": target}
+            what = f"{row['rows']} rows, over any dense product, with bf16 instructions"
+            targets.append(_label(work) | {"what": what, "measured": row["over any dense product"], "target": target})
     title = "From bf16 states to tokens, at temperature 0.7, top_k 50 and top_p 0.9"
     yield Table("sampler", title, table, Plot("rows", "over a bf16 head", "head", logarithmic=True))
-    yield Table("sampler-costs", "The time of other steps, in such draws", costs)
     targets.append({"head": "64 words", "what": "ms for a call", "measured": _fixed_cost(run), "target": 0.115})
     yield Table("sampler-targets", "The same, beside the targets", targets)
+
+
+def sampler_costs(run: Run) -> Iterator[Table]:
+    table = []
+    targets: list[dict[str, Any]] = []
+    for name in run.models(T5, SMOLLM, XLMR):
+        work = run.load(name)
+        head = _head(run, work)
+        states = _states(run, work)
+        beams = record(run, work, run.data.news()[: run.size(8, 1)], 8, 4)
+        beams = beams._replace(hidden=beams.hidden.bfloat16(), offsets=beams.offsets.float())
+        rows = [_label(work) | _costs(run, head, states, beams, count) for count in _ROWS[1 : run.size(None, 2)]]
+        table += rows
+        for step, target in _COSTS.items() if name in _TARGETS else ():
+            targets.append(_label(work) | {"step": step, "measured": max(row[step] for row in rows), "target": target})
+    yield Table("sampler-costs", "The time of other steps, in plain draws", table)
+    if targets:
+        yield Table("sampler-costs-targets", "The most of each, beside the targets", targets)
 
 
 def logprobs(run: Run) -> Iterator[Table]:

@@ -64,8 +64,11 @@ def _sharing_rows(run: Run, work: Workload, heads: dict[str, LSHHead]) -> Iterat
 
 def stages(run: Run) -> Iterator[Table]:
     work = run.load(run.models(T5)[0])
-    heads = {method: default_head(run, work, method=method) for method in ("wta", "sign")}
-    rows = list(_stage_rows(run, work, heads["wta"], heads["sign"]))
+    rows = list(_stage_rows(run, work, default_head(run, work, method="wta"), default_head(run, work)))
     yield Table("stages", f"Time per stage, {work.label}, 12 beams, caches evicted before each", rows)
-    rows = list(_sharing_rows(run, work, {"wta": heads["wta"]}))
+
+
+def sharing(run: Run) -> Iterator[Table]:
+    work = run.load(run.models(T5)[0])
+    rows = list(_sharing_rows(run, work, {"wta": default_head(run, work, method="wta")}))
     yield Table("sharing", f"Shared candidates, {work.label}", rows, Plot("rows", "ms", "candidates", logarithmic=True))
