@@ -15,6 +15,7 @@ if not torch.cuda.is_available() and "ptx_rig" not in sys.modules:
 os.environ["TRITON_LSH_CACHE"] = "off"
 
 from triton_lsh.ops import _devices, _registry
+from triton_lsh.sampling import _race
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
@@ -86,10 +87,11 @@ def backend(request, use_backend):
 
 
 @pytest.fixture(autouse=True)
-def always_hash(request, monkeypatch):
-    """On some machines a tiny head's dense product would win the sampler's race."""
+def devices_always_hash(request, monkeypatch):
+    """On a GPU a tiny head's dense product would win the race. On a CPU, the race is as users get it."""
     if not request.node.get_closest_marker("racing"):
-        monkeypatch.setattr("triton_lsh.sampling._race._is_in_doubt", lambda *_: False)
+        usual = _race._is_in_doubt
+        monkeypatch.setattr(_race, "_is_in_doubt", lambda hidden, weight: hidden.is_cpu and usual(hidden, weight))
 
 
 @pytest.fixture(autouse=True)

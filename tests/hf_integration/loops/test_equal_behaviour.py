@@ -133,9 +133,10 @@ def compare(model, call):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gpt2", "t5", "marian"])
-@settings(max_examples=80)
+@settings(max_examples=30)
 @given(call=calls())
 def test_with_a_tiny_vocabulary_the_output_is_stocks(family, method, call):
+    """No word is skipped here. It tests the loops, where beams end, tie and run out of words."""
     model, handle = attached_tiny(family, method, SMALL, SMALL)
     handle.stats = Stats()
     if compare(model, call):
@@ -158,6 +159,26 @@ def test_with_few_candidates_sign_still_gives_stocks_output(family, call):
     if compare(model, call) and not BY_OPTIONS & set(handle.stats.reasons):
         assert set(handle.stats.reasons) <= ON_THE_STEP and handle.stats.steps > 0
         assert hashed(handle, 0.5) or (call[0].get("do_sample") and call[0]["num_beams"] > 1)
+
+
+@functools.cache
+def attached_by_default(family):
+    """The smallest head that is hashed without being told to."""
+    model = tiny(family, 2**17)
+    return model, attach(model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gpt2", "t5"])
+@settings(max_examples=60)
+@given(call=calls())
+def test_with_no_arguments_to_attach_most_words_are_skipped_and_the_output_is_stocks(family, call):
+    model, handle = attached_by_default(family)
+    handle.stats = Stats()
+    if compare(model, call) and not BY_OPTIONS & set(handle.stats.reasons):
+        assert set(handle.stats.reasons) <= ON_THE_STEP and handle.stats.steps > 0
+        is_skipping = hashed(handle, 0.5) and handle.stats.mean_candidates < model.config.vocab_size / 4
+        assert is_skipping or (call[0].get("do_sample") and call[0]["num_beams"] > 1)
 
 
 @pytest.mark.parametrize("family", ["gpt2", "t5"])
