@@ -38,10 +38,13 @@ from ..strip_products import (
 from .memory import facts_of, logits_of, peaks_of, query_of, terms_of
 from .records import BLOCK, load_floats, memory_at
 
-_BLOCKS_IN_A_TASK = 16
+_BLOCKS_IN_A_RUN = 4
+_BLOCKS_IN_A_TASK = WORDS * _BLOCKS_IN_A_RUN
 # Fewer rows than this wait on memory anyway, so their codes are not unpacked first.
 _MANY_ROWS = 3
-_IDS_BYTES = 8 * (BLOCK + 2 * WORDS)
+_WORDS_AHEAD = 4
+_IDS_BYTES = 8 * 3 * WORDS
+_RUN_SUMS_BYTES = 4 * WORDS * _MANY_ROWS * BLOCK
 
 
 @inlined
@@ -74,17 +77,6 @@ def _sum_strips(call: Any, block: int, strip: int, sums: int) -> None:
                 tile_products(strip, width, query_of(call, row), sums + 4 * (row * BLOCK + word), ahead, stride)
             else:
                 strip_products(strip, width, query_of(call, row), sums + 4 * (row * BLOCK + word), ahead, stride)
-
-
-@kernel
-def _sum_words(call: Any, block: int, sums: int) -> None:
-    ids = on_stack(_IDS_BYTES)
-    for place in range(BLOCK + 2 * WORDS):
-        longs(ids)[place] = min(block * BLOCK + place, call.vocabulary - 1)
-    for row in range(call.group.rows):
-        for at in range(0, BLOCK, WORDS):
-            out = sums + 4 * (row * BLOCK + at)
-            code_products(call.codes.codes, call.codes.width >> 1, ids + 8 * at, query_of(call, row), out)
 
 
 @kernel
@@ -138,6 +130,29 @@ def _finish(call: Any, block: int, sums: int) -> None:
         floats(peaks_of(call, row))[block] = largest(peak)
 
 
+@kernel
+def _scan_runs(call: Any, start: int) -> None:
+    """A task's blocks, for few rows. They are read as WORDS runs side by side, which memory serves sooner than one."""
+    ids = on_stack(_IDS_BYTES)
+    products = on_stack(64)
+    sums = on_stack(_RUN_SUMS_BYTES)
+    rows = call.group.rows
+    for leading in range(start, min(start + _BLOCKS_IN_A_RUN, call.blocks)):
+        for place in range(BLOCK):
+            for run in range(WORDS):
+                word = (leading + run * _BLOCKS_IN_A_RUN) * BLOCK + place
+                longs(ids)[run] = min(word, call.vocabulary - 1)
+                longs(ids)[2 * WORDS + run] = min(word + _WORDS_AHEAD, call.vocabulary - 1)
+            for row in range(rows):
+                code_products(call.codes.codes, call.codes.width >> 1, ids, query_of(call, row), products)
+                for run in range(WORDS):
+                    ints(sums)[(run * rows + row) * BLOCK + place] = ints(products)[run]
+        for run in range(WORDS):
+            block = leading + run * _BLOCKS_IN_A_RUN
+            if block < call.blocks:
+                _finish(call, block, sums + 4 * run * rows * BLOCK)
+
+
 @stage
 def scan(thread: int, call: Any) -> None:
     memory = memory_at(call.memory)
@@ -147,14 +162,15 @@ def scan(thread: int, call: Any) -> None:
         take_tiles()
     start = take_next(call.group.next) * _BLOCKS_IN_A_TASK
     while start < call.blocks:
-        for block in range(start, min(start + _BLOCKS_IN_A_TASK, call.blocks)):
-            if call.codes.bits < 4:
-                _sum_planes(call, block, sums)
-            elif call.group.rows < _MANY_ROWS:
-                _sum_words(call, block, sums)
-            else:
-                _sum_strips(call, block, strip, sums)
-            _finish(call, block, sums)
+        if call.codes.bits == 4 and call.group.rows < _MANY_ROWS:
+            _scan_runs(call, start)
+        else:
+            for block in range(start, min(start + _BLOCKS_IN_A_TASK, call.blocks)):
+                if call.codes.bits < 4:
+                    _sum_planes(call, block, sums)
+                else:
+                    _sum_strips(call, block, strip, sums)
+                _finish(call, block, sums)
         start = take_next(call.group.next) * _BLOCKS_IN_A_TASK
     if call.codes.tiles:
         release_tiles()
