@@ -21,7 +21,7 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 
 from triton_lsh._gpu.runtime import try_a_launch
 from triton_lsh._gpu.search.records import TILE
-from triton_lsh._gpu.search.scan import Codes
+from triton_lsh._gpu.search.scan import Scanned
 from triton_lsh.ops._registry import OPERATIONS, flattened
 from triton_lsh.ops._request import NoiseSource, Question, Request, RowSettings, ScoreKind, Settings, WordEdits
 from triton_lsh.ops._word_sums import stripes_of
@@ -122,7 +122,7 @@ def compile_launch(kernel, args, kwargs, target):
     backend = make_backend(target)
     if target.backend != "cuda":
         kwargs = {name: value for name, value in kwargs.items() if name != "maxnreg"}
-        args = [arg._replace(PTX=triton.language.constexpr(False)) if isinstance(arg, Codes) else arg for arg in args]
+        args = [arg._replace(PTX=triton.language.constexpr(False)) if isinstance(arg, Scanned) else arg for arg in args]
     bound, specialisation, options = create_function_from_signature(kernel.signature, kernel.params, backend)(
         *args, **kwargs
     )
@@ -162,7 +162,7 @@ def usage(compiled, target, args):
         # Registers are given out eight a thread at a time, and each program also takes 1 KiB of shared memory.
         programs = min(65536 // (-(-registers // 8) * 8 * 32 * warps), SHARED_BYTES[target] // (shared + 1024), 32)
         resident = min(programs * warps, 64)
-        for codes in (arg for arg in args if isinstance(arg, Codes)):
+        for codes in (arg for arg in args if isinstance(arg, Scanned)):
             # Every thread runs the loop's instructions, and one turn takes TILE words of DEPTH bytes.
             per_byte = len(matrix_loop(compiled)) * 32 * warps / (TILE.value * codes.DEPTH.value)
     return registers, shared, stack + local, bool(re.search("[.:]tf32", compiled.asm["ptx"])), -resident, per_byte

@@ -1,3 +1,5 @@
+from typing import NamedTuple
+
 import numpy as np
 from torch import Tensor
 
@@ -5,6 +7,13 @@ from ..ops._compact import LEVELS, REQUIRED_LEVEL
 from .runtime import array, tasks
 
 _TILE = 2048
+
+
+class Wanted(NamedTuple):
+    """The words that have `threshold` hits, or else the `minimum` best ones."""
+
+    threshold: int
+    minimum: int
 
 
 @tasks
@@ -22,8 +31,8 @@ def _best_of_rows(task: int, hit_counts: np.ndarray, is_frequent: np.ndarray, le
 
 @tasks
 def _pick(
-    item: int, every_level: np.ndarray, required: np.ndarray, threshold: int, minimum: int, histograms: np.ndarray,
-    ids: np.ndarray, passed: np.ndarray,
+    item: int, every_level: np.ndarray, required: np.ndarray, wanted: Wanted, histograms: np.ndarray, ids: np.ndarray,
+    passed: np.ndarray,
 ) -> None:  # fmt: skip
     levels = every_level[item]
     counts = histograms[item]
@@ -36,8 +45,8 @@ def _pick(
     passed[item] = 0
     for level in range(LEVELS):
         counts[level, 0] += counts[level, 1] + counts[level, 2] + counts[level, 3]
-        passed[item] += counts[level, 0] if level >= threshold else 0
-    room = min(max(passed[item], minimum), ids.shape[1])
+        passed[item] += counts[level, 0] if level >= wanted.threshold else 0
+    room = min(max(passed[item], wanted.minimum), ids.shape[1])
     cut = REQUIRED_LEVEL
     while cut > 0 and counts[cut, 0] < room:
         room -= counts[cut, 0]
@@ -73,4 +82,4 @@ def choose(
     levels, histograms = np.zeros((items, vocabulary), np.int32), np.zeros((items, LEVELS, 4), np.int32)
     listed = np.empty((items, 0), np.int64) if required is None else array(required)
     _best_of_rows(items * -(-vocabulary // _TILE), hit_counts, is_frequent, levels)
-    _pick(items, levels, listed, threshold, minimum, histograms, ids, passed)
+    _pick(items, levels, listed, Wanted(threshold, minimum), histograms, ids, passed)

@@ -1,7 +1,7 @@
 """Rescoring's inner loop: four rows of a weight matrix times a few states, summed in registers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from llvmlite import ir
@@ -34,10 +34,21 @@ def totals(builder: Any, vectors: list[Any]) -> Any:
     return vectors[0]
 
 
-def _emit(builder: Any, weight: Any, dtype: Any, dim: Any, words: Any, hidden: Any, out: Any, rows: int) -> None:
-    ids = [builder.load(builder.gep(words, [I64(place)])) for place in range(2 * WORDS)]
-    starts = [builder.gep(weight, [builder.mul(word, dim)]) for word in ids]
-    states = [builder.gep(hidden, [builder.mul(I64(row), dim)]) for row in range(rows)]
+class _Operands(NamedTuple):
+    """LLVM values: the length of a vector, and pointers."""
+
+    dim: Any
+    weight: Any
+    words: Any
+    hidden: Any
+    out: Any
+
+
+def _emit(builder: Any, given: _Operands, dtype: Any, rows: int) -> None:
+    dim = given.dim
+    ids = [builder.load(builder.gep(given.words, [I64(place)])) for place in range(2 * WORDS)]
+    starts = [builder.gep(given.weight, [builder.mul(word, dim)]) for word in ids]
+    states = [builder.gep(given.hidden, [builder.mul(I64(row), dim)]) for row in range(rows)]
     sums = [[cgutils.alloca_once_value(builder, _FLOATS(None)) for _ in range(WORDS)] for _ in range(rows)]
 
     def step(at: Any, load: Callable[[Any], Any]) -> None:
@@ -63,7 +74,9 @@ def _emit(builder: Any, weight: Any, dtype: Any, dim: Any, words: Any, hidden: A
             ),
         )
     for row, cells in enumerate(sums):
-        write(builder, builder.gep(out, [I64(row * WORDS)]), totals(builder, [builder.load(cell) for cell in cells]))
+        write(
+            builder, builder.gep(given.out, [I64(row * WORDS)]), totals(builder, [builder.load(cell) for cell in cells])
+        )
 
 
 def _for_rows(rows: int, formats: dict[int, Any]) -> Any:
@@ -80,7 +93,7 @@ def _for_rows(rows: int, formats: dict[int, Any]) -> Any:
             for candidate, dtype in formats.items():
                 with builder.if_then(builder.icmp_signed("==", args[1], I64(candidate))):
                     weight = builder.inttoptr(args[0], context.get_data_type(dtype).as_pointer())
-                    _emit(builder, weight, dtype, args[2], words, hidden, out, rows)
+                    _emit(builder, _Operands(args[2], weight, words, hidden, out), dtype, rows)
 
         return types.void(*[types.int64] * 6), build
 

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+from typing import NamedTuple
 
 import torch
 
@@ -13,9 +14,15 @@ _PAUSE_HARD = 2
 _start_team = ctypes.cast(getattr(_TORCH, "GOMP_parallel", 0), ctypes.c_void_p).value or 0
 
 
-def team() -> tuple[int, int]:
-    """The function that starts a team, and the team's size."""
-    return _start_team, torch.get_num_threads() if _start_team else 1
+class Team(NamedTuple):
+    """start: the address of the function that starts it."""
+
+    start: int
+    size: int
+
+
+def team() -> Team:
+    return Team(_start_team, torch.get_num_threads() if _start_team else 1)
 
 
 def _stay_on_one_thread() -> None:

@@ -6,11 +6,14 @@ from .levels import (
     LEVELS,
     REQUIRED_LEVEL,
     TILE,
+    Levels,
+    Required,
     chosen_in_tile,
     count_before,
     count_levels,
     find_cut,
-    scratch,
+    new_levels,
+    required_of,
     write_ids,
 )
 from .runtime import OPTIONS, launched, split_program
@@ -18,33 +21,31 @@ from .runtime import OPTIONS, launched, split_program
 
 @launched
 @triton.jit
-def hit_levels_kernel(
-    hit_counts: tl.tensor, required: tl.tensor, levels: tl.tensor, tile_counts: tl.tensor, counts: tl.tensor,
-    rows: int, vocabulary: int, required_count: int,
-) -> None:  # fmt: skip
+def hit_levels_kernel(hit_counts: tl.tensor, required: Required, levels: Levels, rows: int) -> None:
+    vocabulary = levels.vocabulary
     item, tile = split_program(tl.cdiv(vocabulary, TILE))
     word = tile * TILE + tl.arange(0, TILE)
     level = tl.zeros([TILE], tl.int32)
     for row in range(rows):
         hits = tl.load(hit_counts + (item * rows + row) * vocabulary + word, mask=word < vocabulary, other=0)
         level = tl.maximum(level, tl.minimum(hits, REQUIRED_LEVEL - 1))
-    count_levels(level, item, tile, vocabulary, required, required_count, levels, tile_counts, counts)
+    count_levels(level, item, tile, required, levels)
 
 
 @launched
 @triton.jit
 def compact_kernel(
-    levels: tl.tensor, tile_counts: tl.tensor, counts: tl.tensor, ids: tl.tensor, passed: tl.tensor,
-    vocabulary: int, threshold: int, capacity: int, minimum: int,
-) -> None:  # fmt: skip
-    tiles = tl.cdiv(vocabulary, TILE)
+    levels: Levels, ids: tl.tensor, passed: tl.tensor, threshold: int, capacity: int, minimum: int
+) -> None:
+    tiles = tl.cdiv(levels.vocabulary, TILE)
     item, tile = split_program(tiles)
-    passing, total, cut, ties = find_cut(counts, item, vocabulary, threshold, capacity, minimum)
-    tl.store(passed + item, passing, mask=tile == 0)
-    before = count_before(tile_counts, item, tile, tiles, cut)
-    tied_before = count_before(tile_counts, item, tile, tiles, tl.maximum(cut - 1, 0)) - before
-    _, chosen = chosen_in_tile(levels, item, tile, vocabulary, cut, ties - tied_before)
-    write_ids(ids + item * capacity, chosen, tile, tiles, before + tl.minimum(tied_before, ties), total, capacity)
+    cut = find_cut(levels, item, threshold, capacity, minimum)
+    tl.store(passed + item, cut.passing, mask=tile == 0)
+    before = count_before(levels.tile_counts, item, tile, tiles, cut.level)
+    tied_before = count_before(levels.tile_counts, item, tile, tiles, tl.maximum(cut.level - 1, 0)) - before
+    _, chosen = chosen_in_tile(levels, item, tile, cut.level, cut.ties - tied_before)
+    start = before + tl.minimum(tied_before, cut.ties)
+    write_ids(ids + item * capacity, chosen, tile, tiles, start, cut.total, capacity)
 
 
 def launch(
@@ -57,19 +58,7 @@ def launch(
     passed: Tensor,
 ) -> None:
     items, rows, vocabulary = hit_counts.shape
-    tiles, levels, tile_counts = scratch(items, vocabulary, ids.device)
-    counted = levels, tile_counts, hit_counts.new_zeros((items, LEVELS.value))
-    required_count = 0 if required is None else required.shape[1]
-    hit_levels_kernel[(items * tiles,)](
-        hit_counts,
-        required if required_count else None,
-        *counted,
-        rows,
-        vocabulary,
-        required_count,
-        num_warps=8,
-        **OPTIONS,
-    )
-    compact_kernel[(items * tiles,)](
-        *counted, ids, passed, vocabulary, threshold, capacity, minimum, num_warps=8, **OPTIONS
-    )
+    levels = new_levels(hit_counts.new_zeros((items, LEVELS.value)), vocabulary)
+    grid = (items * triton.cdiv(vocabulary, TILE.value),)
+    hit_levels_kernel[grid](hit_counts, required_of(required), levels, rows, num_warps=8, **OPTIONS)
+    compact_kernel[grid](levels, ids, passed, threshold, capacity, minimum, num_warps=8, **OPTIONS)

@@ -4,6 +4,8 @@ The first launch counts each tile's words at or above every level, in `tile_coun
 The second reads the cut from `counts`, and its own place in the output from the earlier tiles' `tile_counts`.
 """
 
+from typing import NamedTuple
+
 import torch
 import triton
 import triton.language as tl
@@ -16,33 +18,61 @@ LEVELS = tl.constexpr(_compact.LEVELS)
 REQUIRED_LEVEL = tl.constexpr(_compact.REQUIRED_LEVEL)
 
 
-def scratch(items: int, vocabulary: int, device: torch.device) -> tuple[int, Tensor, Tensor]:
-    """The number of tiles, levels: [items, vocabulary] and tile_counts: [items, tiles, LEVELS], both int16."""
-    tiles = triton.cdiv(vocabulary, TILE.value)
-    levels = torch.empty((items, vocabulary), dtype=torch.int16, device=device)
-    return tiles, levels, levels.new_empty((items, tiles, LEVELS.value))
+class Levels(NamedTuple):
+    """of_words: [items, vocabulary] and tile_counts: [items, tiles, LEVELS], both int16. counts: [items, LEVELS]."""
+
+    of_words: Tensor
+    tile_counts: Tensor
+    counts: Tensor
+    vocabulary: int
+
+
+class Required(NamedTuple):
+    """ids: [items, length], the words that are listed whatever their hits."""
+
+    ids: Tensor | None
+    length: int
+
+
+class Cut(NamedTuple):
+    """How many words pass, and how many are listed; the lowest level that fits whole, and the room left under it."""
+
+    passing: tl.tensor
+    total: tl.tensor
+    level: tl.tensor
+    ties: tl.tensor
+
+
+def new_levels(counts: Tensor, vocabulary: int) -> Levels:
+    """counts: [items, LEVELS] int32, which must be zero by the first launch."""
+    items = counts.shape[0]
+    of_words = counts.new_empty((items, vocabulary), dtype=torch.int16)
+    tile_counts = of_words.new_empty((items, triton.cdiv(vocabulary, TILE.value), LEVELS.value))
+    return Levels(of_words, tile_counts, counts, vocabulary)
+
+
+def required_of(ids: Tensor | None) -> Required:
+    return Required(None, 0) if ids is None or not ids.numel() else Required(ids, ids.shape[1])
 
 
 @triton.jit
-def count_levels(
-    level: tl.tensor, item: tl.tensor, tile: tl.tensor, vocabulary: int,
-    required: tl.tensor, required_count: int, levels: tl.tensor, tile_counts: tl.tensor, counts: tl.tensor,
-) -> None:  # fmt: skip
+def count_levels(level: tl.tensor, item: tl.tensor, tile: tl.tensor, required: Required, levels: Levels) -> None:
+    vocabulary = levels.vocabulary
     word = tile * TILE + tl.arange(0, TILE)
-    levels += item * vocabulary
+    of_words = levels.of_words + item * vocabulary
     every_level = tl.arange(0, LEVELS)
-    own = tile_counts + (item * tl.cdiv(vocabulary, TILE) + tile) * LEVELS
-    # No race: this program alone touches its tile of `levels` and its row of `tile_counts`; barriers order its steps.
-    tl.store(levels + word, level, mask=word < vocabulary)
-    if required is not None:
+    own = levels.tile_counts + (item * tl.cdiv(vocabulary, TILE) + tile) * LEVELS
+    # No race: this program alone touches its tile of `of_words` and its row of `tile_counts`; barriers order its steps.
+    tl.store(of_words + word, level, mask=word < vocabulary)
+    if required.ids is not None:
         tl.debug_barrier()
-        for first in range(0, required_count, TILE):
+        for first in range(0, required.length, TILE):
             place = first + tl.arange(0, TILE)
-            wanted = tl.load(required + item * required_count + place, mask=place < required_count, other=-1)
+            wanted = tl.load(required.ids + item * required.length + place, mask=place < required.length, other=-1)
             mine = (wanted >= tile * TILE) & (wanted < tl.minimum((tile + 1) * TILE, vocabulary))
-            tl.store(levels + wanted, REQUIRED_LEVEL, mask=mine)
+            tl.store(of_words + wanted, REQUIRED_LEVEL, mask=mine)
         tl.debug_barrier()
-        level = tl.load(levels + word, mask=word < vocabulary, other=0, volatile=True).to(tl.int32)
+        level = tl.load(of_words + word, mask=word < vocabulary, other=0, volatile=True).to(tl.int32)
     # A tile holds only a few different levels, so they are counted one at a time, from the top.
     level = tl.where(word < vocabulary, level, -1)
     at_or_above = tl.zeros([LEVELS], tl.int32)
@@ -51,32 +81,30 @@ def count_levels(
         count = tl.sum((level == current).to(tl.int32))
         at_or_above += tl.where(every_level <= current, count, 0)
         # No race: integer additions commute, and `counts` is read by the next launch only.
-        tl.atomic_add(counts + item * LEVELS + current, count, sem="relaxed")
+        tl.atomic_add(levels.counts + item * LEVELS + current, count, sem="relaxed")
         current = tl.max(tl.where(level < current, level, -1))
     tl.store(own + every_level, at_or_above)
 
 
 @triton.jit
-def find_cut(
-    counts: tl.tensor, item: tl.tensor, vocabulary: int, threshold: int, capacity: int, minimum: int
-) -> tuple[tl.tensor, ...]:
-    """How many words pass, and how many are listed; the lowest level that fits whole, and the room left under it."""
+def find_cut(levels: Levels, item: tl.tensor, threshold: int, capacity: int, minimum: int) -> Cut:
     every_level = tl.arange(0, LEVELS)
-    at_or_above = tl.cumsum(tl.load(counts + item * LEVELS + every_level), 0, reverse=True)
+    at_or_above = tl.cumsum(tl.load(levels.counts + item * LEVELS + every_level), 0, reverse=True)
     passing = tl.sum(tl.where(every_level == threshold, at_or_above, 0))
-    total = tl.minimum(tl.minimum(tl.maximum(passing, minimum), capacity), vocabulary)
+    total = tl.minimum(tl.minimum(tl.maximum(passing, minimum), capacity), levels.vocabulary)
     cut = tl.sum((at_or_above > total).to(tl.int32))
     whole = tl.max(tl.where(at_or_above <= total, at_or_above, 0))
-    return passing, total, cut, total - whole
+    return Cut(passing, total, cut, total - whole)
 
 
 @triton.jit
 def chosen_in_tile(
-    levels: tl.tensor, item: tl.tensor, tile: tl.tensor, vocabulary: int, cut: tl.tensor, room: tl.tensor
+    levels: Levels, item: tl.tensor, tile: tl.tensor, cut: tl.tensor, room: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """The tile's words, and which are listed. The level under the cut fills `room`, lowest ids first."""
     word = tile * TILE + tl.arange(0, TILE)
-    level = tl.load(levels + item * vocabulary + word, mask=word < vocabulary, other=-2).to(tl.int32)
+    vocabulary = levels.vocabulary
+    level = tl.load(levels.of_words + item * vocabulary + word, mask=word < vocabulary, other=-2).to(tl.int32)
     tied = level == cut - 1
     return word, (level >= cut) | (tied & (tl.cumsum(tied.to(tl.int32), 0) <= room))
 

@@ -1,3 +1,5 @@
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -8,6 +10,14 @@ from .runtime import INF, INTERPRETED, LARGE_OPTIONS, ROWS, launched, split_prog
 HALF_DOT = tl.constexpr(not INTERPRETED)
 # Few words to a program, so that a short list still occupies many multiprocessors.
 WORDS = tl.constexpr(16)
+
+
+class Factors(NamedTuple):
+    hidden: Tensor
+    weight: Tensor
+    bias: Tensor | None
+    vocabulary: int
+    dim: int
 
 
 @triton.jit
@@ -36,18 +46,16 @@ def products(
 
 @launched
 @triton.jit
-def rescore_kernel(
-    hidden: tl.tensor, weight: tl.tensor, bias: tl.tensor, ids: tl.tensor, logits: tl.tensor,
-    rows: int, candidates: int, vocabulary: int, dim: int,
-) -> None:  # fmt: skip
+def rescore_kernel(given: Factors, ids: tl.tensor, logits: tl.tensor, rows: int, candidates: int) -> None:
     item, block = split_program(tl.cdiv(candidates, WORDS))
     column = block * WORDS + tl.arange(0, WORDS)
     end = (item + 1) * rows
     word = tl.load(ids + item * candidates + column, mask=column < candidates, other=-1)
-    word = tl.where((word >= 0) & (word < vocabulary), word, -1)
+    word = tl.where((word >= 0) & (word < given.vocabulary), word, -1)
     for first in range(0, rows, ROWS):
         row = item * rows + first + tl.arange(0, ROWS)
-        tile = tl.where((word >= 0)[:, None], products(hidden, tl.minimum(row, end - 1), weight, bias, word, dim), -INF)
+        sums = products(given.hidden, tl.minimum(row, end - 1), given.weight, given.bias, word, given.dim)
+        tile = tl.where((word >= 0)[:, None], sums, -INF)
         inside = (row < end)[None, :] & (column < candidates)[:, None]
         tl.store(logits + row[None, :] * candidates + column[:, None], tile, mask=inside)
 
@@ -55,4 +63,5 @@ def rescore_kernel(
 def launch(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None, logits: Tensor) -> None:
     items, rows, candidates = logits.shape
     programs = items * triton.cdiv(candidates, WORDS.value)
-    rescore_kernel[(programs,)](hidden, weight, bias, ids, logits, rows, candidates, *weight.shape, **LARGE_OPTIONS)
+    given = Factors(hidden, weight, bias, *weight.shape)
+    rescore_kernel[(programs,)](given, ids, logits, rows, candidates, **LARGE_OPTIONS)

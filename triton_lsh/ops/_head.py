@@ -62,10 +62,17 @@ def dense_logits(hidden: Tensor, head: Head, rounded: bool) -> Tensor:
     return after_product(head, products)
 
 
-def dropped_bits(head: Head, rounded: bool) -> tuple[int, int]:
+class DroppedBits(NamedTuple):
     """How many of an fp32 logit's bits rounding drops: at first, and from the late bias onwards."""
+
+    first: int
+    late: int
+
+
+def dropped_bits(head: Head, rounded: bool) -> DroppedBits:
     dropped = {torch.float16: 13, torch.bfloat16: 16}.get(head.weight.dtype, 0) if rounded else 0
-    return dropped, dropped if head.late_bias is None or head.late_bias.dtype == head.weight.dtype else 0
+    stays_rounded = head.late_bias is None or head.late_bias.dtype == head.weight.dtype
+    return DroppedBits(dropped, dropped if stays_rounded else 0)
 
 
 def rounding_slack(head: Head, rounded: bool) -> float:

@@ -20,6 +20,8 @@ SCALES = 1
 ERRORS = 4
 CROWDS = 7
 TERMS = 8
+# Where those of all four bits are, from SCALES and ERRORS, and in `ratios`.
+FINEST = 2
 # Fewer words than this share their signs by chance.
 _LEAST_CROWD = 4
 PLANES = 2

@@ -120,7 +120,7 @@ class Launcher:
                 first_word=noise.first_word,
             ),
             out=Results._make(map(Tensor.data_ptr, found)),
-            memory=SCRATCH.memory_for(Sizes(self.group_rows, team()[1], blocks, width, question.best)),
+            memory=SCRATCH.memory_for(Sizes(self.group_rows, team().size, blocks, width, question.best)),
             vocabulary=vocabulary,
             blocks=blocks,
         )

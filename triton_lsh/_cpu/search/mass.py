@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...ops import _bounds
-from ...ops._sign_layout import CROWDS, ERRORS
+from ...ops._sign_layout import CROWDS, ERRORS, FINEST
 from ..runtime import kernel, on_stack
 from ..simd import LANES, doubles, exp, floats, fma, if_less, load, load_all, longs, not_below, splat, store_all, total
 from .memory import facts_of, terms_of
@@ -52,7 +52,7 @@ def _sum_light(call: Any, walk: Any, floor: float, masses: Any, scatters: Any) -
     edge = splat(max(floor, LOWEST))
     zero = splat(0.0)
     logits = floats(walk.logits)
-    errors = floats(terms_of(call, ERRORS + 2))
+    errors = floats(terms_of(call, ERRORS + FINEST))
     crowds = floats(terms_of(call, CROWDS))
     factor, divisor = splat(_bounds.DEVIATIONS * facts_of(call, walk.row).spread), splat(walk.divisor)
     block_weights, block_shares = floats(on_stack(_BLOCK_BYTES)), floats(on_stack(_BLOCK_BYTES))

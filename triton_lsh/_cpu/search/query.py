@@ -6,6 +6,7 @@ import numpy as np
 
 from ...ops._bounds import DEVIATIONS
 from ...ops._sign_codes import QUERY_LIMIT
+from ...ops._sign_layout import FINEST
 from ..float_products import FP32, ROWS, WORDS, fp32_row, fp32_rows
 from ..plane_sums import TABLE_LIMIT
 from ..runtime import inlined, kernel, on_stack, stage
@@ -165,9 +166,9 @@ def round_query(row: int, call: Any) -> None:
     scale = call.head.scale
     facts.step = step
     facts.zero = 15 * zero
-    facts.spread = np.sqrt(squares + residue * ratios[2] * ratios[2]) * scale
+    facts.spread = np.sqrt(squares + residue * ratios[FINEST] * ratios[FINEST]) * scale
     # By Cauchy-Schwarz, neither the word's rounding nor the query's moves an estimate past error * certain.
-    certain = np.sqrt(width) * (np.sqrt(squares) + np.sqrt(residue) * ratios[2]) * scale
+    certain = np.sqrt(width) * (np.sqrt(squares) + np.sqrt(residue) * ratios[FINEST]) * scale
     facts.bound = certain if call.question.certified else DEVIATIONS * facts.spread
     facts.scan_step = facts.step
     facts.scan_zero = facts.zero

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...ops._bounds import CHECKED_WORDS, STALE_SQUARES
 from ...ops._head import SUM_SLACK
-from ...ops._sign_layout import ERRORS, PRIORS, SCALES
+from ...ops._sign_layout import ERRORS, FINEST, PRIORS, SCALES
 from ..code_products import code_products
 from ..float_products import WORDS
 from ..rounding import rounded
@@ -65,8 +65,9 @@ def _refine(call: Any, walk: Any, words: int, count: int, as_bounds: bool) -> No
     facts = facts_of(call, walk.row)
     sums = on_stack(64)
     length = call.codes.width >> 1
-    scales, priors = floats(terms_of(call, SCALES + 2)), floats(terms_of(call, PRIORS))
-    errors, coarse_errors = floats(terms_of(call, ERRORS + 2)), floats(terms_of(call, ERRORS + (call.codes.bits >> 1)))
+    scales, priors = floats(terms_of(call, SCALES + FINEST)), floats(terms_of(call, PRIORS))
+    errors = floats(terms_of(call, ERRORS + FINEST))
+    coarse_errors = floats(terms_of(call, ERRORS + (call.codes.bits >> 1)))
     for place in range(count):
         if place % WORDS == 0:
             code_products(call.codes.codes, length, words + 8 * place, query_of(call, walk.row), sums)
@@ -96,7 +97,7 @@ def _check(call: Any, walk: Any, word: int, product: Any) -> None:
     logit = _after_product(call.head, product, word, 0, 0)
     estimate = floats(walk.logits)[word]
     facts = facts_of(call, walk.row)
-    deviation = floats(terms_of(call, ERRORS + 2))[word] * facts.spread
+    deviation = floats(terms_of(call, ERRORS + FINEST))[word] * facts.spread
     deviation += SUM_SLACK * (abs(logit) + abs(facts.constant)) + 1e-20
     walk.squares += (logit - estimate) / deviation * (logit - estimate) / deviation
     walk.checked += 1

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ...ops._head import Head, dense_logits, dropped_bits
 from ...ops._request import Found, Request
-from ...ops._sign_layout import ERRORS, SignLayout
+from ...ops._sign_layout import ERRORS, FINEST, SignLayout
 from ..rounding import rescoring
 from ..runtime import LARGE_OPTIONS, NVIDIA, ceiling
 from .logits import launch as launch_on_logits
 from .plan import EXACT_ROOM, Plan
 from .prepare import COLUMNS, PARTS, Projecting, Queries
 from .records import MEMBERS, TILE, Rows, Source
-from .scan import Codes, scan_kernel
+from .scan import Scanned, scan_kernel
 
 
 def launch(hidden: Tensor, head: Head, layout: SignLayout, request: Request, *results: Tensor) -> None:
@@ -44,17 +44,19 @@ def launch(hidden: Tensor, head: Head, layout: SignLayout, request: Request, *re
     is_edited = plan.rules.EDITED.value
     together = 16 if rows <= 16 or is_edited else 32
     shape = map(tl.constexpr, (together, 32 if width % 128 else 64, NVIDIA))
-    codes = Codes(layout.codes.view(torch.int8), layout.terms, layout.ratios, layout.terms.shape[1], *shape)
+    scanned = Scanned(
+        queries, layout.codes.view(torch.int8), layout.terms, layout.ratios, layout.terms.shape[1], *shape
+    )
     scan_kernel[(ceiling(rows, together) * plan.groups * MEMBERS.value // TILE.value,)](
-        queries, codes, exact, plan.rules, plan.asked, estimated, plan.work, plan.found.logits,
+        scanned, exact, plan.rules, plan.asked, estimated, plan.work, plan.found.logits,
         num_warps=8 if is_edited else 4, num_stages=3, **LARGE_OPTIONS,
     )  # fmt: skip
 
     # The first round keeps its lists where the second keeps its logits.
-    dtype = head.weight.dtype if dropped_bits(head, rounded)[1] else torch.float32
+    dtype = head.weight.dtype if dropped_bits(head, rounded).late else torch.float32
     cells = max(plan.groups * MEMBERS.value * dtype.itemsize // 4, 4 * EXACT_ROOM)
     memory = plan.empty(rows, cells, dtype=torch.int32)
-    plan.run_round(Source(exact, layout.terms[ERRORS + 2], None), estimated, plan.lists(memory))
+    plan.run_round(Source(exact, layout.terms[ERRORS + FINEST], None), estimated, plan.lists(memory))
 
     logits = memory.view(dtype)
     source = Source(exact, None, Rows(logits, logits.stride(0), vocabulary), tl.constexpr(True))

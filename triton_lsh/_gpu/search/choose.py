@@ -11,8 +11,19 @@ import triton.language as tl
 from ...ops import _bounds, _request
 from ..keys import kth_best
 from ..runtime import INF
-from .groups import DEVIATIONS, Floors, Groups, estimated_mass, leaders, mass_deviation, opened, read_groups, share
-from .records import FACTS, FLOORS, HUGE, SPREAD, Asked, Rules, Source, Summaries, Work
+from .groups import (
+    DEVIATIONS,
+    Chosen,
+    Floors,
+    Groups,
+    estimated_mass,
+    leaders,
+    mass_deviation,
+    opened,
+    read_groups,
+    share,
+)
+from .records import FACTS, FLOORS, HUGE, SPREAD, Asked, Job, Rules, Source, Summaries, Work
 from .rules import Own, gumbel_bound, settings_of
 
 LOGITS, DRAW = tl.constexpr(int(_request.ScoreKind.LOGITS)), tl.constexpr(int(_request.ScoreKind.DRAW))
@@ -55,7 +66,8 @@ def _fold(kept: Summaries, rules: Rules, own: Own, row: tl.tensor) -> Lanes:
             logits = tl.maximum(logits, tl.load(kept.logit + place, mask=real, other=-HUGE) if rules.EDITED else score)
             scores = tl.maximum(scores, score)
             if kept.luckiest is not None:
-                luck = gumbel_bound(rules, row, leaders(kept, rules, row, group, real)[0])
+                word, _ = leaders(kept, rules, row, group, real)
+                luck = gumbel_bound(rules, row, word)
                 # The bound is at most this much too high, unless the noise is so large that the word hardly wins.
                 keys = tl.maximum(keys, score + (luck - 0.1 - 2 * tl.exp(-2 * luck)) * own.divisor)
     return Lanes(logits, scores, keys)
@@ -131,32 +143,31 @@ def _for_accuracy(
 
 
 @triton.jit
-def _with_mass(
-    source: Source, kept: Summaries, rules: Rules, asked: Asked, row: tl.tensor, lanes: Lanes, sample: Groups,
-    first: Floors, accuracy: tl.tensor,
-) -> Floors:  # fmt: skip
+def _with_mass(job: Job, row: tl.tensor, lanes: Lanes, sample: Groups, first: Floors, accuracy: tl.tensor) -> Floors:
     """Lower the floors until the sample says that the mass is accurate enough, and that a nucleus is listed whole."""
-    own = settings_of(rules, asked, row)
-    weight = tl.maximum(kept.groups / _LANES, 1.0)
+    own = settings_of(job.rules, job.asked, row)
+    weight = tl.maximum(job.kept.groups / _LANES, 1.0)
     raw_total, total = _log_total(lanes.logits, own.raw_divisor), _log_total(lanes.scores, own.divisor)
-    is_needed = needs_edited_mass(own, asked)
+    is_needed = needs_edited_mass(own, job.asked)
     is_nucleus = (own.top_k == 0) & (own.top_p < 1) & (own.min_p == 0)
     mass = tl.where(is_needed, total - own.divisor * _MASS_DEPTH, INF)
     score = first.score
-    if asked.NORMALISED:
+    if job.asked.NORMALISED:
         mass = tl.minimum(mass, raw_total - own.raw_divisor * _MASS_DEPTH)
     attempts = tl.full([], _ATTEMPTS, tl.int32)
     while attempts > 0:
-        chosen = opened(sample, kept, rules, own, row, Floors(score, first.logit, first.key, mass, first.checked))
+        chosen = opened(
+            sample, job.kept, job.rules, own, row, Floors(score, first.logit, first.key, mass, first.checked)
+        )
         for_mass, for_top_p = tl.zeros([], tl.float32), tl.zeros([], tl.float32)
-        if asked.NORMALISED:
+        if job.asked.NORMALISED:
             rest = estimated_mass(sample, chosen, raw_total, own.raw_divisor, True) * weight
-            for_mass = _for_accuracy(source, sample, rest, mass, raw_total, own.raw_divisor, asked.accuracy)
-        if kept.edited_rest is not None:
+            for_mass = _for_accuracy(job.source, sample, rest, mass, raw_total, own.raw_divisor, job.asked.accuracy)
+        if job.kept.edited_rest is not None:
             rest = estimated_mass(sample, chosen, total, own.divisor, False) * weight
-            deeper = _for_accuracy(source, sample, rest, mass, total, own.divisor, accuracy)
+            deeper = _for_accuracy(job.source, sample, rest, mass, total, own.divisor, accuracy)
             for_mass = tl.where(is_needed, tl.maximum(for_mass, deeper), for_mass)
-            above = sample.score >= score, sample.heaviest - sample.deviation * DEVIATIONS >= score
+            above = Chosen(sample.score >= score, sample.heaviest - sample.deviation * DEVIATIONS >= score)
             beneath = tl.sum(estimated_mass(sample, above, total, own.divisor, False)) * weight
             for_top_p = tl.where(is_nucleus, _deeper(beneath / (0.7 * (1 - own.top_p))) * own.divisor, 0.0)
         mass -= for_mass
@@ -166,30 +177,32 @@ def _with_mass(
 
 
 @triton.jit
-def choose_floors(source: Source, kept: Summaries, rules: Rules, asked: Asked, work: Work, row: tl.tensor) -> None:
+def choose_floors(job: Job, row: tl.tensor) -> None:
     """No race: the row's floors and its list's size are this program's alone in this phase."""
-    own = settings_of(rules, asked, row)
-    spread = spread_of(source, work, row)
-    lanes = _fold(kept, rules, own, row)
+    own = settings_of(job.rules, job.asked, row)
+    spread = spread_of(job.source, job.work, row)
+    lanes = _fold(job.kept, job.rules, own, row)
     lane = tl.arange(0, _LANES)
-    group = lane // _RUN * tl.maximum(kept.groups // _RUN, _LANES // _RUN) // (_LANES // _RUN) * _RUN + lane % _RUN
-    sample = read_groups(source, kept, rules, row, group, group < kept.groups, spread)
+    group = lane // _RUN * tl.maximum(job.kept.groups // _RUN, _LANES // _RUN) // (_LANES // _RUN) * _RUN + lane % _RUN
+    sample = read_groups(job.source, job.kept, job.rules, row, group, group < job.kept.groups, spread)
     deviation = tl.zeros([], tl.float32)
-    if source.errors is not None:
+    if job.source.errors is not None:
         # The best words tend to have somewhat larger errors than the others.
-        deviation = 1.2 * tl.sqrt(tl.sum(sample.deviation * sample.deviation) / tl.minimum(kept.groups, _LANES))
-    floors = _first_floors(source, asked, own, lanes, deviation)
-    if kept.heaviest is not None:
+        deviation = 1.2 * tl.sqrt(tl.sum(sample.deviation * sample.deviation) / tl.minimum(job.kept.groups, _LANES))
+    floors = _first_floors(job.source, job.asked, own, lanes, deviation)
+    if job.kept.heaviest is not None:
         accuracy = (
-            asked.accuracy if asked.REPORT == DRAW else tl.rsqrt(tl.cast(work.rows, tl.float32)) * _TOP_P_ACCURACY
+            job.asked.accuracy
+            if job.asked.REPORT == DRAW
+            else tl.rsqrt(tl.cast(job.work.rows, tl.float32)) * _TOP_P_ACCURACY
         )
-        floors = _with_mass(source, kept, rules, asked, row, lanes, sample, floors, accuracy)
+        floors = _with_mass(job, row, lanes, sample, floors, accuracy)
 
     # A state that is not finite has no estimates, and no floor tells words apart that all tie. Then nothing is listed.
     has_floors = (spread < 1e18) & ~own.is_flat & (floors.score < INF)
     for field in tl.static_range(5):
-        tl.store(work.facts + row * FACTS + FLOORS + field, tl.where(has_floors, floors[field], INF))
-    tl.store(work.sizes + row, 0)
+        tl.store(job.work.facts + row * FACTS + FLOORS + field, tl.where(has_floors, floors[field], INF))
+    tl.store(job.work.sizes + row, 0)
 
 
 @triton.jit

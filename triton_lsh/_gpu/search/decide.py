@@ -10,7 +10,7 @@ from ..keys import kth_best, place_of, score_of
 from ..runtime import INF
 from .choose import DRAW, LOGITS, floors_of, needs_edited_mass, spread_of
 from .groups import Floors, mass_deviation
-from .lists import EDITED, KEPT, LANES, RAW, Context, Entries, first_best, read, sort_best, tally
+from .lists import EDITED, KEPT, LANES, RAW, Context, Entries, Pivot, Weighing, first_best, read, sort_best, tally
 from .records import (
     EDITED_SUMS,
     MEMBERS,
@@ -18,9 +18,9 @@ from .records import (
     RAW_SUMS,
     SCORED,
     Asked,
+    Job,
     Lists,
     Rows,
-    Rules,
     Source,
     Summaries,
     Work,
@@ -41,6 +41,15 @@ class Mass(NamedTuple):
     peak: tl.tensor
     total: tl.tensor
     deviation: tl.tensor
+
+
+class Limits(NamedTuple):
+    """Of a row's scores: the best, the lowest that is kept, the one from which all are listed, and their divisor."""
+
+    best: tl.tensor
+    edge: tl.tensor
+    floor: tl.tensor
+    divisor: tl.tensor
 
 
 @triton.jit
@@ -94,7 +103,7 @@ def _floor_of_list(listed: Entries, at: Context, asked: Asked) -> tl.tensor:
     own = at.own
     lanes = tl.full([LANES], -INF, tl.float32)
     for first in range(0, listed.size, LANES):
-        lanes = tl.maximum(lanes, read(listed, at, first, EDITED)[0])
+        lanes = tl.maximum(lanes, read(listed, at, first, EDITED).numbers)
     floor = kth_best(lanes, tl.maximum(tl.maximum(own.top_k, asked.best), 1))
     return tl.where(own.samples & (own.top_k == 0), -INF, floor)
 
@@ -116,7 +125,7 @@ def _mass(
     FIRST: tl.constexpr = RAW_SUMS if VIEW == RAW else EDITED_SUMS
     divisor = at.own.raw_divisor if VIEW == RAW else at.own.divisor
     floor = floors.logit if VIEW == RAW else floors.score
-    total = tally(listed, at, (tl.full([], -INF, tl.float32), 0), (peak, divisor), VIEW).mass
+    total = tally(listed, at, Pivot(tl.full([], -INF, tl.float32), 0), Weighing(peak, divisor), VIEW).mass
     deviation = tl.zeros([], tl.float32)
     if SUMMED:
         factor = tl.where(floor > -INF, tl.exp((floor - peak) / divisor), 0.0)
@@ -155,59 +164,59 @@ def _reported(values: tl.tensor, asked: Asked, mass: Mass, divisor: tl.tensor, r
 
 
 @triton.jit
-def _write_best(out: tl.tuple, asked: Asked, item: tl.tensor, rank: tl.tensor, best: tl.tuple, words: int) -> None:
-    """best: scores, and their places among the item's rows and words."""
-    scores, place = best
+def _write_best(job: Job, item: tl.tensor, rank: tl.tensor, scores: tl.tensor, place: tl.tensor) -> None:
+    """place: among the item's rows and words."""
+    words = job.rules.vocabulary
     place = tl.where(scores == -INF, 0, place)
-    at = item * asked.best + rank
-    tl.store(out.best_scores + at, scores, mask=rank < asked.best)
-    tl.store(out.best_rows + at, place // words, mask=rank < asked.best)
-    tl.store(out.best_words + at, tl.where((scores == -INF) & asked.DRAWS, -1, place % words), mask=rank < asked.best)
+    at = item * job.asked.best + rank
+    tl.store(job.out.best_scores + at, scores, mask=rank < job.asked.best)
+    tl.store(job.out.best_rows + at, place // words, mask=rank < job.asked.best)
+    tl.store(
+        job.out.best_words + at,
+        tl.where((scores == -INF) & job.asked.DRAWS, -1, place % words),
+        mask=rank < job.asked.best,
+    )
 
 
 @triton.jit
-def _list_best(
-    entries: Entries, at: Context, asked: Asked, work: Work, out: tl.tuple, mass: Mass, limits: tl.tuple
-) -> tl.tensor:
+def _list_best(job: Job, entries: Entries, at: Context, mass: Mass, limits: Limits) -> tl.tensor:
     """Write the row's best words. Returns whether they are known to be that: none lies under the floor."""
-    VIEW: tl.constexpr = RAW if asked.REPORT == LOGITS else KEPT
-    best, edge, floor, divisor = limits
-    spare = _start(work.spare, at.row)
+    VIEW: tl.constexpr = RAW if job.asked.REPORT == LOGITS else KEPT
+    spare = _start(job.work.spare, at.row)
     row = at.row
     words = at.rules.vocabulary
-    count = sort_best(entries, at, asked.best, spare, best, VIEW)
-    for first in range(0, asked.best, LANES):
+    count = sort_best(entries, at, job.asked.best, spare, limits.best, VIEW)
+    for first in range(0, job.asked.best, LANES):
         rank = first + tl.arange(0, LANES)
         key = tl.load(spare + rank, mask=rank < count, other=0)
         scores = tl.where(
-            (rank < count) & (score_of(key) >= edge), _reported(score_of(key), asked, mass, divisor, row), -INF
+            (rank < count) & (score_of(key) >= limits.edge),
+            _reported(score_of(key), job.asked, mass, limits.divisor, row),
+            -INF,
         )
-        if asked.SHARED:
-            tl.store(work.offered_scores + row * asked.best + rank, scores, mask=rank < asked.best)
-            place = tl.where(rank < count, row % asked.beams * words + place_of(key), -1)
-            tl.store(work.offered_places + row * asked.best + rank, place, mask=rank < asked.best)
+        if job.asked.SHARED:
+            tl.store(job.work.offered_scores + row * job.asked.best + rank, scores, mask=rank < job.asked.best)
+            place = tl.where(rank < count, row % job.asked.beams * words + place_of(key), -1)
+            tl.store(job.work.offered_places + row * job.asked.best + rank, place, mask=rank < job.asked.best)
         else:
-            _write_best(out, asked, row, rank, (scores, place_of(key)), words)
+            _write_best(job, row, rank, scores, place_of(key))
     last = score_of(tl.load(spare + count - 1, mask=count > 0, other=0))
-    return (floor == -INF) | (edge >= floor) | ((count == asked.best) & (last >= floor))
+    return (limits.floor == -INF) | (limits.edge >= limits.floor) | ((count == job.asked.best) & (last >= limits.floor))
 
 
 @triton.jit
-def _answer(
-    listed: Entries, at: Context, asked: Asked, summaries: Summaries, lists: Lists, work: Work, out: tl.tuple,
-    floors: Floors,
-) -> tl.tensor:  # fmt: skip
+def _answer(job: Job, listed: Entries, at: Context, floors: Floors) -> tl.tensor:
     """Write the row's results, and return whether its list was enough for them."""
     own = at.own
     row = at.row
     zero = tl.zeros([], tl.float32)
     floor = floors.score
-    key_floor = floors.key if summaries.luckiest is not None else zero + INF
-    kept = _keep(listed, at, lists, floor, key_floor)
+    key_floor = floors.key if job.kept.luckiest is not None else zero + INF
+    kept = _keep(listed, at, job.lists, floor, key_floor)
     best, token = first_best(kept, at, KEPT)
     is_finite = tl.abs(best) < INF
     decided = best >= floor
-    close = ~is_finite & asked.DRAWS
+    close = ~is_finite & job.asked.DRAWS
     score = best
     edge = zero - INF
     if at.source.errors is not None:
@@ -215,64 +224,63 @@ def _answer(
         decided &= best < INF
 
     mass = Mass(best, zero + 1, zero)
-    if asked.DRAWS:
-        if needs_edited_mass(own, asked):
-            mass = _mass(listed, at, work, floors, best, EDITED, summaries.edited_rest is not None)
+    if job.asked.DRAWS:
+        if needs_edited_mass(own, job.asked):
+            mass = _mass(listed, at, job.work, floors, best, EDITED, job.kept.edited_rest is not None)
         if own.samples & is_finite & decided:
             doubt = _NORMALISER_DEVIATIONS * mass.deviation
             known = Known(floor, key_floor, best, mass.total - doubt, mass.total + doubt)
-            drawn = draw(kept, at, known, asked.REPORT == DRAW, asked.LISTS)
+            drawn = draw(kept, at, known, job.asked.REPORT == DRAW, job.asked.LISTS)
             decided = drawn.decided
             token = drawn.word
             score = drawn.score
             close = drawn.close
-            if asked.REPORT == DRAW:
+            if job.asked.REPORT == DRAW:
                 is_truncated = (own.top_k > 0) | (own.top_p < 1) | (own.min_p > 0)
                 mass = Mass(best, drawn.mass, tl.where(is_truncated, 0.0, mass.deviation))
                 edge = drawn.edge
     divisor = own.divisor
-    if asked.NORMALISED:
+    if job.asked.NORMALISED:
         divisor = own.raw_divisor
-        mass = _mass(listed, at, work, floors, first_best(listed, at, RAW)[0], RAW, summaries.raw_rest is not None)
+        mass = _mass(
+            listed, at, job.work, floors, first_best(listed, at, RAW).score, RAW, job.kept.raw_rest is not None
+        )
         decided &= mass.peak >= floors.logit
         if at.source.errors is not None:
-            decided &= (asked.cut == 0) | (mass.peak + divisor * tl.log(asked.cut) >= floors.logit)
+            decided &= (job.asked.cut == 0) | (mass.peak + divisor * tl.log(job.asked.cut) >= floors.logit)
     normaliser, error = zero, zero
-    if asked.NORMALISED or asked.REPORT == DRAW:
+    if job.asked.NORMALISED or job.asked.REPORT == DRAW:
         normaliser = mass.peak / divisor + tl.log(mass.total)
         error = mass.deviation / mass.total
-        decided &= (error <= asked.accuracy * _ALLOWANCE) | (mass.deviation == 0)
+        decided &= (error <= job.asked.accuracy * _ALLOWANCE) | (mass.deviation == 0)
 
-    if asked.tokens is not None:
-        token = tl.load(asked.tokens + row)
+    if job.asked.tokens is not None:
+        token = tl.load(job.asked.tokens + row)
         score = _logit_of(listed, at, token)
-        if asked.REPORT != LOGITS:
+        if job.asked.REPORT != LOGITS:
             word = tl.where((token >= 0) & (token < at.rules.vocabulary), token, -1)
             score = edited(score, at.rules, own, row, word)
-    elif asked.DRAWS and asked.REPORT == LOGITS:
+    elif job.asked.DRAWS and job.asked.REPORT == LOGITS:
         score = _logit_of(listed, at, token)
-    if asked.DRAWS or asked.tokens is not None:
-        tl.store(out.tokens + row, tl.where(own.is_valid, token, -1))
-        tl.store(out.scores + row, _reported(score, asked, mass, divisor, row))
+    if job.asked.DRAWS or job.asked.tokens is not None:
+        tl.store(job.out.tokens + row, tl.where(own.is_valid, token, -1))
+        tl.store(job.out.scores + row, _reported(score, job.asked, mass, divisor, row))
     else:
-        tl.store(out.tokens + row, tl.where(own.is_valid, 0, -1))
-        tl.store(out.scores + row, 0.0)
-    if asked.LISTS:
-        if asked.REPORT == LOGITS:
-            decided &= _list_best(listed, at, asked, work, out, mass, (mass.peak, edge, floors.logit, divisor))
+        tl.store(job.out.tokens + row, tl.where(own.is_valid, 0, -1))
+        tl.store(job.out.scores + row, 0.0)
+    if job.asked.LISTS:
+        if job.asked.REPORT == LOGITS:
+            decided &= _list_best(job, listed, at, mass, Limits(mass.peak, edge, floors.logit, divisor))
         else:
-            decided &= _list_best(kept, at, asked, work, out, mass, (best, edge, floor, divisor))
-    tl.store(out.close + row, close)
-    tl.store(out.normaliser + row, normaliser)
-    tl.store(out.normaliser_error + row, error)
+            decided &= _list_best(job, kept, at, mass, Limits(best, edge, floor, divisor))
+    tl.store(job.out.close + row, close)
+    tl.store(job.out.normaliser + row, normaliser)
+    tl.store(job.out.normaliser_error + row, error)
     return decided
 
 
 @triton.jit
-def _answer_from_logits(
-    listed: Entries, at: Context, asked: Asked, kept: Summaries, lists: Lists, work: Work, out: tl.tuple,
-    floors: Floors, is_listed: tl.tensor,
-) -> None:  # fmt: skip
+def _answer_from_logits(job: Job, listed: Entries, at: Context, floors: Floors, is_listed: tl.tensor) -> None:
     """Where the list is too long or too short, the whole row is the list."""
     in_row, turns = ~is_listed, 2
     while turns > 0:
@@ -280,16 +288,16 @@ def _answer_from_logits(
         entries = Entries(listed.words, listed.numbers, tl.where(in_row, 0, listed.size), in_row)
         score, logit = tl.where(in_row, -INF, floors.score), tl.where(in_row, -INF, floors.logit)
         own_floors = Floors(score, logit, floors.key, floors.mass, floors.checked)
-        turns = tl.where(_answer(entries, at, asked, kept, lists, work, out, own_floors) | in_row, 0, turns - 1)
+        turns = tl.where(_answer(job, entries, at, own_floors) | in_row, 0, turns - 1)
         in_row = turns > 0
 
 
 @triton.jit
-def _report_list(listed: Entries, at: Context, asked: Asked, out: tl.tuple) -> tl.tensor:
+def _report_list(listed: Entries, at: Context, asked: Asked, out: _request.Found) -> tl.tensor:
     """Scatter the listed logits into a whole row, if one is asked for, and count them."""
     count = tl.zeros([LANES], tl.int32)
     for first in range(0, listed.size, LANES):
-        word = read(listed, at, first, RAW)[1]
+        word = read(listed, at, first, RAW).word
         count += (word >= 0).to(tl.int32)
         if asked.WHOLE_ROW:
             logits = tl.load(listed.numbers + first + tl.arange(0, LANES), mask=word >= 0)
@@ -298,62 +306,62 @@ def _report_list(listed: Entries, at: Context, asked: Asked, out: tl.tuple) -> t
 
 
 @triton.jit
-def decide_row(
-    source: Source, kept: Summaries, rules: Rules, asked: Asked, lists: Lists, work: Work, out: tl.tuple, row: tl.tensor
-) -> None:
+def decide_row(job: Job, row: tl.tensor) -> None:
     """No race: a row's results are this program's alone in its round."""
-    at = Context(source, rules, settings_of(rules, asked, row), row)
+    at = Context(job.source, job.rules, settings_of(job.rules, job.asked, row), row)
     no = row < 0
     never = tl.full([], INF, tl.float32)
-    logits = _start(lists.logits, row)
+    logits = _start(job.lists.logits, row)
     floor = -never
     stale = no
 
-    if lists.sharing is not None:
-        words = lists.words.data + row // lists.sharing * lists.words.stride
-        listed = Entries(words, logits, tl.zeros([], tl.int32) + lists.words.length, no)
-        floors = Floors(_floor_of_list(listed, at, asked), -never, never, never, never)
-        _answer(listed, at, asked, kept, lists, work, out, floors)
-        scored = _report_list(listed, at, asked, out)
+    if job.lists.sharing is not None:
+        words = job.lists.words.data + row // job.lists.sharing * job.lists.words.stride
+        listed = Entries(words, logits, tl.zeros([], tl.int32) + job.lists.words.length, no)
+        floors = Floors(_floor_of_list(listed, at, job.asked), -never, never, never, never)
+        _answer(job, listed, at, floors)
+        scored = _report_list(listed, at, job.asked, job.out)
     else:
-        floors = floors_of(work, row)
-        size = tl.load(work.sizes + row)
-        is_listed = (size <= lists.words.length) & (floors.score < INF)
-        listed = Entries(_start(lists.words, row), logits, tl.where(is_listed, size, 0), no)
-        if source.errors is None:
-            _answer_from_logits(listed, at, asked, kept, lists, work, out, floors, is_listed)
-            scored = tl.zeros([], tl.int32) + rules.vocabulary
+        floors = floors_of(job.work, row)
+        size = tl.load(job.work.sizes + row)
+        is_listed = (size <= job.lists.words.length) & (floors.score < INF)
+        listed = Entries(_start(job.lists.words, row), logits, tl.where(is_listed, size, 0), no)
+        if job.source.errors is None:
+            _answer_from_logits(job, listed, at, floors, is_listed)
+            scored = tl.zeros([], tl.int32) + job.rules.vocabulary
         else:
-            stale = _is_stale(listed, at, kept, work, floors.checked)
-            is_open = stale | ~is_listed | ~_answer(listed, at, asked, kept, lists, work, out, floors)
-            tl.store(work.is_open + row, is_open.to(tl.int32))
+            stale = _is_stale(listed, at, job.kept, job.work, floors.checked)
+            is_open = stale | ~is_listed | ~_answer(job, listed, at, floors)
+            tl.store(job.work.is_open + row, is_open.to(tl.int32))
             # No race: additions commute, and only the next launch reads the count.
-            tl.atomic_add(work.counters + OPEN_ROWS, 1, mask=is_open, sem="relaxed")
-            if asked.WHOLE_ROW:
-                _report_list(listed, at, asked, out)
+            tl.atomic_add(job.work.counters + OPEN_ROWS, 1, mask=is_open, sem="relaxed")
+            if job.asked.WHOLE_ROW:
+                _report_list(listed, at, job.asked, job.out)
             floor = floors.score
-            scored = tl.minimum(_sum_of_spans(work, row, SCORED).to(tl.int32), rules.vocabulary)
-    tl.store(out.scored + row, scored)
-    tl.store(out.floor + row, floor)
+            scored = tl.minimum(_sum_of_spans(job.work, row, SCORED).to(tl.int32), job.rules.vocabulary)
+    tl.store(job.out.scored + row, scored)
+    tl.store(job.out.floor + row, floor)
     # The second round leaves what the first has found.
-    if not source.SECOND:
-        tl.store(out.stale + row, stale)
+    if not job.source.SECOND:
+        tl.store(job.out.stale + row, stale)
 
 
 @triton.jit
-def pick_item(rules: Rules, asked: Asked, work: Work, out: tl.tuple, item: tl.tensor) -> None:
+def pick_item(job: Job, item: tl.tensor) -> None:
     """The best of what the item's rows offer. It uses the first one's spare room."""
-    row = item * asked.beams
-    size = tl.zeros([], tl.int32) + asked.beams * asked.best
-    at = Context(Source(None, None, None, False), rules, settings_of(rules, asked, row), row)
-    offers = Entries(work.offered_places + row * asked.best, work.offered_scores + row * asked.best, size, row < 0)
-    spare = _start(work.spare, row)
-    count = sort_best(offers, at, asked.best, spare, first_best(offers, at, KEPT)[0], KEPT)
-    for first in range(0, asked.best, LANES):
+    row = item * job.asked.beams
+    size = tl.zeros([], tl.int32) + job.asked.beams * job.asked.best
+    at = Context(Source(None, None, None, False), job.rules, settings_of(job.rules, job.asked, row), row)
+    offers = Entries(
+        job.work.offered_places + row * job.asked.best, job.work.offered_scores + row * job.asked.best, size, row < 0
+    )
+    spare = _start(job.work.spare, row)
+    count = sort_best(offers, at, job.asked.best, spare, first_best(offers, at, KEPT).score, KEPT)
+    for first in range(0, job.asked.best, LANES):
         rank = first + tl.arange(0, LANES)
         key = tl.load(spare + rank, mask=rank < count, other=0)
         scores = tl.where(rank < count, score_of(key), -INF)
-        if asked.NORMALISED:
+        if job.asked.NORMALISED:
             # No log-probability is infinite, so this was NaN.
             scores = tl.where(scores == INF, INF - INF, scores)
-        _write_best(out, asked, item, rank, (scores, place_of(key)), rules.vocabulary)
+        _write_best(job, item, rank, scores, place_of(key))

@@ -1,5 +1,7 @@
 """Exact logits, by every program at once: of the chosen words, or of all words for the rows that need them."""
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 
@@ -8,7 +10,7 @@ from ..rounding import after_product
 from ..runtime import INF, ROWS
 from .choose import floors_of, spread_of
 from .groups import Floors, estimated_mass, opened, read_groups, share
-from .records import EDITED_SUMS, MEMBERS, RAW_SUMS, SCORED, TILE, Asked, Lists, Rules, Source, Summaries, Work
+from .records import EDITED_SUMS, MEMBERS, RAW_SUMS, SCORED, TILE, Job, Source, Work
 from .rules import edited, gumbel_bound, is_wanted, settings_of
 from .summary import Tile, summarise, words_of
 
@@ -19,6 +21,13 @@ _SPAN = tl.constexpr(GROUPS.value * MEMBERS.value)
 # the leader's number, and these flags.
 SCRATCH = tl.constexpr(_SPAN.value + ROWS.value * GROUPS.value)
 _LEADS, _WHOLE, _CHECKED = map(tl.constexpr, (16, 32, 64))
+
+
+class RowBlock(NamedTuple):
+    """ROWS rows, all in range, and which of them are to be worked on."""
+
+    row: tl.tensor
+    real: tl.tensor
 
 
 @triton.jit
@@ -35,66 +44,60 @@ def _is_chosen(choice: tl.tensor, member: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _store_sums(work: Work, FIELD: tl.constexpr, span: tl.tensor, rows: tl.tuple, values: tl.tensor) -> None:
+def _store_sums(work: Work, FIELD: tl.constexpr, span: tl.tensor, rows: RowBlock, values: tl.tensor) -> None:
     """values: [any, ROWS]."""
-    row, real = rows
     # The maximum keeps a product from fusing with the sum, which would give each thread other last bits.
     total = tl.sum(tl.maximum(values, 0.0), 0)
-    tl.store(work.sums + (row + work.rows * FIELD) * work.spans + span, total, mask=real)
+    tl.store(work.sums + (rows.row + work.rows * FIELD) * work.spans + span, total, mask=rows.real)
 
 
 @triton.jit
-def _choose(
-    source: Source, kept: Summaries, rules: Rules, asked: Asked, work: Work, span: tl.tensor, rows: tl.tuple
-) -> tl.tensor:
+def _choose(job: Job, span: tl.tensor, rows: RowBlock) -> tl.tensor:
     """[GROUPS, ROWS]: each row's choice in each group. It also sums the estimates of the words that are left."""
-    row = rows[0][None, :]
+    row = rows.row[None, :]
     group = (tl.arange(0, GROUPS) + span.to(tl.int32) * GROUPS)[:, None]
-    own = settings_of(rules, asked, row)
-    floors = floors_of(work, row)
-    real = rows[1][None, :] & (group < kept.groups) & (floors.score < INF)
-    some = read_groups(source, kept, rules, row, group, real, spread_of(source, work, row))
-    leads, whole = opened(some, kept, rules, own, row, floors)
-    _store_sums(work, SCORED, span, rows, tl.where(whole, MEMBERS, leads.to(tl.int32)).to(tl.float32))
+    own = settings_of(job.rules, job.asked, row)
+    floors = floors_of(job.work, row)
+    real = rows.real[None, :] & (group < job.kept.groups) & (floors.score < INF)
+    some = read_groups(job.source, job.kept, job.rules, row, group, real, spread_of(job.source, job.work, row))
+    chosen = opened(some, job.kept, job.rules, own, row, floors)
+    _store_sums(job.work, SCORED, span, rows, tl.where(chosen.whole, MEMBERS, chosen.leads.to(tl.int32)).to(tl.float32))
     variance = some.deviation * some.deviation
-    if kept.raw_rest is not None:
-        rest = estimated_mass(some, (leads, whole), floors.logit, own.raw_divisor, True)
-        _store_sums(work, RAW_SUMS + 1, span, rows, rest)
-        _store_sums(work, RAW_SUMS + 2, span, rows, rest * variance)
-    if kept.edited_rest is not None:
-        rest = estimated_mass(some, (leads, whole), floors.score, own.divisor, False)
-        _store_sums(work, EDITED_SUMS + 1, span, rows, rest)
-        _store_sums(work, EDITED_SUMS + 2, span, rows, rest * variance)
-    flags = (
-        tl.where(leads, _LEADS, 0) | tl.where(whole, _WHOLE, 0) | tl.where(some.score >= floors.checked, _CHECKED, 0)
-    )
-    return flags | tl.maximum(some.word, 0) // kept.groups
+    if job.kept.raw_rest is not None:
+        rest = estimated_mass(some, chosen, floors.logit, own.raw_divisor, True)
+        _store_sums(job.work, RAW_SUMS + 1, span, rows, rest)
+        _store_sums(job.work, RAW_SUMS + 2, span, rows, rest * variance)
+    if job.kept.edited_rest is not None:
+        rest = estimated_mass(some, chosen, floors.score, own.divisor, False)
+        _store_sums(job.work, EDITED_SUMS + 1, span, rows, rest)
+        _store_sums(job.work, EDITED_SUMS + 2, span, rows, rest * variance)
+    flags = tl.where(chosen.leads, _LEADS, 0) | tl.where(chosen.whole, _WHOLE, 0)
+    flags |= tl.where(some.score >= floors.checked, _CHECKED, 0)
+    return flags | tl.maximum(some.word, 0) // job.kept.groups
 
 
 @triton.jit
 def _is_needed(
-    scores: tl.tensor, logits: tl.tensor, kept: Summaries, rules: Rules, asked: Asked, row: tl.tensor, word: tl.tensor,
-    floors: Floors,
-) -> tl.tensor:  # fmt: skip
+    job: Job, scores: tl.tensor, logits: tl.tensor, row: tl.tensor, word: tl.tensor, floors: Floors
+) -> tl.tensor:
     """Can this exact word be part of the answer, and not only of the mass?"""
-    needed = (~(scores < floors.score) & (scores != -INF)) | ~(logits < floors.logit) | is_wanted(rules, row, word)
-    if kept.luckiest is not None:
-        needed |= scores + gumbel_bound(rules, row, word) * settings_of(rules, asked, row).divisor >= floors.key
-    if asked.tokens is not None:
-        needed |= word == tl.load(asked.tokens + row)
+    needed = (~(scores < floors.score) & (scores != -INF)) | ~(logits < floors.logit) | is_wanted(job.rules, row, word)
+    if job.kept.luckiest is not None:
+        needed |= (
+            scores + gumbel_bound(job.rules, row, word) * settings_of(job.rules, job.asked, row).divisor >= floors.key
+        )
+    if job.asked.tokens is not None:
+        needed |= word == tl.load(job.asked.tokens + row)
     return needed
 
 
 @triton.jit
-def gather_words(
-    source: Source, kept: Summaries, rules: Rules, asked: Asked, lists: Lists, work: Work, task: tl.tuple
-) -> None:
+def gather_words(job: Job, span: tl.tensor, rows: RowBlock, union: tl.tensor) -> None:
     """Make the chosen words of one span of groups exact, and list or sum them. Several rows share one read of a word.
 
     No race: the scratch memory and the span's sums are this program's alone, and atomics give out a list's places.
     """
-    span, rows, union = task
-    choice = _choose(source, kept, rules, asked, work, span, rows)
+    choice = _choose(job, span, rows)
     choices = union + _SPAN
     lane = tl.arange(0, ROWS)[None, :]
     tl.store(choices + tl.arange(0, GROUPS)[:, None] * ROWS + lane, choice.to(tl.int16))
@@ -104,63 +107,69 @@ def gather_words(
     count = tl.sum(by_any)
     tl.debug_barrier()
 
-    row = rows[0][None, :]
-    own = settings_of(rules, asked, row)
-    floors = floors_of(work, row)
+    row = rows.row[None, :]
+    own = settings_of(job.rules, job.asked, row)
+    floors = floors_of(job.work, row)
     raw_mass, edited_mass = tl.zeros([_WORDS, ROWS], tl.float32), tl.zeros([_WORDS, ROWS], tl.float32)
     for first in range(0, count, _WORDS):
         at = first + tl.arange(0, _WORDS)
         number = tl.load(union + at, mask=at < count, other=0).to(tl.int32)
-        ids = number % MEMBERS * kept.groups + span.to(tl.int32) * GROUPS + number // MEMBERS
-        ids = tl.where((at < count) & (ids < rules.vocabulary), ids, -1)
+        ids = number % MEMBERS * job.kept.groups + span.to(tl.int32) * GROUPS + number // MEMBERS
+        ids = tl.where((at < count) & (ids < job.rules.vocabulary), ids, -1)
         word = ids[:, None]
         member = (number % MEMBERS)[:, None]
         own_choice = tl.load(choices + (number // MEMBERS)[:, None] * ROWS + lane).to(tl.int32)
         is_chosen = _is_chosen(own_choice, member) & (word >= 0)
-        if source.logits is not None:
-            logits = tl.load(source.logits.data + row * source.logits.stride + word, mask=is_chosen).to(tl.float32)
+        if job.source.logits is not None:
+            logits = tl.load(job.source.logits.data + row * job.source.logits.stride + word, mask=is_chosen).to(
+                tl.float32
+            )
         else:
-            logits = _exact(source, rows[0], ids)
-        scores = edited(logits, rules, own, row, word)
+            logits = _exact(job.source, rows.row, ids)
+        scores = edited(logits, job.rules, own, row, word)
 
         is_checked = own_choice & (_CHECKED | (MEMBERS - 1)) == member + _CHECKED
-        is_listed = is_chosen & (is_checked | _is_needed(scores, logits, kept, rules, asked, row, word, floors))
-        place = tl.atomic_add(work.sizes + row + word * 0, 1, mask=is_listed, sem="relaxed")
-        fits = is_listed & (place < lists.words.length)
-        tl.store(lists.words.data + row * lists.words.stride + place, word, mask=fits)
-        tl.store(lists.logits.data + row * lists.logits.stride + place, logits, mask=fits)
+        is_listed = is_chosen & (is_checked | _is_needed(job, scores, logits, row, word, floors))
+        place = tl.atomic_add(job.work.sizes + row + word * 0, 1, mask=is_listed, sem="relaxed")
+        fits = is_listed & (place < job.lists.words.length)
+        tl.store(job.lists.words.data + row * job.lists.words.stride + place, word, mask=fits)
+        tl.store(job.lists.logits.data + row * job.lists.logits.stride + place, logits, mask=fits)
         raw_mass += tl.where(is_chosen & ~is_listed, share(logits, floors.logit, own.raw_divisor), 0.0)
         edited_mass += tl.where(is_chosen & ~is_listed, share(scores, floors.score, own.divisor), 0.0)
-    if kept.raw_rest is not None:
-        _store_sums(work, RAW_SUMS, span, rows, raw_mass)
-    if kept.edited_rest is not None:
-        _store_sums(work, EDITED_SUMS, span, rows, edited_mass)
+    if job.kept.raw_rest is not None:
+        _store_sums(job.work, RAW_SUMS, span, rows, raw_mass)
+    if job.kept.edited_rest is not None:
+        _store_sums(job.work, EDITED_SUMS, span, rows, edited_mass)
 
 
 @triton.jit
-def read_tile(
-    source: Source, kept: Summaries, rules: Rules, asked: Asked, whole_rows: tl.tensor, tile: tl.tensor,
-    row: tl.tensor, real: tl.tensor,
-) -> None:  # fmt: skip
+def read_tile(job: Job, tile: tl.tensor, rows: RowBlock) -> None:
     """Summarise a tile of exact logits. In a second round, compute and store them first."""
-    word = words_of(tile, kept.groups, rules.vocabulary)
-    stored = source.logits.data + row[None, :] * source.logits.stride + word[:, None]
-    inside = real[None, :] & (word >= 0)[:, None]
-    if source.SECOND:
-        logits = _exact(source, row, word)
+    word = words_of(tile, job.kept.groups, job.rules.vocabulary)
+    stored = job.source.logits.data + rows.row[None, :] * job.source.logits.stride + word[:, None]
+    inside = rows.real[None, :] & (word >= 0)[:, None]
+    if job.source.SECOND:
+        logits = _exact(job.source, rows.row, word)
         tl.store(stored, logits, mask=inside)
     else:
         logits = tl.load(stored, mask=inside, other=-INF).to(tl.float32)
-    summarise(Tile(logits, logits, logits, tl.zeros([TILE], tl.float32)), kept, rules, asked, tile, row, real)
-    if asked.WHOLE_ROW:
-        tl.store(whole_rows + row[None, :] * rules.vocabulary + word[:, None], logits, mask=inside)
+    summarise(
+        Tile(logits, logits, logits, tl.zeros([TILE], tl.float32)),
+        job.kept,
+        job.rules,
+        job.asked,
+        tile,
+        rows.row,
+        rows.real,
+    )
+    if job.asked.WHOLE_ROW:
+        tl.store(job.out.logits + rows.row[None, :] * job.rules.vocabulary + word[:, None], logits, mask=inside)
 
 
 @triton.jit
-def rows_of(work: Work, row_block: tl.tensor, ONLY_OPEN: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """ROWS rows, all in range, and which of them are to be worked on."""
+def rows_of(work: Work, row_block: tl.tensor, ONLY_OPEN: tl.constexpr) -> RowBlock:
     row = row_block * ROWS + tl.arange(0, ROWS)
     real = row < work.rows
     if ONLY_OPEN:
         real &= tl.load(work.is_open + row, mask=real, other=0) != 0
-    return tl.minimum(row, work.rows - 1), real
+    return RowBlock(tl.minimum(row, work.rows - 1), real)

@@ -45,6 +45,13 @@ class Floors(NamedTuple):
     checked: tl.tensor
 
 
+class Chosen(NamedTuple):
+    """Whether each group's leader is made exact, and whether all of its words are."""
+
+    leads: tl.tensor
+    whole: tl.tensor
+
+
 @triton.jit
 def _field(field: tl.tensor, place: tl.tensor, real: tl.tensor, other: float) -> tl.tensor:
     if field is not None:
@@ -54,7 +61,9 @@ def _field(field: tl.tensor, place: tl.tensor, real: tl.tensor, other: float) ->
 
 
 @triton.jit
-def leaders(kept: Summaries, rules: Rules, row: tl.tensor, group: tl.tensor, real: tl.tensor) -> tl.tuple:
+def leaders(
+    kept: Summaries, rules: Rules, row: tl.tensor, group: tl.tensor, real: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
     """Their ids, or -1, and their bounds."""
     tagged = tl.load(kept.leader + row * kept.groups + group, mask=real, other=0)
     word = (tagged & (MEMBERS - 1)) * kept.groups + group
@@ -84,10 +93,7 @@ def read_groups(
 
 
 @triton.jit
-def opened(
-    some: Groups, kept: Summaries, rules: Rules, own: Own, row: tl.tensor, floors: Floors
-) -> tuple[tl.tensor, tl.tensor]:
-    """Whether each group's leader is made exact, and whether all of its words are."""
+def opened(some: Groups, kept: Summaries, rules: Rules, own: Own, row: tl.tensor, floors: Floors) -> Chosen:
     floor = tl.minimum(floors.score, floors.logit)
     leads = (some.bound >= floor) | (some.score >= floors.checked)
     whole = some.others >= floor
@@ -100,7 +106,7 @@ def opened(
         whole |= some.luckiest >= floors.key
     # A banned word or one past the end is never made exact for its own sake.
     whole &= some.others > -HUGE / 2
-    return (leads | whole) & (some.bound > -HUGE / 2), whole
+    return Chosen((leads | whole) & (some.bound > -HUGE / 2), whole)
 
 
 @triton.jit
@@ -111,13 +117,12 @@ def share(values: tl.tensor, reference: tl.tensor, divisor: tl.tensor) -> tl.ten
 
 @triton.jit
 def estimated_mass(
-    some: Groups, chosen: tl.tuple, reference: tl.tensor, divisor: tl.tensor, RAW: tl.constexpr
+    some: Groups, chosen: Chosen, reference: tl.tensor, divisor: tl.tensor, RAW: tl.constexpr
 ) -> tl.tensor:
     """Of each group's words that `opened` did not choose, relative to `reference`."""
-    leads, whole = chosen
     leader = share(some.logit if RAW else some.score, reference, divisor)
     rest = (some.raw_rest if RAW else some.edited_rest) * share(some.others, reference, divisor)
-    return tl.where(leads, 0.0, leader) + tl.where(whole | ~(rest > 0), 0.0, rest)
+    return tl.where(chosen.leads, 0.0, leader) + tl.where(chosen.whole | ~(rest > 0), 0.0, rest)
 
 
 @triton.jit

@@ -33,6 +33,27 @@ class Context(NamedTuple):
     row: tl.tensor
 
 
+class Read(NamedTuple):
+    """Some of a list's values, and their words."""
+
+    numbers: tl.tensor
+    word: tl.tensor
+
+
+class Pivot(NamedTuple):
+    """A place in a row's order: a score, and a word among those that have it."""
+
+    score: tl.tensor
+    word: tl.tensor
+
+
+class Weighing(NamedTuple):
+    """A score weighs exp((score - best) / divisor)."""
+
+    best: tl.tensor
+    divisor: tl.tensor
+
+
 class Tally(NamedTuple):
     """Of the scores above a pivot: their number, their mass and the lowest. Of those that equal it: their number, and
     how many of them have a higher id than a given word. Of the others and those: the highest.
@@ -47,29 +68,29 @@ class Tally(NamedTuple):
 
 
 @triton.jit
-def _from_list(entries: Entries, at: Context, place: tl.tensor, VIEW: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _from_list(entries: Entries, at: Context, place: tl.tensor, VIEW: tl.constexpr) -> Read:
     word = tl.load(entries.words + place, mask=place < entries.size, other=-1)
     word = tl.where(word < at.rules.vocabulary, word, -1) if VIEW != KEPT else word
     word = word.to(tl.int32)
     values = tl.load(entries.numbers + place, mask=place < entries.size, other=-INF).to(tl.float32)
     if VIEW == EDITED:
         values = edited(values, at.rules, at.own, at.row, word)
-    return tl.where(word >= 0, tl.where(values == values, values, INF), -INF), word
+    return Read(tl.where(word >= 0, tl.where(values == values, values, INF), -INF), word)
 
 
 @triton.jit
-def _from_row(at: Context, place: tl.tensor, size: int, VIEW: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _from_row(at: Context, place: tl.tensor, size: int, VIEW: tl.constexpr) -> Read:
     real = place < size
     logits = at.source.logits
     word = tl.where(real, place, -1)
     values = tl.load(logits.data + at.row * logits.stride + place, mask=real, other=-INF).to(tl.float32)
     if VIEW != RAW:
         values = edited(values, at.rules, at.own, at.row, word)
-    return tl.where(values == values, values, INF), word
+    return Read(tl.where(values == values, values, INF), word)
 
 
 @triton.jit
-def read(entries: Entries, at: Context, first: int, VIEW: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def read(entries: Entries, at: Context, first: int, VIEW: tl.constexpr) -> Read:
     """LANES values and their words. NaN is read as infinity, and padding as -inf."""
     place = first + tl.arange(0, LANES)
     values, word = _from_list(entries, at, place, VIEW)
@@ -77,7 +98,7 @@ def read(entries: Entries, at: Context, first: int, VIEW: tl.constexpr) -> tuple
         # Masks, and not a branch: Triton 3.6 fails to compile one that gives tensors here.
         in_row, own_word = _from_row(at, place, tl.where(entries.in_row, at.rules.vocabulary, 0), VIEW)
         values, word = tl.where(entries.in_row, in_row, values), tl.where(entries.in_row, own_word, word)
-    return values, word
+    return Read(values, word)
 
 
 @triton.jit
@@ -86,28 +107,26 @@ def length(entries: Entries, at: Context) -> tl.tensor:
 
 
 @triton.jit
-def first_best(entries: Entries, at: Context, VIEW: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def first_best(entries: Entries, at: Context, VIEW: tl.constexpr) -> Pivot:
     """The best value, and the lowest id that has it."""
     best = tl.full([LANES], -(2**63), tl.int64)
     for first in range(0, length(entries, at), LANES):
         values, word = read(entries, at, first, VIEW)
         best = tl.maximum(best, key_of(values, tl.maximum(word, 0)))
     key = tl.maximum(tl.max(best), key_of(tl.full([], -INF, tl.float32), tl.zeros([], tl.int32)))
-    return score_of(key), place_of(key)
+    return Pivot(score_of(key), place_of(key))
 
 
 @triton.jit
-def _tallied(so_far: Tally, values: tl.tensor, word: tl.tensor, pivot: tl.tuple, mass: tl.tuple) -> Tally:
-    score, pivot_word = pivot
-    best, divisor = mass
-    above = values > score
-    tied = values == score
+def _tallied(so_far: Tally, values: tl.tensor, word: tl.tensor, pivot: Pivot, weighing: Weighing) -> Tally:
+    above = values > pivot.score
+    tied = values == pivot.score
     return Tally(
         so_far.above + above.to(tl.int32),
-        so_far.mass + tl.where(above, tl.exp((values - best) * (1 / divisor)), 0.0),
+        so_far.mass + tl.where(above, tl.exp((values - weighing.best) * (1 / weighing.divisor)), 0.0),
         tl.minimum(so_far.lowest, tl.where(above, values, INF)),
         so_far.ties + tied.to(tl.int32),
-        so_far.later_ties + (tied & (word > pivot_word)).to(tl.int32),
+        so_far.later_ties + (tied & (word > pivot.word)).to(tl.int32),
         tl.maximum(so_far.next, tl.where(above, -INF, values)),
     )
 
@@ -125,59 +144,60 @@ def _summed(lanes: Tally) -> Tally:
 
 
 @triton.jit
-def _tally_list(entries: Entries, at: Context, pivot: tl.tuple, mass: tl.tuple, VIEW: tl.constexpr) -> Tally:
+def _tally_list(entries: Entries, at: Context, pivot: Pivot, weighing: Weighing, VIEW: tl.constexpr) -> Tally:
     lanes = _empty_tally(LANES)
     for first in range(0, entries.size, LANES):
         values, word = _from_list(entries, at, first + tl.arange(0, LANES), VIEW)
-        lanes = _tallied(lanes, values, word, pivot, mass)
+        lanes = _tallied(lanes, values, word, pivot, weighing)
     return _summed(lanes)
 
 
 @triton.jit
-def _tally_row(at: Context, pivot: tl.tuple, mass: tl.tuple, VIEW: tl.constexpr) -> Tally:
+def _tally_row(at: Context, pivot: Pivot, weighing: Weighing, VIEW: tl.constexpr) -> Tally:
     """Several loads are in flight at a time."""
     PARTS: tl.constexpr = 4 if at.rules.slots is None and at.rules.bias is None else 1
     lanes = _empty_tally(_WIDE)
     for first in range(0, at.rules.vocabulary, PARTS * _WIDE):
         for part in tl.static_range(PARTS):
             values, word = _from_row(at, tl.arange(0, _WIDE) + first + part * _WIDE, at.rules.vocabulary, VIEW)
-            lanes = _tallied(lanes, values, word, pivot, mass)
+            lanes = _tallied(lanes, values, word, pivot, weighing)
     return _summed(lanes)
 
 
 @triton.jit
-def tally(entries: Entries, at: Context, pivot: tl.tuple, mass: tl.tuple, VIEW: tl.constexpr) -> Tally:
-    """pivot: a score and a word. mass: the best score and the temperature. The compiler drops what is not read."""
+def tally(entries: Entries, at: Context, pivot: Pivot, weighing: Weighing, VIEW: tl.constexpr) -> Tally:
+    """The compiler drops what is not read."""
     if at.source.logits is None:
-        found = _tally_list(entries, at, pivot, mass, VIEW)
+        found = _tally_list(entries, at, pivot, weighing, VIEW)
     elif entries.in_row:
-        found = _tally_row(at, pivot, mass, VIEW)
+        found = _tally_row(at, pivot, weighing, VIEW)
     else:
-        found = _tally_list(entries, at, pivot, mass, VIEW)
+        found = _tally_list(entries, at, pivot, weighing, VIEW)
     return found
 
 
 @triton.jit
 def last_kept(
-    entries: Entries, at: Context, limit: tl.tensor, mass: tl.tuple, BY_MASS: tl.constexpr, VIEW: tl.constexpr
+    entries: Entries, at: Context, limit: tl.tensor, weighing: Weighing, BY_MASS: tl.constexpr, VIEW: tl.constexpr
 ) -> tl.tensor:
     """The lowest score that has less than `limit` above it, by number or by mass. The best one always stays."""
-    best, divisor = mass
     if ~entries.in_row & (entries.size <= SHORT):
-        own = _from_list(entries, at, tl.arange(0, SHORT), VIEW)[0]
+        own = _from_list(entries, at, tl.arange(0, SHORT), VIEW).numbers
         above = tl.zeros([SHORT], tl.float32)
         for first in range(0, entries.size, _OTHERS):
-            others = _from_list(entries, at, first + tl.arange(0, _OTHERS), VIEW)[0]
-            weights = tl.exp((others - best) / divisor) if BY_MASS else tl.full([_OTHERS], 1.0, tl.float32)
+            others = _from_list(entries, at, first + tl.arange(0, _OTHERS), VIEW).numbers
+            weights = (
+                tl.exp((others - weighing.best) / weighing.divisor) if BY_MASS else tl.full([_OTHERS], 1.0, tl.float32)
+            )
             above += tl.sum(tl.where(others[:, None] > own[None, :], weights[:, None], 0.0), 0)
-        edge = tl.min(tl.where((above < limit) & (own > -INF), own, best))
+        edge = tl.min(tl.where((above < limit) & (own > -INF), own, weighing.best))
     else:
         # Bisection on the scores' bits, so it takes at most 32 turns. `high` stays, and nothing under `low` does.
         low = ordered(tl.full([], -3.4e38, tl.float32)).to(tl.int64)
-        high = ordered(best).to(tl.int64)
+        high = ordered(weighing.best).to(tl.int64)
         while low < high:
             middle = unordered(((low + high) >> 1).to(tl.int32))
-            found = tally(entries, at, (middle, 0), mass, VIEW)
+            found = tally(entries, at, Pivot(middle, 0), weighing, VIEW)
             stays = (found.mass if BY_MASS else found.above.to(tl.float32)) < limit
             stays &= found.next > -INF
             high = tl.where(stays, ordered(found.next).to(tl.int64), high)
@@ -187,13 +207,13 @@ def last_kept(
 
 
 @triton.jit
-def best_draw(entries: Entries, at: Context, lowest: tl.tuple, best: tl.tensor) -> tl.tuple:
-    """The score, word and key of the winner among the entries above `lowest`, a score and a word."""
+def best_draw(entries: Entries, at: Context, lowest: Pivot, best: tl.tensor) -> tuple[tl.tensor, ...]:
+    """The score, word and key of the winner among the entries above `lowest`."""
     keys, scores = tl.full([LANES], -INF, tl.float32), tl.full([LANES], -INF, tl.float32)
     words = tl.full([LANES], -1, tl.int32)
     for first in range(0, length(entries, at), LANES):
         values, word = read(entries, at, first, KEPT)
-        allowed = (values > lowest[0]) | ((values == lowest[0]) & (word > lowest[1]))
+        allowed = (values > lowest.score) | ((values == lowest.score) & (word > lowest.word))
         key = (values - best) / at.own.divisor + gumbel(at.rules, at.row, tl.where(allowed, word, -1))
         wins = allowed & (key > keys)
         keys = tl.where(wins, key, keys)
@@ -214,14 +234,14 @@ def sort_best(
     """
     edge, last_word = tl.full([], -INF, tl.float32), tl.full([], 2**31 - 1, tl.int32)
     if length(entries, at) > count + SHORT:
-        mass = best, tl.full([], 1.0, tl.float32)
-        edge = last_kept(entries, at, tl.cast(count, tl.float32), mass, False, VIEW)
+        weighing = Weighing(best, tl.full([], 1.0, tl.float32))
+        edge = last_kept(entries, at, tl.cast(count, tl.float32), weighing, False, VIEW)
         # Where very many words tie at the edge, find an id that leaves just enough of them.
         low = tl.zeros([], tl.int32)
         trial = last_word
         step = 0
         while step < 32:
-            found = tally(entries, at, (edge, trial), mass, VIEW)
+            found = tally(entries, at, Pivot(edge, trial), weighing, VIEW)
             size = found.above + found.ties - found.later_ties
             is_enough = (size >= count) | (step == 0)
             low, last_word = tl.where(is_enough, low, trial), tl.where(is_enough, trial, last_word)

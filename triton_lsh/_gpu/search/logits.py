@@ -14,7 +14,8 @@ def launch(logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request
     plan.prepare(None)
     if ids is None:
         lists = plan.lists(plan.empty(rows, 4 * EXACT_ROOM, dtype=torch.int32))
-        plan.run_round(Source(None, None, Rows(logits, size, size)), plan.summaries(False)[1], lists)
+        _, exact = plan.summaries(False)
+        plan.run_round(Source(None, None, Rows(logits, size, size)), exact, lists)
         return
     if request.question.whole_row:
         plan.found.logits.fill_(-torch.inf)

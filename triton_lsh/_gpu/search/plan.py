@@ -10,7 +10,22 @@ from ..runtime import LARGE_OPTIONS, OPTIONS, ROWS, ceiling
 from .gather import GROUPS, SCRATCH
 from .lists import SHORT
 from .prepare import COLUMNS, NOTHING_LISTED, SLOTS, Listed, Projecting, prepare_kernel
-from .records import COUNTERS, ENTRY, FACTS, MEMBERS, SUMS, TILE, Asked, Lists, Rows, Rules, Source, Summaries, Work
+from .records import (
+    COUNTERS,
+    ENTRY,
+    FACTS,
+    MEMBERS,
+    SUMS,
+    TILE,
+    Asked,
+    Job,
+    Lists,
+    Rows,
+    Rules,
+    Source,
+    Summaries,
+    Work,
+)
 from .rounds import Phases, round_kernel
 
 # Where every logit is known, a list has room for this many words.
@@ -173,6 +188,5 @@ class Plan:
         scratch = self.empty(gathering, SCRATCH.value, dtype=torch.int16) if gathering else None
         ends = Phases(summarising, chosen, chosen + gathering, decided, tiles_each, scratch)
         picking = self.rows // self.asked.beams if self.asked.SHARED and self.asked.LISTS else 0
-        round_kernel[(decided + picking,)](
-            source, summaries, self.rules, self.asked, lists, self.work, self.found, ends, num_warps=8, **LARGE_OPTIONS
-        )
+        job = Job(source, summaries, self.rules, self.asked, lists, self.work, self.found)
+        round_kernel[(decided + picking,)](job, ends, num_warps=8, **LARGE_OPTIONS)

@@ -99,23 +99,30 @@ def _project(given: Projecting, task: tl.tensor, rows: int) -> None:
         tl.store(own + TOTAL * rows * blocks, tl.sum(integers, 1), mask=real)
 
 
+class Stretch(NamedTuple):
+    """A row's words from `low` up to `high`."""
+
+    row: tl.tensor
+    low: tl.tensor
+    high: tl.tensor
+
+
 @triton.jit
 def _enter(
-    listed: Listed, ids: Rows, values: tl.tensor, place: tl.tuple, taken: tl.tensor, COLUMN: tl.constexpr
+    listed: Listed, ids: Rows, values: tl.tensor, place: Stretch, taken: tl.tensor, COLUMN: tl.constexpr
 ) -> tl.tensor:
     """Add `values`, or if that is None the biases, to the entries of `ids`. Returns the last slot that is taken.
 
-    No race: the words from `low` to `high` are this program's alone, and barriers keep its four stages apart.
+    No race: the words of `place` are this program's alone, and barriers keep its four stages apart.
     """
     if ids is not None:
-        row, low, high = place
-        slots = listed.slots.data + row * listed.slots.stride
-        table = listed.table.data + row * listed.table.stride
+        slots = listed.slots.data + place.row * listed.slots.stride
+        table = listed.table.data + place.row * listed.table.stride
         BITS: tl.constexpr = slots.dtype.element_ty.primitive_bitwidth
         for first in range(0, ids.length, _IDS):
             at = first + tl.arange(0, _IDS)
-            word = tl.load(ids.data + row * ids.stride + at, mask=at < ids.length, other=-1)
-            mine = (word >= low) & (word < high)
+            word = tl.load(ids.data + place.row * ids.stride + at, mask=at < ids.length, other=-1)
+            mine = (word >= place.low) & (word < place.high)
             is_new = tl.load(slots + word, mask=mine, other=1) == 0
             tl.debug_barrier()
             # Atomics have 32 bits, so a narrower slot counts its claims in its own part of them. The first one wins.
@@ -129,7 +136,7 @@ def _enter(
                 tl.store(table + (taken + 1 + at) * ENTRY + column, 0.0, mask=wins)
             tl.debug_barrier()
             if values is None:
-                added = tl.load(listed.biases.data + row * listed.biases.stride + at, mask=mine)
+                added = tl.load(listed.biases.data + place.row * listed.biases.stride + at, mask=mine)
             else:
                 added = tl.zeros([_IDS], tl.float32) + values
             slot = tl.load(slots + word, mask=mine, other=0).to(tl.int32)
@@ -146,7 +153,7 @@ def _fill_slots(listed: Listed, task: tl.tensor) -> None:
     word = low + tl.arange(0, SLOTS)
     tl.store(listed.slots.data + row * listed.slots.stride + word, 0, mask=word < listed.slots.stride)
     tl.debug_barrier()
-    place = row, low, tl.minimum(low + SLOTS, listed.slots.length)
+    place = Stretch(row, low, tl.minimum(low + SLOTS, listed.slots.length))
     taken = _enter(listed, listed.banned, -INF, place, tl.zeros([], tl.int32), SHIFT)
     taken = _enter(listed, listed.biased, None, place, taken, SHIFT)
     taken = _enter(listed, listed.generated, 1.0, place, taken, COUNT)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import triton.language as tl
 from torch import Tensor
 
-from ...ops._request import NoiseSource, RowSettings, Settings
+from ...ops._request import Found, NoiseSource, RowSettings, Settings
 
 # Word w is member w // groups of group w % groups. That puts the frequent words, whose ids are low, in different ones.
 MEMBERS = tl.constexpr(16)
@@ -136,3 +136,18 @@ class Source(NamedTuple):
     errors: Tensor | None
     logits: Rows | None
     SECOND: Any = tl.constexpr(False)
+
+
+class Job(NamedTuple):
+    """All that a round reads and writes.
+
+    Kernels spell out `job.asked.LISTS`: giving a record a local name would turn its constants into values.
+    """
+
+    source: Source
+    kept: Summaries
+    rules: Rules
+    asked: Asked
+    lists: Lists
+    work: Work
+    out: Found

@@ -15,7 +15,7 @@ from ..runtime import ROWS, launched
 from .choose import choose_floors
 from .decide import decide_row, pick_item
 from .gather import SCRATCH, gather_words, read_tile, rows_of
-from .records import MEMBERS, OPEN_ROWS, TICKETS, TILE, Asked, Lists, Rules, Source, Summaries, Work
+from .records import MEMBERS, OPEN_ROWS, TICKETS, TILE, Job, Work
 
 # The counters lie in different cache lines.
 _FINISHED, _NEXT_ROUND = tl.constexpr(32), tl.constexpr(64)
@@ -47,40 +47,37 @@ def _is_due(work: Work, row: tl.tensor, SECOND: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def _run_task(
-    source: Source, kept: Summaries, rules: Rules, asked: Asked, lists: Lists, work: Work, out: tl.tuple, ends: Phases
-) -> None:
-    SECOND: tl.constexpr = source.SECOND
-    tickets = work.counters + TICKETS + _NEXT_ROUND * SECOND
+def _run_task(job: Job, ends: Phases) -> None:
+    SECOND: tl.constexpr = job.source.SECOND
+    tickets = job.work.counters + TICKETS + _NEXT_ROUND * SECOND
     task = tl.atomic_add(tickets, 1, sem="relaxed").to(tl.int64)
-    row_blocks = tl.cdiv(work.rows, ROWS)
+    row_blocks = tl.cdiv(job.work.rows, ROWS)
     earlier = tl.where(task < ends.gather, tl.where(task < ends.choose, ends.summarise, ends.choose), ends.gather)
     earlier = tl.where(task < ends.summarise, 0, tl.where(task < ends.decide, earlier, ends.decide))
     _wait(tickets + _FINISHED, earlier)
     number = task - earlier
 
     if task < ends.summarise:
-        if source.logits is not None:
-            rows, real = rows_of(work, number % row_blocks, SECOND)
+        if job.source.logits is not None:
+            rows = rows_of(job.work, number % row_blocks, SECOND)
             first = number // row_blocks * ends.tiles
-            last = tl.minimum(first + ends.tiles, kept.groups * MEMBERS // TILE)
-            for tile in range(first, tl.where(tl.max(real.to(tl.int32)) > 0, last, first)):
-                read_tile(source, kept, rules, asked, out.logits, tile, rows, real)
+            last = tl.minimum(first + ends.tiles, job.kept.groups * MEMBERS // TILE)
+            for tile in range(first, tl.where(tl.max(rows.real.to(tl.int32)) > 0, last, first)):
+                read_tile(job, tile, rows)
     elif task < ends.choose:
-        if lists.sharing is None:  # noqa: SIM102  The outer test is settled while compiling.
-            if _is_due(work, number, SECOND):
-                choose_floors(source, kept, rules, asked, work, number)
+        if job.lists.sharing is None:  # noqa: SIM102  The outer test is settled while compiling.
+            if _is_due(job.work, number, SECOND):
+                choose_floors(job, number)
     elif task < ends.gather:
-        if lists.sharing is None:
-            rows, real = rows_of(work, number % row_blocks, SECOND)
-            if tl.max(real.to(tl.int32)) > 0:
-                own_task = number // row_blocks, (rows, real), ends.scratch + number * SCRATCH
-                gather_words(source, kept, rules, asked, lists, work, own_task)
+        if job.lists.sharing is None:
+            rows = rows_of(job.work, number % row_blocks, SECOND)
+            if tl.max(rows.real.to(tl.int32)) > 0:
+                gather_words(job, number // row_blocks, rows, ends.scratch + number * SCRATCH)
     elif task < ends.decide:
-        if _is_due(work, number, SECOND):
-            decide_row(source, kept, rules, asked, lists, work, out, number)
-    elif asked.SHARED and asked.LISTS:
-        pick_item(rules, asked, work, out, number)
+        if _is_due(job.work, number, SECOND):
+            decide_row(job, number)
+    elif job.asked.SHARED and job.asked.LISTS:
+        pick_item(job, number)
 
     # No race: the barrier orders every thread's stores before this release.
     tl.debug_barrier()
@@ -89,12 +86,10 @@ def _run_task(
 
 @launched
 @triton.jit
-def round_kernel(
-    source: Source, kept: Summaries, rules: Rules, asked: Asked, lists: Lists, work: Work, out: tl.tuple, ends: Phases
-) -> None:
+def round_kernel(job: Job, ends: Phases) -> None:
     """From estimates, from given logits, or, as a second round, from the dense product of the rows left open."""
-    if source.SECOND:
-        if tl.load(work.counters + OPEN_ROWS) > 0:
-            _run_task(source, kept, rules, asked, lists, work, out, ends)
+    if job.source.SECOND:
+        if tl.load(job.work.counters + OPEN_ROWS) > 0:
+            _run_task(job, ends)
     else:
-        _run_task(source, kept, rules, asked, lists, work, out, ends)
+        _run_task(job, ends)

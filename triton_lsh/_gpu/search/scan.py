@@ -15,13 +15,19 @@ from .records import FACTS, SPREAD, TILE, Asked, Rules, Summaries, Work
 from .summary import Tile, summarise, words_of
 
 _PRIORS, _CROWDS = tl.constexpr(_sign_layout.PRIORS), tl.constexpr(_sign_layout.CROWDS)
-_SCALES, _ERRORS = tl.constexpr(_sign_layout.SCALES + 2), tl.constexpr(_sign_layout.ERRORS + 2)
+_FINEST = tl.constexpr(_sign_layout.FINEST)
+_SCALES = tl.constexpr(_sign_layout.SCALES + _sign_layout.FINEST)
+_ERRORS = tl.constexpr(_sign_layout.ERRORS + _sign_layout.FINEST)
 _BLOCKS = tl.constexpr(32)
 
 
-class Codes(NamedTuple):
-    """The parts of a `SignLayout` that the scan reads. It takes ROWS rows, and DEPTH bytes of each code at a time."""
+class Scanned(NamedTuple):
+    """The parts of a `SignLayout` that the scan reads, and the rows' `queries`, which it multiplies them by.
 
+    It takes ROWS rows, and DEPTH bytes of each code at a time.
+    """
+
+    queries: Queries
     codes: Tensor
     terms: Tensor
     ratios: Tensor
@@ -58,9 +64,8 @@ def _total(queries: Queries, row: tl.tensor, rows: int, PART: tl.constexpr) -> t
 @launched
 @triton.jit
 def scan_kernel(
-    queries: Queries, index: Codes, head: Rescoring, rules: Rules, asked: Asked, out: Summaries, work: Work,
-    whole_rows: tl.tensor,
-) -> None:  # fmt: skip
+    index: Scanned, head: Rescoring, rules: Rules, asked: Asked, out: Summaries, work: Work, whole_rows: tl.tensor
+) -> None:
     ROWS: tl.constexpr = index.ROWS
     DEPTH: tl.constexpr = index.DEPTH
     # Row blocks vary fastest, so programs that read the same codes run together and share them in L2.
@@ -71,9 +76,9 @@ def scan_kernel(
     given_word = words_of(tile, out.groups, rules.vocabulary)
     word = tl.maximum(given_word, 0)
 
-    length = tl.multiple_of(queries.width // 2, 32)
+    length = tl.multiple_of(index.queries.width // 2, 32)
     code = index.codes + word.to(tl.int64)[:, None] * length + tl.arange(0, DEPTH)[None, :]
-    query = queries.integers + row[None, :] * queries.width + tl.arange(0, DEPTH)[:, None]
+    query = index.queries.integers + row[None, :] * index.queries.width + tl.arange(0, DEPTH)[:, None]
     sums = tl.zeros([TILE, ROWS], tl.int32)
     for first in range(0, length, DEPTH):
         low, high = _nibbles(tl.load(code + first), index.PTX)
@@ -81,18 +86,19 @@ def scan_kernel(
         sums = tl.dot(high, tl.load(query + length + first), sums, out_dtype=tl.int32)
 
     # By Cauchy-Schwarz, neither the word's rounding nor the query's moves an estimate past error * certain.
-    squares = _total(queries, row, work.rows, SQUARES)
-    residue = tl.sqrt(_total(queries, row, work.rows, RESIDUE)) * tl.load(index.ratios + 2)
+    squares = _total(index.queries, row, work.rows, SQUARES)
+    residue = tl.sqrt(_total(index.queries, row, work.rows, RESIDUE)) * tl.load(index.ratios + _FINEST)
     spread = tl.sqrt(squares + residue * residue) * head.scale
-    certain = (tl.sqrt(squares) + residue) * (tl.sqrt(queries.width * 1.0) * head.scale)
+    certain = (tl.sqrt(squares) + residue) * (tl.sqrt(index.queries.width * 1.0) * head.scale)
     if tile == 0:
         tl.store(work.facts + row * FACTS + SPREAD, spread, mask=real)
 
     # A word's vector is scale * (2 * digits - 15).
-    products = (2 * sums).to(tl.float32) - 15 * _total(queries, row, work.rows, TOTAL)[None, :]
-    products *= tl.load(queries.steps + row)[None, :] * tl.load(index.terms + _SCALES * index.columns + word)[:, None]
+    products = (2 * sums).to(tl.float32) - 15 * _total(index.queries, row, work.rows, TOTAL)[None, :]
+    steps = tl.load(index.queries.steps + row)
+    products *= steps[None, :] * tl.load(index.terms + _SCALES * index.columns + word)[:, None]
     prior = tl.load(index.terms + _PRIORS * index.columns + word)
-    estimates = (products + prior[:, None] + tl.load(queries.constants + row)[None, :]) * head.scale
+    estimates = (products + prior[:, None] + tl.load(index.queries.constants + row)[None, :]) * head.scale
     if head.CAPPED:
         estimates = tanh(estimates / head.cap) * head.cap
 

@@ -7,7 +7,7 @@ import triton.language as tl
 
 from ...ops import _bounds
 from ..runtime import INF
-from .lists import KEPT, Context, Entries, best_draw, last_kept, tally
+from .lists import KEPT, Context, Entries, Pivot, Weighing, best_draw, last_kept, tally
 
 _SLACK = tl.constexpr(_bounds.TOP_P_SLACK)
 
@@ -47,7 +47,7 @@ def widened(entries: Entries, at: Context, needed: tl.tensor) -> tuple[Entries, 
 
 @triton.jit
 def _mass_from(entries: Entries, at: Context, edge: tl.tensor, best: tl.tensor) -> tl.tensor:
-    found = tally(entries, at, (edge, 0), (best, at.own.divisor), KEPT)
+    found = tally(entries, at, Pivot(edge, 0), Weighing(best, at.own.divisor), KEPT)
     return found.mass + tl.where(edge > -INF, found.ties * tl.exp((edge - best) / at.own.divisor), 0.0)
 
 
@@ -58,14 +58,14 @@ def draw(kept: Entries, at: Context, known: Known, WHOLE: tl.constexpr, LISTS: t
     best = known.best
     least = known.least
     most = known.most
-    mass = (best, own.divisor)
+    weighing = Weighing(best, own.divisor)
     decided = best == best
 
     # 1. top_k and min_p. Words that tie with the k-th stay.
     edge = tl.full([], -INF, tl.float32)
     if own.top_k > 0:
-        edge = last_kept(kept, at, own.top_k.to(tl.float32), mass, False, KEPT)
-        found = tally(kept, at, (edge, 0), mass, KEPT)
+        edge = last_kept(kept, at, own.top_k.to(tl.float32), weighing, False, KEPT)
+        found = tally(kept, at, Pivot(edge, 0), weighing, KEPT)
         least = found.mass + found.ties * tl.exp((edge - best) / own.divisor)
         most = least
         decided = (known.floor == -INF) | ((found.above + found.ties >= own.top_k) & (edge >= known.floor))
@@ -85,7 +85,7 @@ def draw(kept: Entries, at: Context, known: Known, WHOLE: tl.constexpr, LISTS: t
     in_row = kept.in_row
     while searching:
         new_score, new_word, key = best_draw(
-            Entries(kept.words, kept.numbers, kept.size, in_row), at, (score, word), best
+            Entries(kept.words, kept.numbers, kept.size, in_row), at, Pivot(score, word), best
         )
         is_winner = is_closed | in_row | (score >= known.floor) | (best + key * own.divisor >= known.key_floor)
         if not is_winner:
@@ -98,7 +98,7 @@ def draw(kept: Entries, at: Context, known: Known, WHOLE: tl.constexpr, LISTS: t
             searching = own.top_p < 1
             if searching:
                 wider, decided = widened(kept, at, score < known.floor)
-                found = tally(wider, at, (score, word), mass, KEPT)
+                found = tally(wider, at, Pivot(score, word), weighing, KEPT)
                 share = tl.exp((score - best) / own.divisor)
                 # Of equal scores, the lower ids go first. Another sort could put the word anywhere among them.
                 above = found.mass + found.later_ties * share
@@ -113,8 +113,8 @@ def draw(kept: Entries, at: Context, known: Known, WHOLE: tl.constexpr, LISTS: t
         if decided & ((own.top_k > 0) | (own.top_p < 1) | (own.min_p > 0)):
             wider, decided = widened(kept, at, ~is_closed)
             if own.top_p < 1:
-                edge = tl.maximum(edge, last_kept(wider, at, own.top_p * most, mass, True, KEPT))
-            found = tally(wider, at, (edge, 0), mass, KEPT)
+                edge = tl.maximum(edge, last_kept(wider, at, own.top_p * most, weighing, True, KEPT))
+            found = tally(wider, at, Pivot(edge, 0), weighing, KEPT)
             share = tl.exp((edge - best) / own.divisor)
             ties = found.ties.to(tl.float32)
             if (own.top_p < 1) & (ties > 0):

@@ -2,15 +2,26 @@
 
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
 from ...ops._head import Head
 from ...ops._wta_layout import WTALayout
 from ...ops._wta_step import Shortlist, Shortlisting
-from ..levels import LEVELS, scratch
+from ..levels import LEVELS, TILE, new_levels, required_of
 from ..rounding import rescoring
 from ..runtime import LARGE_OPTIONS, OPTIONS
-from .count import BANDS, CLEARED, COLUMNS, count_bands_kernel, rank_kernel, vectors_kernel
+from .count import (
+    BANDS,
+    CLEARED,
+    COLUMNS,
+    LayoutSizes,
+    States,
+    Vectors,
+    count_bands_kernel,
+    rank_kernel,
+    vectors_kernel,
+)
 from .shortlist import BLOCK, shortlist_kernel
 
 
@@ -30,27 +41,25 @@ def launch(hidden: Tensor, head: Head, layout: WTALayout, listing: Shortlisting,
     cell_words = groups * vocabulary * together // 2
     zeroed = empty(cell_words + items * LEVELS.value, dtype=torch.int32)
     cells, histograms = zeroed.split([cell_words, items * LEVELS.value])
-    vectors = empty((rows, width))
+    states = States(hidden, layout.centre, layout.projection if is_balanced else None, dim)
+    vectors = Vectors(empty((rows, width)), rows, width, tl.constexpr(together))
     projecting = groups * triton.cdiv(width, COLUMNS.value)
     vectors_kernel[(projecting + triton.cdiv(len(zeroed), CLEARED.value),)](
-        hidden, layout.centre, layout.projection if is_balanced else None, vectors, zeroed,
-        rows, dim, width, projecting, len(zeroed), TOGETHER=together, num_warps=4, **OPTIONS,
-    )  # fmt: skip
+        states, vectors, zeroed, len(zeroed), projecting, num_warps=4, **OPTIONS
+    )
 
+    sizes = LayoutSizes(vocabulary, *layout.permutations.shape, *layout.table.shape[1:])
     count_bands_kernel[(groups * triton.cdiv(bands, BANDS.value),)](
-        vectors, layout, cells.view(cell_type), rows, width, vocabulary, *layout.permutations.shape,
-        *layout.table.shape[1:], TOGETHER=together, num_warps=4, **LARGE_OPTIONS,
-    )  # fmt: skip
+        vectors, layout, sizes, cells.view(cell_type), num_warps=4, **LARGE_OPTIONS
+    )
 
-    tiles, levels, tile_counts = scratch(items, vocabulary, hidden.device)
-    required = listing.required if listing.required is not None and listing.required.numel() else None
-    rank_kernel[(items * tiles,)](
-        cells.view(torch.int16), listing.favour, layout.is_frequent, required, levels, tile_counts, histograms,
-        rows_per_item, vocabulary, 0 if required is None else required.shape[1], TOGETHER=together,
-        num_warps=8, **OPTIONS,
+    levels = new_levels(histograms.view(items, LEVELS.value), vocabulary)
+    rank_kernel[(items * triton.cdiv(vocabulary, TILE.value),)](
+        cells.view(torch.int16), listing.favour, layout.is_frequent, required_of(listing.required), levels,
+        rows_per_item, TOGETHER=together, num_warps=8, **OPTIONS,
     )  # fmt: skip
 
     shortlist_kernel[(items * triton.cdiv(listing.capacity, BLOCK.value),)](
-        rescoring(hidden, head, True), (levels, tile_counts, histograms), found, rows_per_item, vocabulary,
-        listing.threshold, listing.capacity, listing.minimum, num_warps=8, **LARGE_OPTIONS,
+        rescoring(hidden, head, True), levels, found, rows_per_item, listing.threshold, listing.capacity,
+        listing.minimum, num_warps=8, **LARGE_OPTIONS,
     )  # fmt: skip
