@@ -68,7 +68,8 @@ class OutputLayer:
         self.bias = None if bias is None else bias.detach().to(dtype).contiguous()
         self.late_bias = None if late_bias is None else late_bias.detach().contiguous()
         self._parts = Head(self.weight, self.bias, self.late_bias, self.scale, float(cap or 0))
-        self._fingerprinted: tuple[Tensor, str] | None = None
+        self._fingerprint = ""
+        self._fingerprinted_sums: Tensor | None = None
 
     def __repr__(self) -> str:
         parts = {
@@ -89,10 +90,11 @@ class OutputLayer:
     def fingerprint(self) -> str:
         """Of the present values. It is computed again only if they have changed."""
         sums = self._word_sums()
-        if self._fingerprinted is None or not torch.equal(self._fingerprinted[0], sums):
+        if self._fingerprinted_sums is None or not torch.equal(self._fingerprinted_sums, sums):
             self._copy_again()
-            self._fingerprinted = sums, fingerprint(self.weight, self.total_bias)
-        return self._fingerprinted[1]
+            self._fingerprint = fingerprint(self.weight, self.total_bias)
+            self._fingerprinted_sums = sums
+        return self._fingerprint
 
     def current(self) -> Self:
         """The layer for the given tensors as they are now. That is this one, unless they have moved in memory."""

@@ -108,7 +108,7 @@ def _compare(
     model = task.model
     ways = _sides(task, handle)
     sides = SideBySide(ways, model.device)
-    first = batches[0][1]
+    _, first = batches[0]
     handle.stats = warming = Stats()
     sides.warm_up(first)
     share = head_share(ways[0], model.get_output_embeddings(), first, model.device)
@@ -120,13 +120,13 @@ def _compare(
     stock, loop_alone, attached = sides.seconds
     for turn in tqdm(itertools.count(), "checking", unit=" batches", leave=False, disable=not progress):
         given, inputs = batches[turn % len(batches)]
-        results = sides.run(inputs, seed + turn % len(batches))
+        from_stock, _, from_us = sides.run(inputs, seed + turn % len(batches))
         if turn < len(batches):
-            expected, ours = task.decode(results[0], inputs), task.decode(results[2], inputs)
+            expected, ours = task.decode(from_stock, inputs), task.decode(from_us, inputs)
             outputs += len(ours)
-            for place, pair in enumerate(zip(expected, ours, strict=True)):
-                if pair[0] != pair[1]:
-                    differences.append(Difference(str(given[place * len(given) // len(ours)]), *pair))
+            for place, (theirs, own) in enumerate(zip(expected, ours, strict=True)):
+                if theirs != own:
+                    differences.append(Difference(str(given[place * len(given) // len(ours)]), theirs, own))
         if turn + 1 == len(batches):
             # Repeats are for timing alone.
             handle.stats = Stats(_said=stats._said)

@@ -42,15 +42,20 @@ class Ratio(NamedTuple):
         return f"{'no gain' if self.low <= 1 <= self.high else f'{self.value:.2f}'} ({self.low:.2f}–{self.high:.2f})"
 
 
-def seeded(generate: Generate, inputs: dict[str, Any], device: torch.device, seed: int) -> tuple[Tensor, float]:
-    """The sequences and the seconds. The caller's random state is left as it was."""
+class Timed(NamedTuple):
+    sequences: Tensor
+    seconds: float
+
+
+def seeded(generate: Generate, inputs: dict[str, Any], device: torch.device, seed: int) -> Timed:
+    """The caller's random state is left as it was."""
     with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
         torch.default_generator.manual_seed(seed)
         if device.type != "cpu":
             torch.get_device_module(device).set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
         start = now(device)
         output = generate(**inputs)
-        return output["sequences"] if isinstance(output, Mapping) else output, now(device) - start
+        return Timed(output["sequences"] if isinstance(output, Mapping) else output, now(device) - start)
 
 
 class SideBySide:
@@ -91,5 +96,5 @@ def head_share(stock: Generate, head: torch.nn.Module, inputs: dict[str, Any], d
 
     criteria = transformers.StoppingCriteriaList([Chosen(), *(inputs.get("stopping_criteria") or ())])
     with head.register_forward_pre_hook(lambda *_: entered.append(now(device))):
-        seconds = seeded(stock, {**inputs, "stopping_criteria": criteria}, device, 0)[1]
+        seconds = seeded(stock, {**inputs, "stopping_criteria": criteria}, device, 0).seconds
     return float(sum(spent) / seconds)

@@ -136,7 +136,7 @@ def generate(args: argparse.Namespace, lines: Inputs) -> None:
                     seeded(model.generate, inputs | {"streamer": streamer}, model.device, next(seeds))
                     continue
                 if not args.compare:
-                    results = task.decode(seeded(model.generate, inputs, model.device, next(seeds))[0], inputs)
+                    results = task.decode(seeded(model.generate, inputs, model.device, next(seeds)).sequences, inputs)
                 else:
                     if not compared:
                         sides.warm_up(inputs)
@@ -154,12 +154,13 @@ def generate(args: argparse.Namespace, lines: Inputs) -> None:
     summary = f"mean candidates: {stats.mean_candidates:.0f} of {len(weight_of(model.get_output_embeddings()))} words"
     print(f"{summary}; steps on the full head: {stats.full_head_steps} of {stats.steps}", file=sys.stderr)
     if compared:
-        speedup = sum(sides.seconds[0]) / sum(sides.seconds[1])
+        stock_seconds, our_seconds = sides.seconds
+        speedup = sum(stock_seconds) / sum(our_seconds)
         print(f"speed-up over stock: {speedup:.2f}x; outputs equal to stock: {equal} of {compared}", file=sys.stderr)
 
 
 def _first(lines: Inputs, count: int) -> list[tuple[str, Input]]:
-    if not (found := list(itertools.islice((line for line in lines if line[1]), count))):
+    if not (found := list(itertools.islice(((where, given) for where, given in lines if given), count))):
         raise ValueError("the input has no text")
     return found
 

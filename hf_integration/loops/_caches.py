@@ -20,28 +20,27 @@ class GrowingLayer(DynamicLayer):
         super().__init__()
         self.lazy_initialization(prompt.keys, prompt.values)
         self._prompt_length = self._length = prompt.get_seq_length()
-        self._allocate((prompt.keys, prompt.values), beams, 0)
-
-    def _allocate(self, contents: tuple[Tensor, Tensor], copies: int, added: int) -> None:
-        self._buffers, spare = [], added + max(_SPARE_POSITIONS, int(self._length * _SPARE_SHARE))
-        for content in contents:
-            buffer = content.new_empty((len(content), copies, content.shape[1], self._length + spare, content.shape[3]))
-            buffer[..., : self._length, :] = content[:, None]
-            self._buffers.append(buffer.flatten(0, 1))
+        self._key_buffer = self._with_room(prompt.keys, beams, 0)
+        self._value_buffer = self._with_room(prompt.values, beams, 0)
         self._expose()
 
+    def _with_room(self, content: Tensor, copies: int, added: int) -> Tensor:
+        spare = added + max(_SPARE_POSITIONS, int(self._length * _SPARE_SHARE))
+        buffer = content.new_empty((len(content), copies, content.shape[1], self._length + spare, content.shape[3]))
+        buffer[..., : self._length, :] = content[:, None]
+        return buffer.flatten(0, 1)
+
     def _expose(self) -> None:
-        self.keys, self.values = (
-            self._buffers[0].narrow(2, 0, self._length),
-            self._buffers[1].narrow(2, 0, self._length),
-        )
+        self.keys = self._key_buffer.narrow(2, 0, self._length)
+        self.values = self._value_buffer.narrow(2, 0, self._length)
 
     def update(self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         added = key_states.shape[2]
-        if self._length + added > self._buffers[0].shape[2]:
-            self._allocate((self.keys, self.values), 1, added)
-        self._buffers[0].narrow(2, self._length, added).copy_(key_states)
-        self._buffers[1].narrow(2, self._length, added).copy_(value_states)
+        if self._length + added > self._key_buffer.shape[2]:
+            self._key_buffer = self._with_room(self.keys, 1, added)
+            self._value_buffer = self._with_room(self.values, 1, added)
+        self._key_buffer.narrow(2, self._length, added).copy_(key_states)
+        self._value_buffer.narrow(2, self._length, added).copy_(value_states)
         self._length += added
         self._expose()
         return self.keys, self.values
@@ -54,17 +53,18 @@ class GrowingLayer(DynamicLayer):
         if self._length > self._prompt_length:
             sources = sources.to(self.device)
             targets = targets.to(self.device)
-            for buffer in self._buffers:
+            for buffer in (self._key_buffer, self._value_buffer):
                 generated = buffer.narrow(2, self._prompt_length, self._length - self._prompt_length)
                 generated.index_copy_(0, targets, generated.index_select(0, sources))
 
     def batch_select_indices(self, indices: Tensor) -> None:
         rows = indices.to(self.device)
-        kept = self.keys[rows], self.values[rows]
-        self._buffers = [buffer[: len(rows)] for buffer in self._buffers]
+        keys, values = self.keys[rows], self.values[rows]
+        self._key_buffer = self._key_buffer[: len(rows)]
+        self._value_buffer = self._value_buffer[: len(rows)]
         self._expose()
-        self.keys.copy_(kept[0])
-        self.values.copy_(kept[1])
+        self.keys.copy_(keys)
+        self.values.copy_(values)
 
     def plain(self) -> DynamicLayer:
         layer = DynamicLayer()

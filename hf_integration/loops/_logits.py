@@ -133,7 +133,7 @@ class Logits:
             rows = self.exact(UNTRUNCATED)
         else:
             query = Query(min(needed, self.vocabulary), whole_row=True)
-            rows = self.rows(query, None, effects.edits(self.device), effects)[1]
+            _, rows = self.rows(query, None, effects.edits(self.device), effects)
         noise = Seeds._make(part.to(rows.device) for part in noise) if isinstance(noise, Seeds) else noise
         drawn = sample_logits(effects.run(rows[:, 0]), noise=noise, **settings)
         if self.is_bounded or self.hidden is None:

@@ -1,7 +1,7 @@
 """A decoder that reads the prompt once for each item, copies less of the cache, and lets finished items leave."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import transformers
@@ -19,10 +19,22 @@ _PER_ROW = frozenset(
 )
 
 
-def _self_and_cross(cache: Any) -> tuple[Any, Any]:
+class _Caches(NamedTuple):
+    own: Any
+    cross: Any
+
+
+class _Orders(NamedTuple):
+    """Over the whole batch: the cache row that each beam is in, and the beam that each cache row holds."""
+
+    rows: Tensor
+    beams: Tensor
+
+
+def _self_and_cross(cache: Any) -> _Caches:
     if type(cache) is transformers.EncoderDecoderCache:
-        return cache.self_attention_cache, cache.cross_attention_cache
-    return cache, None
+        return _Caches(cache.self_attention_cache, cache.cross_attention_cache)
+    return _Caches(cache, None)
 
 
 def can_take_shortcuts(
@@ -73,10 +85,9 @@ class ShortcutDecoder(Decoder):
     """
 
     _is_plain = False
-    # For each item, which of its cache rows each beam is in: on the host, and as rows of the whole batch on the device,
-    # with their inverse.
+    # For each item, which of its cache rows each beam is in. `_orders` has the same on the device.
     _slots: list[list[int]] | None = None
-    _orders: Tensor | None = None
+    _orders: _Orders | None = None
 
     def _before_step(self) -> None:
         super()._before_step()
@@ -102,16 +113,16 @@ class ShortcutDecoder(Decoder):
                 cross.batch_repeat_interleave(self._beams)
 
     def _map_cross(self, change: Callable[[Tensor], Tensor]) -> None:
-        cross = _self_and_cross(self._kwargs[CACHE])[1]
+        cross = _self_and_cross(self._kwargs[CACHE]).cross
         for layer in () if cross is None else cross.layers:
             if layer.get_seq_length():
                 layer.keys, layer.values = change(layer.keys), change(layer.values)
 
     def _in_cache_order(self, tokens: Tensor) -> Tensor:
-        return tokens if self._orders is None else tokens.flatten(0, 1)[self._orders[1]].view(tokens.shape)
+        return tokens if self._orders is None else tokens.flatten(0, 1)[self._orders.beams].view(tokens.shape)
 
     def _in_beam_order(self, rows: Tensor) -> Tensor:
-        return rows if self._orders is None else rows.flatten(0, 1)[self._orders[0].to(rows.device)].view(rows.shape)
+        return rows if self._orders is None else rows.flatten(0, 1)[self._orders.rows.to(rows.device)].view(rows.shape)
 
     def follow(self, parents: list[list[int]], device: torch.device) -> None:
         """A parent's first child inherits its cache row. Only further children are copied, into the childless' rows.
@@ -142,10 +153,11 @@ class ShortcutDecoder(Decoder):
     def _set_slots(self, slots: list[list[int]], device: torch.device) -> None:
         rows = [item * self._beams + slot for item, listed in enumerate(slots) for slot in listed]
         self._slots = slots
-        self._orders = torch.tensor([rows, sorted(range(len(rows)), key=rows.__getitem__)], device=device)
+        beams = sorted(range(len(rows)), key=rows.__getitem__)
+        self._orders = _Orders(*torch.tensor([rows, beams], device=device))
 
     def _copy_rows(self, sources: Tensor, targets: Tensor) -> None:
-        for layer in _self_and_cross(self._kwargs[CACHE])[0].layers:
+        for layer in _self_and_cross(self._kwargs[CACHE]).own.layers:
             if isinstance(layer, GrowingLayer):
                 layer.copy_rows(sources, targets)
             elif layer.get_seq_length():
@@ -158,7 +170,7 @@ class ShortcutDecoder(Decoder):
         if self._slots is not None:
             self._set_slots([self._slots[item] for item in items], device)
         self._kwargs = _with_rows(self._kwargs, lambda tensor: tensor[rows.to(tensor.device)])
-        for layer in _self_and_cross(self._kwargs[CACHE])[0].layers:
+        for layer in _self_and_cross(self._kwargs[CACHE]).own.layers:
             if layer.get_seq_length():
                 layer.batch_select_indices(rows.to(layer.keys.device))
         self._map_cross(
@@ -175,8 +187,9 @@ class ShortcutDecoder(Decoder):
         if self._is_plain:
             return
         if self._orders is not None:
-            self._copy_rows(self._orders[0], torch.arange(self._orders.shape[1], device=self._orders.device))
-        own = _self_and_cross(self._kwargs[CACHE])[0]
+            rows = self._orders.rows
+            self._copy_rows(rows, torch.arange(len(rows), device=rows.device))
+        own = _self_and_cross(self._kwargs[CACHE]).own
         own.layers[:] = [layer.plain() if isinstance(layer, GrowingLayer) else layer for layer in own.layers]
         self._map_cross(unshared)
         self._is_plain = True

@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import transformers as hf
@@ -30,8 +30,14 @@ _WARPERS = {
 _KEEP_EVERY_WORD = hf.TemperatureLogitsWarper, hf.LogitNormalization
 
 
-def _leading_settings(warpers: list[Any]) -> tuple[dict[str, Any], list[Any]]:
-    """What the sampler can do of these warpers, and the rest of them."""
+class _Split(NamedTuple):
+    """What the sampler can do of some warpers, and the rest of them."""
+
+    settings: dict[str, Any]
+    others: list[Any]
+
+
+def _leading_settings(warpers: list[Any]) -> _Split:
     settings = {}
     left = list(warpers)
     for kind, name in _SETTINGS.items():
@@ -39,8 +45,8 @@ def _leading_settings(warpers: list[Any]) -> tuple[dict[str, Any], list[Any]]:
             settings[name] = getattr(left.pop(0), name)
     if all(type(warper) in _KEEP_EVERY_WORD for warper in left) and settings.keys() <= {"temperature"}:
         temperatures = (getattr(warper, "temperature", 1.0) for warper in warpers)
-        return {"temperature": math.prod(temperatures)}, []
-    return settings, [] if all(type(warper) is hf.LogitNormalization for warper in left) else left
+        return _Split({"temperature": math.prod(temperatures)}, [])
+    return _Split(settings, [] if all(type(warper) is hf.LogitNormalization for warper in left) else left)
 
 
 class ProcessorPlan:
@@ -64,12 +70,12 @@ class ProcessorPlan:
     @property
     def settings(self) -> dict[str, Any]:
         """The sampler's arguments for the first warpers. They are read at each step, since a schedule may set them."""
-        return _leading_settings(self.warpers)[0] if self.sampling else {"temperature": 0}
+        return _leading_settings(self.warpers).settings if self.sampling else {"temperature": 0}
 
     @property
     def other_warpers(self) -> list[Any]:
         """Those that follow `settings`."""
-        return _leading_settings(self.warpers)[1] if self.sampling else []
+        return _leading_settings(self.warpers).others if self.sampling else []
 
     @property
     def first_truncation(self) -> Any:

@@ -64,8 +64,9 @@ def ids_and_mask(name: str, words: Words, like: Tensor, vocabulary: int) -> tupl
 def word_edits(banned: Words, bias: Bias, penalties: Penalties | None, like: Tensor, vocabulary: int) -> WordEdits:
     edits = WordEdits(*ids_and_mask("banned", banned, like, vocabulary))
     if isinstance(bias, tuple):
-        ids = _ids("the ids of bias", bias[0], like)
-        edits = edits._replace(bias_ids=ids, bias_values=_values("the values of bias", bias[1], like, ids.shape[1]))
+        given_ids, values = bias
+        ids = _ids("the ids of bias", given_ids, like)
+        edits = edits._replace(bias_ids=ids, bias_values=_values("the values of bias", values, like, ids.shape[1]))
     elif bias is not None:
         edits = edits._replace(bias=_values("bias", bias, like, vocabulary))
     if penalties is not None:

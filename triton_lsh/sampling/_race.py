@@ -30,12 +30,17 @@ class Verdict(NamedTuple):
 _HASH = Verdict(False, False)
 
 
-def _seconds(step: Callable[[], Any], device: torch.device) -> tuple[float, float]:
-    """For a plain call, and for a recorded one."""
+class Seconds(NamedTuple):
+    plain: float
+    recorded: float
+
+
+def _seconds(step: Callable[[], Any], device: torch.device) -> Seconds:
     if device.type == "cpu":
         start = time.perf_counter()
         step()
-        return (time.perf_counter() - start,) * 2
+        taken = time.perf_counter() - start
+        return Seconds(plain=taken, recorded=taken)
     with torch.cuda.device(device):
         first, last = torch.cuda.Event(enable_timing=True), torch.cuda.Event(enable_timing=True)
         torch.cuda._sleep(_HEAD_START)
@@ -46,15 +51,15 @@ def _seconds(step: Callable[[], Any], device: torch.device) -> tuple[float, floa
         last.record()
     last.synchronize()
     on_device = first.elapsed_time(last) / 1000
-    return max(on_host, on_device), on_device
+    return Seconds(plain=max(on_host, on_device), recorded=on_device)
 
 
 def _verdict(step: Step, hidden: Tensor, request: Request) -> Verdict:
-    def best_times(asked: Request) -> tuple[float, float]:
+    def best_times(asked: Request) -> Seconds:
         return min(_seconds(lambda: step(hidden, asked), hidden.device) for _ in range(_TURNS))
 
     hashed, dense = best_times(request), best_times(densely(request))
-    return Verdict(plain=dense[0] < hashed[0], recorded=dense[1] < hashed[1])
+    return Verdict(plain=dense.plain < hashed.plain, recorded=dense.recorded < hashed.recorded)
 
 
 def densely(request: Request) -> Request:

@@ -70,7 +70,7 @@ class Hypotheses:
         pairs = [across(going_on, edge) for edge in (range(1, beams + 1) if self._in_order else [beams])]
         # At the very end the last place matters only to a caller who wants it.
         if len(going_on) < len(self.candidates) and (going_on or self._config.num_return_sequences == beams):
-            pairs.append(pair for pair in across(self.candidates, beams) if pair[0].ended or pair[1].ended)
+            pairs.append((one, other) for one, other in across(self.candidates, beams) if one.ended or other.ended)
         for first, second in itertools.chain(*pairs):
             yield from doubts(first, second)
 

@@ -110,7 +110,8 @@ class BeamStep:
         """[items * beams, vocabulary]: the processed log-probabilities, for transformers' own loop to pick from."""
         logits = self._source.logits(step)
         effects = self._source.effects(step)
-        scores = self.processed(effects, self._rows(logits, effects, None)[1])
+        _, rows = self._rows(logits, effects, None)
+        scores = self.processed(effects, rows)
         logits.count()
         return scores
 

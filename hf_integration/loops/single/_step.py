@@ -35,7 +35,8 @@ class SingleStep:
     def words(self, step: Step) -> Tensor:
         """The same, without waiting for an accelerator. Its sort is stable, so ties fall there as in the sampler."""
         if step.tokens.is_cpu:
-            return self.read_words(step)[0]
+            words, _ = self.read_words(step)
+            return words
         logits = self.source.logits(step)
         effects = self.source.effects(step)
         noise = self.source.noise(step)
