@@ -1,6 +1,7 @@
 import importlib
 import json
 import re
+import re
 from pathlib import Path
 
 import pytest
@@ -40,6 +41,20 @@ def test_publishing_replaces_the_marked_tables_and_nothing_else(tmp_path):
     manual.publish(tmp_path, tmp_path)
     table = "| speed-up |\n| --- |\n| 1.50 (1.40–1.60) |\n| no gain (0.90–1.30) |\n\n*Title. Chip, 2 threads, torch 2.*"
     assert (tmp_path / "README.md").read_text(encoding="utf-8") == page.replace("old", table)
+
+
+def test_a_page_names_its_machine_once_and_never_claims_a_table_from_another(tmp_path):
+    def published(name, cpu):
+        machine = {"cpu": cpu, "device": "cpu", "threads": 2, "torch": "2"}
+        report.save(Table(name, "Title", [{"ms": 1}]), machine, tmp_path, "")
+        manual.publish(tmp_path, tmp_path)
+        return re.findall(r"(\w+), 2 threads", page.read_text(encoding="utf-8"))
+
+    page = tmp_path / "README.md"
+    tables = "<!-- table: one -->\n<!-- end -->\n<!-- table: two -->\n<!-- end -->\n"
+    page.write_text(f"Unless a table says otherwise, the machine is: Old, 2 threads, torch 2.\n{tables}")
+    assert published("one", "New") == ["Old", "New"]
+    assert published("two", "New") == ["New"]
 
 
 def test_a_quick_suite_writes_json_a_table_and_a_plot(tmp_path):
