@@ -1,7 +1,6 @@
 import importlib
 import json
 import re
-import re
 from pathlib import Path
 
 import pytest

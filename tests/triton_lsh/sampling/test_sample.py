@@ -269,6 +269,28 @@ def test_a_low_temperature_loses_no_digits_of_a_log_probability(backend):
     assert drawn.logprobs.item() == pytest.approx(math.log(0.5), abs=1e-5)
 
 
+def test_a_lucky_word_just_inside_or_outside_top_p_is_told_apart_though_the_mass_is_estimated(way):
+    hidden = STATES[500 : 500 + 2 * way.copies]
+    probabilities, order = (hidden.double() @ WEIGHT.double().T + BIAS).softmax(-1).sort(descending=True)
+    is_inside = torch.arange(len(hidden)) % 2 == 0
+    top_p = probabilities[:, :3].sum(1) + torch.where(is_inside, 2e-5, -2e-5)
+    noise = torch.ones(len(hidden), VOCABULARY).scatter(1, order[:, 3:4], 1e-20)
+    drawn = way.sample(head_of(), hidden, top_p=top_p.float(), noise=noise)
+    assert torch.equal(drawn.tokens, torch.where(is_inside, order[:, 3], order[:, 0]))
+    assert way.backend != "cpu" or way.bits == "dense" or drawn.scored.min() < VOCABULARY
+
+
+def test_an_fp16_logit_that_only_just_overflows_ties_with_many_far_above_it(way):
+    state = STATES[500] * 100
+    weight = WEIGHT.clone()
+    along = state / state.square().sum()
+    weight[7] = 70_000 * along
+    weight[100::100] = torch.linspace(300_000, 500_000, 45)[:, None] * along
+    head = LSHHead(weight.half(), SignIndex.build(weight.half(), STATES[:500]))
+    assert head.layer.full(state.half()[None]).isinf().sum() == 46
+    assert way.sample(head, state.half()[None], temperature=0).tokens.tolist() == [7]
+
+
 def test_fp16_logits_that_overflow_give_the_first_infinite_word(way):
     head, hidden = head_of(torch.float16), (STATES[:3] * 9000).half()
     logits = head.layer.full(hidden)

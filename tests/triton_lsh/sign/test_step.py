@@ -93,6 +93,16 @@ def test_the_normaliser_errs_no_more_than_it_says_or_was_allowed(implementation,
     assert found.scored.median() < VOCABULARY
 
 
+@pytest.mark.parametrize("implementation", ["cpu 4"], indirect=True)
+def test_many_light_words_with_rough_estimates_still_give_the_accuracy_that_was_asked(implementation):
+    """The index has seen no states, so its estimates are rough."""
+    weight, _, _ = synthetic(60_000)
+    head = LSHHead(weight, SignIndex.build(weight))
+    for temperature, accuracy in ((1.0, 2e-3), (1.5, 2e-3), (1.0, 4e-4)):
+        found = head.step(queries(16, 1, 60_000), Query(1, temperature=temperature, accuracy=accuracy))
+        assert 0 < found.normaliser_error.max() <= 1.05 * accuracy
+
+
 def test_lowered_raised_and_banned_words(implementation):
     hidden = states(2, 2)
     logits = hidden @ WEIGHT.T + BIAS
