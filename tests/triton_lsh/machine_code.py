@@ -154,7 +154,7 @@ def usage(compiled, target, args):
     if "cubin" not in compiled.asm:
         text = compiled.asm["amdgcn"]
         registers, spills = (int(re.search(rf"\.vgpr_{name}:\s+(\d+)", text)[1]) for name in ("count", "spill_count"))
-        return registers, shared, 4 * spills, "xf32" in text, 0, 0
+        return registers, shared, 4 * spills, bool(re.search(r"v_mfma\w+xf32", text)), 0, 0
     text = dump(compiled, "-res-usage")
     registers, stack, local = (int(re.search(rf"{name}:(\d+)", text)[1]) for name in ("REG", "STACK", "LOCAL"))
     resident = per_byte = 0
