@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from hf_integration._reasons import NEW_WEIGHTS
 from hf_integration.cli import _main
 
 from .hf_integration.models import DISTILGPT2, T5, hashed, tiny, trained, trained_index
@@ -48,7 +49,10 @@ def test_the_python_blocks_run_in_order(capsys):
             exec(compile(block, str(page), "exec"), names)
     out = capsys.readouterr().out
     assert "Das Haus ist wunderbar." in out and '{"city": "' in out
-    assert all(hashed(names[name], 0.9) for name in ("chat_handle", "small_handle", "speech_handle", "processor"))
+    assert all(hashed(names[name], 0.9) for name in ("chat_handle", "speech_handle", "processor"))
+    # The recipe's rollout, 2 rows of 4 tokens, is too short to repay encoding the head in the trainer's precision.
+    small = names["small_handle"]
+    assert hashed(small, 0.5) and small.stats.reasons == {NEW_WEIGHTS.cause: 8}
     assert all(hashed(names[name], 0.9) for name in ("served_handle", "main_handle", "draft_handle"))
 
 

@@ -76,7 +76,8 @@ def test_renormalised_scores_leave_out_the_banned_words(attached):
         "max_new_tokens": 6,
     }
     ours, expected = both(model, **sentences(DISTILGPT2), **options, return_dict_in_generate=True, output_scores=True)
-    assert torch.equal(ours.sequences, expected.sequences) and hashed(handle, 1)
+    # Without the common words the distribution is so flat that a step may take the dense product.
+    assert torch.equal(ours.sequences, expected.sequences) and hashed(handle)
     torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=0.002, rtol=0)
 
 

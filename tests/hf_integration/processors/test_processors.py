@@ -120,7 +120,7 @@ def test_a_long_list_of_allowed_words_is_a_mask(attached):
     assert torch.equal(
         *both(model, **sentences(DISTILGPT2), max_new_tokens=6, prefix_allowed_tokens_fn=lambda *_: allowed)
     )
-    assert hashed(handle, 1) and handle.stats.mean_candidates < 100
+    assert hashed(handle, 1) and handle.stats.mean_candidates < len(allowed) / 25
 
 
 @pytest.mark.parametrize("kind", sorted(_bans.BANNING, key=str), ids=lambda kind: kind.__name__)
