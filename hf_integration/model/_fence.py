@@ -6,7 +6,9 @@ from the modules that contain it, between those. Other threads, and calls outsid
 
 import contextlib
 import enum
+import inspect
 import threading
+import types
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -52,6 +54,21 @@ class _Fenced:
             return self.__wrapped__(*args, **kwargs)
         finally:
             tap.is_open = was_open
+
+    def as_method(self) -> types.MethodType:
+        """torch.compile knows a method by its code. It would tell one object from the next, and compile again."""
+
+        # Its name is the class's own, so that the method can be pickled.
+        def __call__(fence: _Fenced, /, *args: Any, **kwargs: Any) -> Any:
+            return fence(*args, **kwargs)
+
+        vars(__call__)["__wrapped__"] = self.__wrapped__
+        # transformers chooses what to pass by the signature. A built-in function may have none.
+        with contextlib.suppress(ValueError):
+            first = inspect.Parameter("_fence", inspect.Parameter.POSITIONAL_ONLY)
+            others = inspect.signature(self.__wrapped__).parameters.values()
+            vars(__call__)["__signature__"] = inspect.Signature([first, *others])
+        return types.MethodType(__call__, self)
 
 
 class _Slot(NamedTuple):
@@ -100,20 +117,22 @@ def fenced(model: hf.PreTrainedModel, head: nn.Module) -> Iterator[None]:
     taken = []
     with _LOCK:
         for table, key, function, skipped_from in list(_slots(model, head)):
-            if not isinstance(function, _Fenced):
-                table[key] = function = _Fenced(function, skipped_from, key in table)
-            function.users += 1
-            taken.append((table, key, function))
+            fence = getattr(function, "__self__", None)
+            if not isinstance(fence, _Fenced):
+                fence = _Fenced(function, skipped_from, key in table)
+                table[key] = fence.as_method()
+            fence.users += 1
+            taken.append((table, key, fence))
     try:
         yield
     finally:
         with _LOCK:
-            for table, key, function in taken:
-                function.users -= 1
-                if function.users or table.get(key) is not function:
+            for table, key, fence in taken:
+                fence.users -= 1
+                if fence.users or getattr(table.get(key), "__self__", None) is not fence:
                     continue
-                if function.was_set:
-                    table[key] = function.__wrapped__
+                if fence.was_set:
+                    table[key] = fence.__wrapped__
                 else:
                     del table[key]
 

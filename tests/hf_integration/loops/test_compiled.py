@@ -1,5 +1,7 @@
 """Compiled decoding stays on the hashed head, and does not compile again from call to call."""
 
+import functools
+
 import pytest
 import torch
 import transformers
@@ -107,6 +109,26 @@ def test_a_graph_break_in_the_body_keeps_hashing_and_compiles_once(place):
     compiled = len(graphs)
     assert torch.equal(model.generate(**inputs, **options), tiny().generate(**inputs))
     assert hashed(handle, 1) and len(graphs) == compiled > 1
+
+
+@pytest.mark.parametrize("stranger", ["a hook", "a patch", "a graph break"])
+def test_a_body_with_code_of_the_users_compiles_once(stranger):
+    model, graphs = tiny(), []
+    embeddings = model.get_input_embeddings()
+    if stranger == "a hook":
+        embeddings.register_forward_hook(lambda _, args, out: out * 1)
+    elif stranger == "a patch":
+        embeddings.forward = functools.partial(lambda module, ids: module.weight[ids], embeddings)
+    else:
+        embeddings.forward = torch.compiler.disable(embeddings.forward)
+    handle, options = attach(model, budget=100), automatic(model, lambda graph, _: graphs.append(graph) or graph)
+    options["compile_config"].fullgraph = stranger != "a graph break"
+    inputs = {**batch(model), "max_new_tokens": 6}
+    counts = []
+    for _ in range(3):
+        assert torch.equal(model.generate(**inputs, **options), tiny().generate(**inputs))
+        counts.append(len(graphs))
+    assert hashed(handle, 1) and counts[0] == counts[-1] > 0
 
 
 def test_a_lens_in_a_compiled_body_gets_real_logits():

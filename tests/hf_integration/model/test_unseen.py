@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import inspect
 import pickle
 import subprocess
 import sys
@@ -171,3 +172,16 @@ def test_the_reprs_say_what_is_there():
     model.generate(**batch(model), max_new_tokens=3, min_new_tokens=3)
     assert "attached, method='sign', SignIndex(1,668 words x 32" in repr(handle)
     assert "6 steps, 100.0% hashed" in repr(handle.stats) and "1,668 words x 32, torch.float32" in repr(handle.head)
+
+
+def test_a_hook_that_inspects_or_pickles_the_body_during_a_call_finds_it_as_it_was():
+    model, seen = tiny(), []
+    layer, states = model.model.norm, torch.randn(2, 32)
+    expected = inspect.signature(layer.forward)
+    model.model.layers[0].register_forward_hook(
+        lambda *_: seen.append((inspect.signature(layer.forward), pickle.loads(pickle.dumps(layer))))
+    )
+    handle = attach(model, budget=100)
+    model.generate(**batch(model), max_new_tokens=2)
+    signature, copied = seen[-1]
+    assert hashed(handle, 1) and signature == expected and torch.equal(copied(states), layer(states))
