@@ -66,9 +66,14 @@ class _Fenced:
         # transformers chooses what to pass by the signature. A built-in function may have none.
         with contextlib.suppress(ValueError):
             first = inspect.Parameter("_fence", inspect.Parameter.POSITIONAL_ONLY)
-            others = inspect.signature(self.__wrapped__).parameters.values()
-            vars(__call__)["__signature__"] = inspect.Signature([first, *others])
+            signature = inspect.signature(self.__wrapped__)
+            vars(__call__)["__signature__"] = signature.replace(parameters=[first, *signature.parameters.values()])
         return types.MethodType(__call__, self)
+
+
+def _fence_of(function: Any) -> _Fenced | None:
+    owner = getattr(function, "__self__", None)
+    return owner if isinstance(owner, _Fenced) else None
 
 
 class _Slot(NamedTuple):
@@ -117,8 +122,8 @@ def fenced(model: hf.PreTrainedModel, head: nn.Module) -> Iterator[None]:
     taken = []
     with _LOCK:
         for table, key, function, skipped_from in list(_slots(model, head)):
-            fence = getattr(function, "__self__", None)
-            if not isinstance(fence, _Fenced):
+            fence = _fence_of(function)
+            if fence is None:
                 fence = _Fenced(function, skipped_from, key in table)
                 table[key] = fence.as_method()
             fence.users += 1
@@ -129,7 +134,7 @@ def fenced(model: hf.PreTrainedModel, head: nn.Module) -> Iterator[None]:
         with _LOCK:
             for table, key, fence in taken:
                 fence.users -= 1
-                if fence.users or getattr(table.get(key), "__self__", None) is not fence:
+                if fence.users or _fence_of(table.get(key)) is not fence:
                     continue
                 if fence.was_set:
                     table[key] = fence.__wrapped__
