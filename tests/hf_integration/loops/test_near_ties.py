@@ -21,6 +21,7 @@ def differing(model, **options):
     "options",
     [
         {},
+        {"num_return_sequences": 4},
         {"repetition_penalty": 3.0},
         {"renormalize_logits": True, "suppress_tokens": list(range(100, 400))},
         {"eos_token_id": list(range(100, 200)), "num_return_sequences": 4, "length_penalty": 0.5},
@@ -38,7 +39,8 @@ def test_without_settling_those_beams_would_differ(monkeypatch):
     monkeypatch.setattr(_step, "_ACCURACY", 1.0)
     monkeypatch.setattr(_near_ties, "_DEVIATIONS", 0.0)
     attach(model := tiny(), budget=100)
-    assert differing(model, num_beams=4) > 0
+    # With all beams returned, about a third of the rows differ. With the best alone, it may be none.
+    assert differing(model, num_beams=4, num_return_sequences=4) > 0
 
 
 def test_beams_whose_scores_are_all_equal_go_as_in_stock():
