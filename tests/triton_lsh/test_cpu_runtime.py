@@ -35,7 +35,8 @@ def test_results_do_not_depend_on_the_threads_or_on_other_callers():
 
 
 @pytest.mark.slow
-def test_the_disk_cache_is_used_and_is_never_stale_or_fatal(tmp_path):
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache folder by XDG_CACHE_HOME")
+def test_the_disk_cache_is_the_users_and_is_never_stale_or_fatal(tmp_path):
     shutil.copytree(
         Path(triton_lsh.__file__).parent, tmp_path / "triton_lsh", ignore=shutil.ignore_patterns("__pycache__")
     )
@@ -45,11 +46,13 @@ print(triton_lsh.ops.rescore(torch.ones(1, 1, 1), torch.ones(1, 1).bfloat16(), t
 """
 
     def run():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+        folders = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
+        environment = os.environ | folders | {"PYTHONDONTWRITEBYTECODE": "1"}
         return float(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment))
 
-    assert run() == 1
-    [saved] = (tmp_path / "cache").rglob("*.nbc")
+    package = set((tmp_path / "triton_lsh").rglob("*"))
+    assert run() == 1 and set((tmp_path / "triton_lsh").rglob("*")) == package
+    [saved] = (tmp_path / "cache" / "triton-lsh").rglob("*.nbc")
     written = saved.stat().st_mtime_ns
     assert run() == 1 and saved.stat().st_mtime_ns == written
     saved.write_bytes(saved.read_bytes()[:-500] + bytes(500))

@@ -1,51 +1,64 @@
-"""Keep compiled kernels on disk. Numba's own files miss a change to another source file, and fail when damaged."""
+"""Keep compiled kernels in the user's cache folder.
+
+Numba's own cache writes inside the installed package, misses a change to another source file, and fails when damaged.
+"""
 
 import contextlib
 import functools
 import hashlib
 import pickle
+import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, serialize
+import platformdirs
+from numba.core import caching, compiler, config, serialize
 
 
 @functools.cache
 def _sources() -> bytes:
     """A digest of everything that a kernel can depend on."""
-    digest = hashlib.sha256(numba.__version__.encode())
+    digest = hashlib.sha256(numba.__version__.encode() + sys.version.encode())
     package = Path(__file__).parents[1]
     for path in sorted([*package.glob("_cpu/**/*.py"), *package.glob("ops/**/*.py")]):
         digest.update(path.read_bytes())
     return digest.digest()
 
 
-def _seal(content: bytes) -> bytes:
-    return hashlib.sha256(_sources() + content).digest()
+class DiskCache(caching.NullCache):
+    """One file for each kernel, signature, CPU and release. A damaged or unwritable file only costs a compilation."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__name__}"
 
-class DiskCache(caching.FunctionCache):
-    """One file for each signature and CPU. A stale, damaged or unwritable file costs a compilation and nothing else."""
+    @property
+    def cache_path(self) -> Path:
+        return Path(config.CACHE_DIR or platformdirs.user_cache_dir("triton-lsh"), "kernels")
 
     def _file(self, signature: Any, codegen: Any) -> Path:
-        key = hashlib.sha256(repr((signature, codegen.magic_tuple())).encode()).hexdigest()[:24]
-        return Path(self.cache_path) / f"{self._py_func.__module__}.{self._py_func.__name__}.{key}.nbc"
+        key = hashlib.sha256(_sources() + repr((tuple(signature), codegen.magic_tuple())).encode())
+        return self.cache_path / f"{self._name}.{key.hexdigest()[:24]}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         with contextlib.suppress(OSError):
             saved = self._file(signature, context.codegen()).read_bytes()
-            seal, content = saved[:32], saved[32:]
-            if seal == _seal(content):
-                return self._impl.rebuild(context, pickle.loads(content))
+            checksum, content = saved[:32], saved[32:]
+            if checksum == hashlib.sha256(content).digest():
+                return compiler.CompileResult._rebuild(context, *pickle.loads(content))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        content = serialize.dumps(self._impl.reduce(compiled))
-        file = self._file(tuple(signature), compiled.codegen)
-        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=file.parent) as folder:
-            draft = Path(folder, file.name)
-            draft.write_bytes(_seal(content) + content)
-            draft.replace(file)
+        content = serialize.dumps(compiled._reduce())
+        file = self._file(signature, compiled.codegen)
+        with contextlib.suppress(OSError):
+            # The folder above also holds cached indexes, which are for their owner alone.
+            file.parent.parent.mkdir(0o700, parents=True, exist_ok=True)
+            file.parent.mkdir(exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=file.parent) as folder:
+                draft = Path(folder, file.name)
+                draft.write_bytes(hashlib.sha256(content).digest() + content)
+                draft.replace(file)

@@ -57,8 +57,7 @@ def on_the_team(function: Callable[..., Any], named_as: Callable[..., Any] | Non
     function.__module__, function.__name__ = name.__module__, name.__name__
     function.__qualname__ = f"{name.__name__}_entry"
     compiled = numba.njit(function, **_OPTIONS)
-    with contextlib.suppress(RuntimeError):  # No folder is writable.
-        compiled._cache = DiskCache(function)
+    compiled._cache = DiskCache(function)
     compile_or_load = compiled.compile
 
     def compile_aloud(signature: Any) -> Any:
