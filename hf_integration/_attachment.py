@@ -26,7 +26,8 @@ from .model._head import (
     weight_of,
 )
 from .model._heads import ModelHeads
-from .model._layer import Form
+from .model._imitation import mismatch, product_dtype
+from .model._layer import Form, makings_of
 from .model._probe import read_form
 from .model._speed import unusable
 from .model._stamp import Stamp, form_stamp
@@ -90,6 +91,8 @@ class Attachment:
         self._lock = threading.Lock()
         self._stamp: Stamp | None = None
         self._form: Form | Reason | None = None
+        self._imitated: Stamp | None = None
+        self._mismatch: Reason | None = None
         # Without these names nothing can be read from the model, now or later.
         self._unusable = _private.changed()
         if self._unusable is None:
@@ -100,11 +103,19 @@ class Attachment:
                 built = LSHHead.of_layer(layer, index) if index else recipe.head(model, layer, options.cache)
                 self.heads.adopt(module, built)
             if weight.is_cpu:
-                _compile_the_step()
+                _compile_the_step(self.heads.latest())
 
     def __getstate__(self) -> dict[str, Any]:
         # Nothing in it moves as the model generates. A copy reads its own model on first use, and counts for itself.
-        return {**vars(self), "stats": None, "_lock": None, "_stamp": None, "_form": None}
+        return {
+            **vars(self),
+            "stats": None,
+            "_lock": None,
+            "_stamp": None,
+            "_form": None,
+            "_imitated": None,
+            "_mismatch": None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, stats=Stats(), _lock=threading.Lock())
@@ -117,8 +128,22 @@ class Attachment:
         form = self._current_form(model)
         if isinstance(form, Reason):
             return form
-        device = weight_of(module).device
-        return COMPOSED if device.type != "cpu" and is_composed(module) else unusable(device) or form
+        if is_composed(module):
+            return self._composed_obstacle(module, form) or form
+        return unusable(weight_of(module).device) or form
+
+    def _composed_obstacle(self, module: Any, form: Form) -> Reason | None:
+        """Why a quantised or adapted head has to compute its own logits. It is checked again whenever it changes."""
+        weight = weight_of(module)
+        if reason := self.heads.why_not_hashed(weight) if weight.is_cpu else COMPOSED:
+            return reason
+        with self._lock:
+            makings = makings_of(module)
+            dtype = product_dtype(module, form)
+            if not (stamp := Stamp(makings.copied, (makings.sources, dtype))).matches(self._imitated):
+                self._mismatch = mismatch(module, dtype)
+                self._imitated = stamp
+            return self._mismatch
 
     def _current_form(self, model: PreTrainedModel) -> Form | Reason:
         with self._lock:
@@ -144,9 +169,11 @@ class Attachment:
         return self.heads.hashed(model.get_output_embeddings(), form)
 
 
-def _compile_the_step() -> None:
-    """On a CPU, one kernel serves every step of `sign` and of the dense sampler, whatever the shapes and settings."""
+def _compile_the_step(head: LSHHead | None) -> None:
+    """On a CPU, the same kernels serve every step, whatever the shapes and settings."""
     sample_logits(torch.zeros((1, 16), dtype=torch.float32), noise=torch.Generator())
+    if head is not None:
+        head.sample(torch.zeros((1, head.layer.weight.shape[1]), dtype=torch.float32), temperature=0)
 
 
 def _refusal(error: ValueError) -> Reason:

@@ -21,6 +21,7 @@ UNTAPPED = Reason(
     "the model was changed during the call, or did not call its head as it did at attach",
     "Make such changes between calls",
 )
+ROUNDS_TWICE = Reason("after a prompt, torch rounds a half-precision head's product before it adds the bias")
 ONE_TOKEN = Reason("for one token, the product costs no more than checking that the weights are unchanged")
 GRADIENTS = Reason("gradients are on", "Generate under torch.no_grad()")
 GATHERED = Reason("the head is sharded, and only greedy search and sampling avoid gathering its logits")

@@ -16,6 +16,7 @@ os.environ["TRITON_LSH_CACHE"] = "off"
 
 from triton_lsh.ops import _devices, _registry
 from triton_lsh.sampling import _race
+from triton_lsh.sign import _search
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
@@ -66,6 +67,7 @@ def use_backend(monkeypatch):
     def use(backend):
         if backend == "triton" and not importlib.util.find_spec("triton"):
             pytest.skip("Triton is not installed")
+        monkeypatch.setattr(_search, "runs_fused", lambda hidden: backend == "triton" or not hidden.is_cpu)
         monkeypatch.setattr(
             _registry,
             "launcher",

@@ -74,10 +74,10 @@ def test_the_gpu_suite_at_toy_sizes(tmp_path):
         json.loads((tmp_path / f"gpu-{name}.json").read_text())["rows"]
         for name in ("kernels", "head", "sampler", "generate")
     )
-    assert {"wta_step", "search", "search_logits"} < {row["operation"] for row in kernels}
+    assert {"count_hits", "search", "decide"} < {row["operation"] for row in kernels}
     assert all(row["equals its twin"] for row in kernels) and all(row["the full head's tokens"] for row in draws)
     assert head[0]["best word found"] and all(row["equal %"] == 100 and row["survivors"] for row in calls)
-    assert "search_logits" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert "decide" in (tmp_path / "report.md").read_text(encoding="utf-8")
 
 
 def test_a_run_that_is_cut_short_has_saved_its_rows(tmp_path, monkeypatch):

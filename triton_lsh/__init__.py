@@ -1,7 +1,8 @@
 """Hash a vocabulary, and score only the words that can matter. Tensors only: for models, see `hf_integration`."""
 
 from . import ops
-from ._composed_layer import Adapters, ComposedLayer, Quantised
+from ._composed_layer import ComposedLayer
+from ._composed_weight import Adapters, Quantised
 from ._head import LSHHead
 from ._linear import LSHLinear
 from ._output_layer import OutputLayer

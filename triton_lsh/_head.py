@@ -7,18 +7,18 @@ from torch import Tensor
 
 from ._output_layer import OutputLayer
 from ._query import Answer, Candidates, Edits, Query, TopK, Words, parts_of
+from ._step import dense_step
 from .indexes._follower import Follower
 from .indexes._index import Index
 from .ops._bounds import BEAM_ACCURACY, LOGPROB_ACCURACY
 from .ops._checks import FLOAT32, FLOATS, INT64, Shapes, whole
 from .ops._devices import missing_kernels
 from .ops._registry import is_capturing
-from .ops._request import Found, Question, Request, ScoreKind, Settings, WordEdits, check_sizes
-from .sampling._dense import search_logits
+from .ops._request import Found, Request, ScoreKind, Settings, WordEdits, check_sizes
 from .sampling._edits import Bias, Penalties, ids_and_mask
 from .sampling._noise import Noise
 from .sampling._options import Draw, DrawOptions, PerRow, split_settings
-from .sampling._race import Race, densely
+from .sampling._race import Race
 
 # `logprobs` takes this many rows at a time, which bounds a device's scratch memory and the cost of a race.
 _ROWS_AT_ONCE = 256
@@ -134,7 +134,7 @@ class LSHHead:
         bias: added to the logits. It is [rows, vocabulary], or a pair of ids and values, each [rows, any].
         penalties: applied after the bias, and before the temperature.
 
-        Shapes are fixed and the host reads nothing. Where the dense product is faster, it is used.
+        On a GPU, shapes are fixed and the host reads nothing. Where the dense product is faster, it is used.
         """
         shapes = self._check(hidden, "rows")
         is_proved = self._is_proved(certified)
@@ -152,28 +152,31 @@ class LSHHead:
         shapes = self._check(hidden, "rows")
         shapes.check("tokens", tokens, INT64, "rows")
         settings, per_row = split_settings({"temperature": temperature}, shapes)
-        question = Question(
-            report=int(ScoreKind.LOGITS), accuracy=LOGPROB_ACCURACY, certified=self._is_proved(certified)
+        request = Request(
+            report=int(ScoreKind.LOGITS),
+            accuracy=LOGPROB_ACCURACY,
+            certified=self._is_proved(certified),
+            tokens=tokens.contiguous(),
+            settings=settings,
+            per_row=per_row,
         )
         run = self._run if self._is_bounded else self._run_densely
         parts = []
         for first in range(0, max(1, hidden.shape[0]), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            own = per_row if per_row.temperature is None else per_row._replace(temperature=per_row.temperature[rows])
-            found = run(hidden[rows, None], Request(question._replace(tokens=tokens[rows].contiguous()), settings, own))
-            parts.append(found.scores)
+            parts.append(run(hidden[rows, None], request.of_rows(rows)).scores)
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def step(self, hidden: Tensor, query: Query, offsets: Tensor | None = None, edits: Edits | None = None) -> Answer:
         """The logits that `query` asks for. offsets: [items, rows] fp32, the beams' scores, added to rank pairs.
 
-        Shapes are fixed and the host reads nothing. A flat distribution makes more words exact, and at worst all.
+        A flat distribution makes more words exact, and at worst all.
         """
         self._check(hidden, "items", "rows").check("offsets", offsets, FLOAT32, "items", "rows")
         shape = hidden.shape[0], hidden.shape[1]
         beams = 1 if query.per_row else shape[1]
         check_sizes(beams, self._vocabulary, query.k)
-        question = Question(
+        request = Request(
             best=query.k,
             beams=beams,
             offsets=None if offsets is None or query.per_row else offsets.flatten().contiguous(),
@@ -182,9 +185,10 @@ class LSHHead:
             whole_row=query.whole_row,
             certified=self._is_proved(query.certified),
             rounded=query.rounded,
+            settings=Settings(float(query.temperature)),
+            edits=WordEdits() if edits is None else self._word_edits(hidden, edits, query.whole_row),
         )
-        word_edits = WordEdits() if edits is None else self._word_edits(hidden, edits, query.whole_row)
-        found = self._run(hidden, Request(question, Settings(float(query.temperature)), edits=word_edits))
+        found = self._run(hidden, request)
         picks = (None,) * 3 if query.whole_row else (found.best_scores, found.best_rows, found.best_words)
         per_row = found.normaliser, found.normaliser_error, found.floor, found.scored, found.stale
         logits = found.logits.view(*shape, self._vocabulary) if query.whole_row else None
@@ -229,7 +233,7 @@ class LSHHead:
 
     @property
     def _vocabulary(self) -> int:
-        return self._follower.layer.weight.shape[0]
+        return self._follower.layer.vocabulary
 
     @property
     def _is_bounded(self) -> bool:
@@ -246,16 +250,15 @@ class LSHHead:
         search = follower.search
         # Recorded code has to hash again when the index is fresh, so it leaves this to the alarm.
         if not (is_compiling or follower.is_fresh or (self._is_bounded and is_capturing(hidden))):
-            found = search.run(hidden, densely(request)) if self._is_bounded else self._run_densely(hidden, request)
+            found = self._run_densely(hidden, request)
             return found._replace(stale=torch.ones_like(found.stale))
         # Without a bound the two ways differ, and the caller chose this one.
-        if self._is_bounded and self._race.dense_wins(search.run, hidden, follower.layer.weight, request):
-            request = densely(request)
+        if self._is_bounded and self._race.dense_wins(search, hidden, request):
+            return self._run_densely(hidden, request)
         return search.run(hidden, request)
 
     def _run_densely(self, hidden: Tensor, request: Request) -> Found:
-        logits = self._follower.layer._dense(hidden.flatten(0, 1), request.question.rounded)
-        return search_logits(logits, None, self._vocabulary, request)
+        return dense_step(self._follower.layer, hidden.flatten(0, 1), request)
 
     def _check(self, hidden: Tensor, *axes: str) -> Shapes:
         weight = self.layer.weight

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import ops
 from .ops._checks import FLOATS, Shapes
-from .ops._head import Head, after_product, dense_logits, squash
+from .ops._head import Head, after_product, dense_logits, rounding_slack, squash
 from .ops._registry import run_checked
 from .ops._word_sums import Sources, keys_for
 
@@ -39,6 +39,10 @@ class OutputLayer:
     It shares the given tensors' memory, except those that need another dtype or layout. See `current`.
     """
 
+    # Is it one matrix of floats?
+    is_plain = True
+    _ROUNDINGS_IN_PRODUCT = 1
+
     def __init__(
         self,
         weight: Tensor,
@@ -63,6 +67,7 @@ class OutputLayer:
         self.scale = float(scale)
         self.cap = cap
         self._dtype = dtype
+        self.vocabulary = weight.shape[0]
         self.is_linear = scale == 1 and cap is None
         self.weight = self._sources.weight.to(dtype).contiguous()
         self.bias = None if bias is None else bias.detach().to(dtype).contiguous()
@@ -129,22 +134,34 @@ class OutputLayer:
 
     def full(self, hidden: Tensor) -> Tensor:
         """[..., dim] -> [..., vocabulary]: every word's logit, in fp32."""
-        rows = hidden.reshape(-1, hidden.shape[-1])
-        return self._dense(rows, True).float().view(*hidden.shape[:-1], self.weight.shape[0])
+        return self.dense(hidden.reshape(-1, hidden.shape[-1])).float().view(*hidden.shape[:-1], self.vocabulary)
 
-    def _dense(self, hidden: Tensor, rounded: bool) -> Tensor:
+    def dense(self, hidden: Tensor, rounded: bool = True) -> Tensor:
+        """[rows, dim] -> [rows, vocabulary], in the dtype that rounds them. Unless `rounded`, they are sums in fp32."""
         return dense_logits(hidden, self._parts, rounded)
-
-    def _for_search(self, hidden: Tensor) -> tuple[str, tuple[Any, ...]]:
-        """The operation that searches this layer with a `sign` index, and its arguments before the layout."""
-        return "search", (hidden.contiguous(), self._parts)
 
     def normaliser(self, hidden: Tensor) -> Tensor:
         """hidden: [rows, dim] -> [rows] fp32, the logsumexp of every word's logit."""
         return torch.cat([self.full(part).logsumexp(-1) for part in hidden.split(_ROWS_AT_ONCE)])
 
-    def _rescore(self, hidden: Tensor, ids: Tensor) -> Tensor:
-        """hidden: [items, rows, dim]; ids: [items, n], all in range. Their logits as `full` gives them."""
-        late_bias = None if self.late_bias is None else self.late_bias[ids][:, None]
-        products = ops.rescore(hidden, self.weight, ids, self.bias).to(self.weight.dtype)
-        return after_product(self._parts._replace(late_bias=late_bias), products).float()
+    def rescore(self, hidden: Tensor, ids: Tensor, rounded: bool = True) -> Tensor:
+        """Stage 4, as `ops.rescore`, but with all that the layer does: the listed words' logits as `dense` has them."""
+        head = self._parts
+        if head.late_bias is not None:
+            head = head._replace(late_bias=head.late_bias[ids.clamp(0, self.vocabulary - 1)][:, None])
+        logits = after_product(head, self._products(hidden, ids, rounded))
+        return logits.masked_fill(((ids < 0) | (ids >= self.vocabulary))[:, None], -torch.inf) if self.cap else logits
+
+    def _products(self, hidden: Tensor, ids: Tensor, rounded: bool) -> Tensor:
+        products = ops.rescore(hidden, self.weight, ids, self.bias)
+        return products.to(self.weight.dtype) if rounded and self.weight.dtype != torch.float32 else products
+
+    def rounding(self, rounded: bool = True) -> ops.Rounding:
+        """How far rounding can move this layer's logits, for `ops.threshold`."""
+        slack = rounding_slack(self._parts, self.weight.dtype if rounded else torch.float32, self._ROUNDINGS_IN_PRODUCT)
+        late_bias = self._parts.late_bias
+        return ops.Rounding(slack, None if late_bias is None else late_bias.float().abs() * (slack * self.scale))
+
+    def multiplied(self, hidden: Tensor) -> Tensor:
+        """The states as the weights meet them, for `ops.estimate`. Only a quantised layer changes them."""
+        return hidden

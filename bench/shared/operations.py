@@ -38,12 +38,11 @@ def step_calls(
     (weight, bias) = weights
     tensors = wta.index.tensors
     settings = wta.index.settings
-    vectors = (step.hidden[0].float() - tensors.centre) @ tensors.projection.T
+    vectors = wta.index.project(step.hidden[0])  # type: ignore[attr-defined]
     band_codes = ops.wta_hash(vectors, tensors.permutations)
     spans = ops.cuckoo_lookup(band_codes, tensors.table, tensors.seeds)
     hit_counts = ops.count_hits(spans, tensors.word_ids)[None]
     found = wta.candidates(step.hidden)
-    search = recorded(lambda: sign.top_k(step.hidden, 2 * step.hidden.shape[1], step.offsets))["search"]
     return {
         ("wta", "wta_hash"): (vectors, tensors.permutations),
         ("wta", "cuckoo_lookup"): (band_codes, tensors.table, tensors.seeds),
@@ -51,8 +50,22 @@ def step_calls(
         ("wta", "compact"): (hit_counts, settings.threshold, settings.budget, tensors.frequent_ids[None], 0),
         ("wta", "rescore"): (step.hidden, weight, found.ids, bias),
         ("wta", "normalise"): (found.logits, None),
-        ("sign", "search"): search,
-    }
+    } | {("sign", name): args for name, args in _sign_calls(sign, step).items()}
+
+
+def _sign_calls(sign: LSHHead, step: Steps) -> dict[str, tuple[Any, ...]]:
+    """`rescore` is for the candidates. A recorded step's lists have room for every word, so this cuts them."""
+    calls = recorded(lambda: sign.top_k(step.hidden, 2 * step.hidden.shape[1], step.offsets))
+    del calls["check_words"]
+    if "compact" in calls:
+        mask, threshold, _, *others = calls["compact"]
+        longest = int(mask.any(1).sum(1).max())
+        hidden, weight, ids, bias = calls["rescore"]
+        ids = ids[:, :longest].contiguous()
+        calls["compact"] = (mask, threshold, longest, *others)
+        calls["rescore"] = (hidden, weight, ids, bias)
+        calls["decide"] = (calls["decide"][0][:, :longest].contiguous(), ids, *calls["decide"][2:])
+    return calls
 
 
 def tensors_in(values: Any) -> list[Tensor]:
@@ -71,10 +84,10 @@ def _found_alike(ours: Found, twin: Found) -> bool:
 
 
 def agree(name: str, ours: Any, twin: Any) -> bool:
-    if name in ("search", "search_logits"):
+    if name in ("search", "decide"):
         return _found_alike(Found(*ours), Found(*twin))
-    if name == "wta_step":  # Rounding in the projection may move a few words across the threshold.
-        return bool(torch.isin(ours[0], twin[0]).float().mean() > 0.98)
+    if name == "threshold":  # A word whose bound lies on the floor may fall to either side.
+        return bool((ours[0] != twin[0]).sum() <= 0.02 * twin[0].sum())
     a = tensors_in(ours)[0]
     b = tensors_in(twin)[0]
     return torch.allclose(a, b, 1e-3, 0.05) if a.is_floating_point() else torch.equal(a, b)

@@ -23,10 +23,14 @@ def _bytes_moved(name: str, args: tuple[Any, ...], results: Any) -> int:
         return total - args[1].nbytes + 4 * int(args[0][..., 1].sum())
     if name == "rescore":
         return total - args[1].nbytes + int((args[2] >= 0).sum()) * args[1][0].nbytes
+    if name in ("best_estimates", "threshold"):
+        estimates, layout, *_ = OPERATIONS[name].grouped(args)
+        unread = layout.codes, layout.projection, layout.scales, layout.priors
+        # Only the blocks with the highest peaks are searched for leaders.
+        return total - sum(part.nbytes for part in unread) - estimates.logits.nbytes * (name == "best_estimates")
     if name == "search":
-        _, head, layout, _ = OPERATIONS[name].grouped(args)
-        rescored = int(Found(*results).scored.sum()) * head.weight[0].nbytes
-        return total - head.weight.nbytes - layout.planes.nbytes + rescored
+        _, head, _, _ = OPERATIONS[name].grouped(args)
+        return total - head.weight.nbytes + int(Found(*results).scored.sum()) * head.weight[0].nbytes
     return total
 
 
@@ -48,11 +52,11 @@ def kernels(run: Run) -> Iterator[Table]:
                 continue
             require(agree(name, results, twin(*args)), name)
             calls = {"kernel": same_each_turn(kernel, *args), "twin": same_each_turn(twin, *args)}
-            if name in ("count_hits", "compact"):
+            if method == "wta" and name in ("count_hits", "compact"):
                 calls["naive"] = naive_call("cpu" if run.device == "cpu" else "gpu", name, args, results)
             times = race(calls, run.device, run.size(15, 3))
             rows.append(
-                {"operation": name, "ms": times["kernel"]}
+                {"method": method, "operation": name, "ms": times["kernel"]}
                 | {f"{other} / kernel": times[other].median / times["kernel"].median for other in list(calls)[1:]}
                 | {"GB/s": moved[method, name] / times["kernel"].median / 1e6}
             )

@@ -17,7 +17,7 @@ from ..shared.workloads import T5, Workload
 # Milliseconds for a whole sentence at 12 beams: an LSTM on a K20.
 _PAPER = {
     "matmul": 108.16,
-    "the fused step": 44.09,
+    "the whole step": 44.09,
     "wta_hash": 3.72,
     "count_hits": 7.29,
     "compact": 2.51,
@@ -37,10 +37,11 @@ def _stage_rows(run: Run, work: Workload, wta: LSHHead, sign: LSHHead) -> Iterat
     }
     for (method, name), args in step_calls(work.weights, wta, sign, step).items():
         calls[f"{method}/{name}"] = same_each_turn(operation(name), *args)
-    calls["wta/the fused step"] = same_each_turn(wta.top_k, step.hidden, 24, step.offsets)
+    calls["wta/the whole step"] = same_each_turn(wta.top_k, step.hidden, 24, step.offsets)
+    calls["sign/the whole step"] = same_each_turn(sign.top_k, step.hidden, 24, step.offsets)
     for label, timing in race(calls, run.device, run.size(15, 5)).items():
         method, name = label.split("/")
-        paper = 12.33 if label == "dense/normalise" else _PAPER.get(name)
+        paper = 12.33 if label == "dense/normalise" else None if method == "sign" else _PAPER.get(name)
         yield {"method": method, "stage": name, "ms a step": timing, "paper: ms a sentence (LSTM, K20)": paper}
 
 

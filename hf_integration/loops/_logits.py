@@ -9,12 +9,14 @@ from torch import Tensor, nn
 
 from triton_lsh import Answer, Draw, Edits, Query, ReservedNoise, Seeds, sample_logits
 
-from .._reasons import GATHERED, NEW_WEIGHTS, NO_SPEECH, SMALL_HEAD, UNTAPPED, UNTRUNCATED, Reason
+from .._reasons import GATHERED, NEW_WEIGHTS, NO_SPEECH, ROUNDS_TWICE, SMALL_HEAD, UNTAPPED, UNTRUNCATED, Reason
 from .._stats import Stats
 from ..model._head import weight_of
 from ..model._heads import ModelHead, ModelHeads
+from ..model._imitation import product_dtype
 from ..model._layer import Form
 from ..model._speed import is_too_many
+from ..model._tap import has_half_bias
 from ..processors._effects import Effects
 from ..processors._plan import ProcessorPlan
 
@@ -42,7 +44,7 @@ def draw_as_stock(scores: Tensor, noise: ReservedNoise) -> Tensor:
 class Logits:
     """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32."""
 
-    def __init__(self, step: Step, head: ModelHead | None, stats: Stats) -> None:
+    def __init__(self, step: Step, head: ModelHead | None, stats: Stats, untapped: Reason = UNTAPPED) -> None:
         self.head = head
         self._step = step
         self._stats = stats
@@ -51,7 +53,7 @@ class Logits:
         self.tokens_device = step.tokens.device
         self.dtype = None if step.hidden is None else step.hidden.dtype
         self.known: Tensor | None = None
-        self._reason = UNTAPPED if head is None else head.reason
+        self._reason = untapped if head is None else head.reason
         self._scored: Tensor | None = None
         self._redone: Tensor | None = None
 
@@ -188,8 +190,10 @@ class LogitsSource:
         self.plan.keep_rows(rows)
 
     def logits(self, step: Step) -> Logits:
-        head = None if step.hidden is None else self._heads.get(self._module, self._form, step.hidden.dtype)
-        return Logits(step, head, self.stats)
+        if step.hidden is not None:
+            return Logits(step, self._heads.get(self._module, self._form, step.hidden.dtype), self.stats)
+        rounds_twice = has_half_bias(self._module, product_dtype(self._module, self._form))
+        return Logits(step, None, self.stats, ROUNDS_TWICE if rounds_twice else UNTAPPED)
 
     def effects(self, step: Step) -> Effects:
         return self.plan.effects(step.tokens, self.vocabulary)

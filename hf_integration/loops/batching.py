@@ -177,7 +177,8 @@ class _Batching:
         else:
             drawn = head.sample(found, noise=noise, **settings)
         self._scored[:rows] = drawn.scored
-        output_ids[0, :rows].copy_(drawn.tokens)
+        # In a row that is all NaN or all banned, stock's argmax is word 0.
+        output_ids[0, :rows].copy_(drawn.tokens.clamp(min=0))
         if drawn.logprobs is not None:
             output_ids[1, :rows].copy_(drawn.logprobs.view(dtype=torch.int32))
         self._latest = _Latest(found, hidden is not None, noise, drawn.close)

@@ -37,12 +37,16 @@ class Active(NamedTuple):
     def numbers(self) -> list[Any]:
         return [pair.scaling for pair in self.low_ranks] + [list(own.words) for own in self.tokens]
 
-    def joined(self) -> Adapters:
+    def joined(self, autocast: torch.dtype | None) -> Adapters:
+        """Several low ranks become one in fp32. autocast: the dtype that their weights are cast to, if any."""
         adapters = Adapters()
-        if self.low_ranks:
+        if len(self.low_ranks) == 1:
+            up, down, scaling = self.low_ranks[0]
+            adapters = Adapters(up.detach().to(autocast), down.detach().to(autocast), scaling=scaling)
+        elif self.low_ranks:
             up = torch.cat([pair.up.detach().float() for pair in self.low_ranks], 1)
             down = torch.cat([pair.down.detach().float() * pair.scaling for pair in self.low_ranks])
-            adapters = adapters._replace(up=up, down=down)
+            adapters = Adapters(up, down)
         if self.tokens:
             rows = torch.cat([own.rows.detach().float() for own in self.tokens])
             words = torch.tensor(
@@ -86,9 +90,9 @@ def active_on(head: Any) -> Active:
         rows = tuner.trainable_tokens_delta
         return Active([], [Tokens(tuner.token_indices[name], rows[name]) for name in _acting(tuner, rows)])
     names = _acting(head, head.lora_A)
-    return Active(
-        [LowRank(head.lora_B[name].weight, head.lora_A[name].weight, head.scaling[name]) for name in names], []
-    )
+    # After a hotswap a scaling is a tensor, which is written in place.
+    pairs = [LowRank(head.lora_B[name].weight, head.lora_A[name].weight, float(head.scaling[name])) for name in names]
+    return Active(pairs, [])
 
 
 def obstacle(head: Any) -> str:

@@ -159,8 +159,10 @@ class ModelHeads:
         shard = shard_of(weight_of(module))
         makings = makings_of(module)
         head = ModelHead(layer, shard, self._certified, self.insisted, is_bounded, makings, Stamp(makings.copied))
-        if self.index is None:
-            head.reason = self._why_no_index
-        elif not self.insisted and is_small(layer.weight):
-            head.reason = SMALL_HEAD
+        head.reason = self.why_not_hashed(layer.weight)
         return head
+
+    def why_not_hashed(self, weight: Tensor) -> Reason | None:
+        if self.index is None:
+            return self._why_no_index
+        return SMALL_HEAD if not self.insisted and is_small(weight) else None

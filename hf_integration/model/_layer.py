@@ -31,7 +31,8 @@ class Form(NamedTuple):
         if not is_composed(head):
             return OutputLayer(weight, bias, late_bias, self.scale, self.cap, dtype)
         matrix = _quantised.read(base) if _quantised.is_quantised(base) else weight
-        return ComposedLayer(matrix, bias, late_bias, self.scale, self.cap, dtype, _adapters.active_on(head).joined())
+        adapters = _adapters.active_on(head).joined(None if dtype == weight.dtype else dtype)
+        return ComposedLayer(matrix, bias, late_bias, self.scale, self.cap, dtype, adapters)
 
 
 class Makings(NamedTuple):

@@ -9,7 +9,7 @@ from transformers import GenerationConfig, PreTrainedModel
 from triton_lsh import ShardedHead
 
 from ..calibration import _prompts
-from ._head import UnsupportedModelError, head_module, shard_of, weight_of
+from ._head import UnsupportedModelError, head_module, is_composed, shard_of, weight_of
 from ._layer import Form
 from ._tap import Output, Tap
 from ._trial import uncached_logits, with_prepared_inputs
@@ -52,6 +52,9 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
     late = 0 if form.late_bias is None else form.late_bias
     if not torch.allclose(layer.squash(ramp + late), responses[3].float(), rtol=1e-4, atol=1e-3):
         raise UnsupportedModelError("the model edits its head's output by more than a bias, a scale and a soft cap")
+    # The arithmetic of such a head is checked by itself, and may cost it only the hashing.
+    if is_composed(head):
+        return form
     ours = (layer if shard is None else ShardedHead(layer, *shard)).full(hidden[:, 0].to(device))
     if not (ours - real).abs().max() <= max(8 * torch.finfo(hidden.dtype).eps, 1e-4) * real.abs().max():
         raise UnsupportedModelError("the model's logits are not finite, or differ from those of its head's weights")

@@ -92,7 +92,7 @@ def forward(module: Any, *args: Any, **kwargs: Any) -> Tensor:
     if tap is not None and tap.module is module and len(args) == 1 and not kwargs and args[0].ndim == 3:
         hidden = args[0]
         dtype = _product_dtype(module, args[0])
-        if tap.accepts() and dtype is not None and tap.dtype in (None, dtype):
+        if tap.accepts() and dtype is not None and tap.dtype in (None, dtype) and not _rounds_twice(tap, hidden, dtype):
             tap.hidden = round_together(hidden) if is_dynamic(base_of(module)) else hidden.to(dtype)
             if tap.replacement is not None:
                 return tap.replacement
@@ -109,6 +109,16 @@ def _product_dtype(module: Any, hidden: Tensor) -> torch.dtype | None:
     if kind != "meta" and torch.is_autocast_enabled(kind):
         return None if is_quantised(base_of(module)) else torch.get_autocast_dtype(kind)
     return hidden.dtype if hidden.dtype == weight_of(module).dtype else None
+
+
+def has_half_bias(module: Any, dtype: torch.dtype) -> bool:
+    base = base_of(module)
+    return dtype != torch.float32 and not is_quantised(base) and base.bias is not None
+
+
+def _rounds_twice(tap: Tap, hidden: Tensor, dtype: torch.dtype) -> bool:
+    """torch adds the bias to the rounded product where the states are a slice, as they are after a prompt."""
+    return tap.output is not Output.REAL and has_half_bias(tap.module, dtype) and not hidden.is_contiguous()
 
 
 def own_forward(module: nn.Module) -> Any:

@@ -178,7 +178,7 @@ def test_blip_2_calibrates_on_images():
 @pytest.mark.parametrize(("given", "proved"), [({}, True), ({"certified": True}, True), ({"certified": False}, False)])
 def test_the_proof_is_the_default(mode, given, proved, monkeypatch):
     handle, asked, run = attach(model := tiny(), budget=100, **given), [], SignSearch.run
-    monkeypatch.setattr(SignSearch, "run", lambda *args: asked.append(args[2].question.certified) or run(*args))
+    monkeypatch.setattr(SignSearch, "run", lambda *args: asked.append(args[2].certified) or run(*args))
     assert works(model, handle, **mode) and set(asked) == {proved}
 
 

@@ -3,9 +3,8 @@ import functools
 import torch
 
 from triton_lsh import LSHHead, SignIndex, SignSettings, WTAIndex, WTASettings
-from triton_lsh._cpu import search
 from triton_lsh.ops._head import Head
-from triton_lsh.ops._sign_layout import TERMS, SignLayout, padded_columns
+from triton_lsh.ops._sign_layout import SignLayout
 
 
 @functools.cache
@@ -39,22 +38,19 @@ def strided(tensor):
     return torch.stack([tensor, tensor], -1)[..., 0]
 
 
-def scan_bits(monkeypatch, bits):
-    """Make the CPU scan this many bits wherever it may scan fewer than four."""
-    monkeypatch.setattr(search, "_BREAK_EVEN", {bits: (0, 0)})
-
-
 def empty(*shape, dtype=torch.float32):
     return torch.empty(shape, dtype=dtype, device="meta")
 
 
 def meta_head(vocabulary, dim, dtype, has_extras=False):
     """A head and its layout, as shapes alone."""
-    width, columns = -(-dim // 64) * 64, padded_columns(vocabulary)
+    width, columns = -(-dim // 64) * 64, -(-vocabulary // 64) * 64
     bias = empty(vocabulary, dtype=dtype) if has_extras else None
-    codes, planes = (
+    layout = SignLayout(
+        empty(dim),
+        empty(width + 1, dim),
         empty(columns, width // 2, dtype=torch.uint8),
-        empty(0, columns // 64, width // 8, 64, dtype=torch.uint8),
+        *(empty(size) for size in (columns, columns, columns, columns // 64, columns, 1)),
+        vocabulary,
     )
-    layout = SignLayout(empty(dim), empty(width + 1, dim), codes, planes, empty(TERMS, columns), empty(3), 0.0)
     return Head(empty(vocabulary, dim, dtype=dtype), bias, bias, 1.0, 30.0 * has_extras), layout

@@ -23,10 +23,9 @@ from triton_lsh._gpu.runtime import try_a_launch
 from triton_lsh._gpu.search.records import TILE
 from triton_lsh._gpu.search.scan import Scanned
 from triton_lsh.ops._registry import OPERATIONS, flattened
-from triton_lsh.ops._request import NoiseSource, Question, Request, RowSettings, ScoreKind, Settings, WordEdits
+from triton_lsh.ops._request import NoiseSource, Request, RowSettings, ScoreKind, Settings, WordEdits
+from triton_lsh.ops._threshold import Passed
 from triton_lsh.ops._word_sums import stripes_of
-from triton_lsh.ops._wta_layout import segments_of
-from triton_lsh.ops._wta_step import Shortlisting
 
 from .heads import empty, meta_head
 
@@ -57,7 +56,7 @@ def paper_calls(dtype, rows, vocabulary, dim, has_extras):
         empty(2, rows, dim, dtype=dtype),
         longs(2, 1024),
     )
-    required, favour = (ids, empty(2, rows, vocabulary, dtype=torch.int16)) if has_extras else (None, None)
+    required = ids if has_extras else None
     yield "wta_hash", (hidden[0], ints(500, 3, 8))
     yield "cuckoo_lookup", (ints(rows, 500), ints(500, 1281, 3), ints(500, 2))
     yield "count_hits", (ints(rows, 500, 2), ints(500, vocabulary))
@@ -66,10 +65,6 @@ def paper_calls(dtype, rows, vocabulary, dim, has_extras):
     sources, keys = (head.weight, head.bias, head.late_bias), ints(dim + 2)
     yield "word_sums", (*sources, keys)
     yield "check_words", (*sources, keys, longs(vocabulary), ints(stripes_of(vocabulary)), ints(1), empty(dim), 8)
-    projection = empty(0 if rows == 48 else dim, dim)
-    words = empty(500, vocabulary, dtype=torch.int16), ints(500, 1281, 2 + segments_of(vocabulary)), ints(500, 2)
-    layout = empty(dim), projection, ints(500, 3, 8), *words, empty(vocabulary, dtype=torch.uint8)
-    yield "wta_step", flattened(hidden, head, layout, Shortlisting(3, 6000, 8, required, favour))
 
 
 def search_calls():
@@ -84,18 +79,19 @@ def search_calls():
     mask = empty(48, 50257, dtype=torch.bool)
     edits = WordEdits(ids, mask, wide, ids, empty(48, 7), ids, ids)
     each = RowSettings(empty(48), ints(48), *[empty(48)] * 5)
-    reporting = Question(draws=True, best=5, report=int(ScoreKind.DRAW), accuracy=2e-4)
-    beams = Question(best=24, beams=12, offsets=empty(48), accuracy=4e-4)
-    yield call(large, 1, Request(Question(draws=True, certified=False), Settings(0.0)))
-    yield call(large, 48, Request(Question(draws=True), Settings(0.7, 50.0, 0.9), noise=seeds))
-    yield call(odd, 48, Request(reporting, Settings(), each, edits, NoiseSource(wide)))
-    yield call(
-        odd, 48, Request(beams._replace(whole_row=True, cut=1e-4), edits=WordEdits(wanted_ids=ids, lowered_ids=ids))
+    reporting = Request(draws=True, best=5, report=int(ScoreKind.DRAW), accuracy=2e-4)
+    beams = Request(best=24, beams=12, offsets=empty(48), accuracy=4e-4)
+    yield call(large, 1, Request(draws=True, certified=False, settings=Settings(0.0)))
+    yield call(large, 48, Request(draws=True, settings=Settings(0.7, 50.0, 0.9), noise=seeds))
+    yield call(odd, 48, reporting._replace(per_row=each, edits=edits, noise=NoiseSource(wide)))
+    yield call(odd, 48, beams._replace(whole_row=True, cut=1e-4, edits=WordEdits(wanted_ids=ids, lowered_ids=ids)))
+    given = Request(tokens=longs(8), report=int(ScoreKind.LOGITS), accuracy=2e-4)
+    yield call((262144, 8192, torch.float16), 8, given)
+    yield (
+        "decide",
+        flattened(wide, None, 50257, Request(draws=True, settings=Settings(top_p=0.9), noise=seeds), Passed()),
     )
-    given = Question(tokens=longs(8), report=int(ScoreKind.LOGITS), accuracy=2e-4)
-    yield call((262144, 8192, torch.float16), 8, Request(given))
-    yield "search_logits", flattened(wide, None, 50257, Request(Question(draws=True), Settings(top_p=0.9), noise=seeds))
-    yield "search_logits", flattened(empty(48, 6000), longs(4, 6000), 50257, Request(beams))
+    yield "decide", flattened(empty(48, 6000), longs(4, 6000), 50257, beams, Passed())
 
 
 def calls():

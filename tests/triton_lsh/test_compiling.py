@@ -19,7 +19,7 @@ def test_a_cpu_kernel_says_once_that_it_compiles_and_only_its_entry_is_assembled
         return value * value
 
     @runtime.tasks
-    def squares(task, out):
+    def squares(task, thread, out):
         out[task] = square(task)
 
     squares(3, out := np.zeros(4, np.int64))

@@ -62,20 +62,19 @@ def test_it_is_the_head_of_the_matrix(use_backend, backend_name, base, adapt):
     torch.testing.assert_close(drawn.logprobs, expected, atol=1e-3, rtol=0)
     greedy = head.sample(hidden, temperature=0)
     assert torch.equal(greedy.tokens, logits.argmax(1)) and not greedy.stale.any()
-    assert backend_name == "twin" or greedy.scored.max() < 300
+    assert greedy.scored.max() < 300
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize(("base", "adapt"), KINDS)
-def test_rescoring_and_the_dense_product_round_as_the_twin_does(use_backend, base, adapt, dtype):
+def test_rescoring_rounds_as_the_dense_product_does(base, adapt, dtype):
     weight, matrix = base(dtype)
     head, hidden = head_of(weight, adapt(matrix)[0] if adapt else None), queries(5, 1).to(dtype)
-    answer, full = head.step(hidden, Query(40, whole_row=True)), head.layer.full(hidden)
-    use_backend("twin")
+    answer = head.step(hidden, Query(40, whole_row=True))
     expected, exact = head.layer.full(hidden), answer.logits.isfinite()
     assert 200 <= exact.sum() < exact.numel() / 2 and not answer.stale.any()
     # Another order of a sum moves a few of them to the next value.
-    assert (answer.logits == expected)[exact].float().mean() > 0.97 and (full == expected).float().mean() > 0.97
+    assert (answer.logits == expected)[exact].float().mean() > 0.97
 
 
 def test_a_write_to_the_digits_is_followed():
@@ -89,7 +88,7 @@ def test_a_write_to_the_digits_is_followed():
 
 @pytest.mark.parametrize("part", ["up", "down", "replacements"])
 def test_a_head_that_follows_another_sees_a_new_adapter(part):
-    adapters = Adapters(*low_rank(WEIGHT)[0][:2], *replaced(WEIGHT)[0][2:])
+    adapters = Adapters(*low_rank(WEIGHT)[0][:2], *replaced(WEIGHT)[0][2:4])
     head = head_of(WEIGHT, adapters)
     assert LSHHead.following(ComposedLayer(WEIGHT, BIAS, adapters=adapters), head).is_fresh
     getattr(adapters, part)[1, 2] += 1

@@ -15,7 +15,7 @@ from llvmlite import binding, ir
 
 import triton_lsh
 from triton_lsh import LSHHead, SignIndex
-from triton_lsh._cpu import code_products, plane_sums, strip_products
+from triton_lsh._cpu import code_products, strip_products
 
 from .heads import synthetic
 
@@ -76,20 +76,19 @@ def assembly(emit, arguments, triple, features):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("triple", "features", "lookup", "product"),
+    ("triple", "features", "product"),
     [
-        ("aarch64-linux-gnu", "+neon", r"tbl\s+v\d+\.16b", r"(mul|mla)\s+v\d+\.8h"),
-        ("aarch64-linux-gnu", "+neon,+dotprod", r"tbl\s+v\d+\.16b", r"sdot\s+v\d+\.4s"),
-        ("x86_64-linux-gnu", "+avx2,+avx512bw,+avx512vl,+avx512vnni", r"vpshufb.*zmm", "vpdpbusd"),
-        ("x86_64-linux-gnu", "+avx2,+avxvnni", r"vpshufb.*ymm", "vpdpbusd"),
+        ("aarch64-linux-gnu", "+neon", r"(mul|mla)\s+v\d+\.8h"),
+        ("aarch64-linux-gnu", "+neon,+dotprod", r"sdot\s+v\d+\.4s"),
+        ("x86_64-linux-gnu", "+avx2,+avx512bw,+avx512vl,+avx512vnni", "vpdpbusd"),
+        ("x86_64-linux-gnu", "+avx2,+avxvnni", "vpdpbusd"),
     ],
 )
-def test_the_inner_loops_cross_compile_to_vector_code(triple, features, lookup, product):
-    def for_cpu(emit, *rows):
-        return lambda builder, *args: emit(builder, frozenset(features.split(",")), *rows, *args)
+def test_the_inner_loops_cross_compile_to_vector_code(triple, features, product):
+    def for_cpu(emit):
+        return lambda builder, *args: emit(builder, frozenset(features.split(",")), *args)
 
     build = functools.partial(assembly, triple=triple, features=features)
-    assert len(re.findall(lookup, build(for_cpu(plane_sums.emit, plane_sums.ROWS), 4))) >= 16
     assert len(re.findall(product, build(for_cpu(code_products.emit), 5))) >= 8
     assert len(re.findall(product, build(for_cpu(strip_products.emit_products), 6))) >= 16
 

@@ -13,6 +13,7 @@ import triton_lsh
 from triton_lsh import Edits, LSHHead, OutputLayer, Penalties, Query, Seeds, WTAIndex, WTASettings
 from triton_lsh.ops._checks import Shapes
 from triton_lsh.ops._registry import OPERATIONS, flattened
+from triton_lsh.sampling import _race
 from triton_lsh.sampling._options import DrawOptions
 
 from .heads import empty, meta_head, queries, sign_index, synthetic
@@ -68,12 +69,12 @@ class NoHostReads(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])
-def test_a_step_reads_nothing_on_the_host_and_takes_four_launches_after_the_check(method, monkeypatch):
+def test_a_step_reads_nothing_on_the_host_and_takes_a_fixed_number_of_launches(method, monkeypatch):
     head, mode = make_head(method), NoHostReads()
     layer = OutputLayer(head.layer.weight.to("meta"), head.layer.bias.to("meta"))
     follower = head._follower
     follower.layer, follower._stamp = layer, layer._stamp()
-    follower._use(head.index._bound_on("meta")._search(layer), layer._word_sums())
+    follower._use(head.index.to("meta")._search(layer), layer._word_sums())
     monkeypatch.setattr("triton_lsh._head.missing_kernels", lambda device: "")
     hidden, offsets = queries(2, 3).to("meta"), torch.zeros(2, 3, device="meta")
     monkeypatch.setattr(
@@ -102,8 +103,9 @@ def test_a_step_reads_nothing_on_the_host_and_takes_four_launches_after_the_chec
             mode.launches.clear()
             path()
             assert mode.launches.pop(0).__name__ == "check_kernel"
-            # The paper's shortlist takes four, and the step on that list two more. Its whole rows are filled first.
-            assert len(mode.launches) == (4 if method == "sign" else 6 + (name == "whole rows")), (name, mode.launches)
+            # wta projects, hashes, looks up and counts, with a fill for the counts. It compacts in three launches,
+            # rescores in one and decides in two. Its whole rows are filled first.
+            assert len(mode.launches) == (4 if method == "sign" else 11 + (name == "whole rows")), (name, mode.launches)
         head.candidates(hidden, offsets)
         with pytest.raises(AssertionError, match="reads on the host"):
             hidden.sum().item()
@@ -176,17 +178,19 @@ def test_a_captured_draw_replays_on_new_states_and_settings():
 def test_a_graph_ignores_the_hosts_time_when_it_chooses_between_hashing_and_the_dense_product(slow_on, monkeypatch):
     head, hidden = make_head("sign", "cuda"), queries(6, 1)[:, 0].cuda()
 
-    run = head._follower.search.run
-
-    def slowed(hidden, request):
+    def slow_down(owner, name, on_host, on_device):
         """Both delays are shorter than the device's head start."""
-        if not request.question.dense:
-            time.sleep(0.001)
-        if request.question.dense == (slow_on == "the host"):
-            torch.cuda._sleep(400_000)
-        return run(hidden, request)
+        step = getattr(owner, name)
 
-    monkeypatch.setattr(head._follower.search, "run", slowed)
+        def slowed(*args):
+            time.sleep(0.001 * on_host)
+            torch.cuda._sleep(400_000 * on_device)
+            return step(*args)
+
+        monkeypatch.setattr(owner, name, slowed)
+
+    slow_down(head._follower.search, "run", True, slow_on == "the device")
+    slow_down(_race, "dense_step", False, slow_on == "the host")
     assert head.sample(hidden, 0).scored.min() == 1668
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
         captured = head.sample(hidden, 0)

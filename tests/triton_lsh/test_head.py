@@ -130,3 +130,10 @@ def test_the_full_head_ignores_strides_autocast_and_narrow_products(rows, dtype)
     torch.testing.assert_close(found, expected, atol=2e-5, rtol=torch.finfo(dtype).eps)
     # A batched product would copy the weights for each row.
     assert not any("bmm" in event.name for event in profile.events())
+
+
+def test_no_other_words_logit_exceeds_the_bound_in_any_order_of_sums():
+    weight, bias, states = synthetic()
+    found = LSHHead(weight, sign_index(), bias).candidates(states[:, None], budget=20)
+    for logits in (states @ weight.T + bias, states.double() @ weight.double().T + bias):
+        assert (logits.scatter(1, found.ids, -torch.inf).amax(1) <= found.bound[:, 0]).all()

@@ -19,7 +19,7 @@ def linear():
 @torch.no_grad()
 def stands_in(module, hidden, k=5):
     """The best are exact, and so is every other finite one. Most are -inf."""
-    ours, expected = module(hidden), torch.nn.functional.linear(hidden, module.weight, module.bias)
+    ours, expected = module.best_logits(hidden), torch.nn.functional.linear(hidden, module.weight, module.bias)
     assert (ours.shape, ours.dtype) == (expected.shape, expected.dtype) and ours.is_contiguous()
     torch.testing.assert_close(ours.topk(k).values, expected.topk(k).values)
     torch.testing.assert_close(ours[ours.isfinite()], expected[ours.isfinite()])
@@ -52,7 +52,7 @@ def test_a_change_to_one_word_is_followed_at_once(route):
         module.weight.grad = WEIGHT - new
         torch.optim.SGD([module.weight], lr=1.0, fused=True).step()
     with torch.no_grad():
-        assert module(STATES[0]).argmax() == 1000
+        assert module.best_logits(STATES[0]).argmax() == 1000
         assert [stands_in(module, STATES[:9], 1) for _ in range(5)][-1]
 
 
@@ -65,10 +65,17 @@ def test_it_has_a_linears_state_dict_and_exact_gradients():
 
 
 @torch.no_grad()
+def test_a_loss_through_it_is_true_without_gradients_too():
+    labels = torch.randint(1668, (len(STATES),))
+    layers = LSHLinear(linear(), sign_index()), linear()
+    assert torch.equal(*(torch.nn.functional.cross_entropy(layer(STATES), labels) for layer in layers))
+
+
+@torch.no_grad()
 def test_it_compiles_as_one_graph_with_edits():
     module, logits = LSHLinear(linear(), sign_index(), k=1, cut=0), linear()(STATES[:4])
     banned = logits.topk(200).indices
-    ours = torch.compile(module, fullgraph=True, backend="aot_eager")(STATES[:4], banned=banned)
+    ours = torch.compile(module.best_logits, fullgraph=True, backend="aot_eager")(STATES[:4], banned=banned)
     torch.testing.assert_close(*(row.scatter(1, banned, -torch.inf).max(1) for row in (ours, logits)))
 
 
@@ -77,6 +84,6 @@ def test_mistakes_are_named():
     with pytest.raises(InvalidIndexError, match="other weights"):
         LSHLinear(torch.nn.Linear(72, 1668), sign_index())
     with pytest.raises(ValueError, match=r"hidden must have shape \[..., 72\]"):
-        LSHLinear(linear(), sign_index())(torch.zeros(2, 36))
+        LSHLinear(linear(), sign_index()).best_logits(torch.zeros(2, 36))
     with pytest.raises(ValueError, match="banned must be"):
-        LSHLinear(linear(), sign_index())(STATES[:2], banned=torch.zeros(2, 9, dtype=torch.bool))
+        LSHLinear(linear(), sign_index()).best_logits(STATES[:2], banned=torch.zeros(2, 9, dtype=torch.bool))

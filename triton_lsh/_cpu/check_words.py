@@ -12,7 +12,9 @@ _STRIPES = 64
 
 
 @tasks
-def _check(task: int, sources: Any, vocabulary: int, dim: int, ledger: Any, count: int, differs: int) -> None:
+def _check(
+    task: int, thread: int, sources: Any, vocabulary: int, dim: int, ledger: Any, count: int, differs: int
+) -> None:
     """Tasks that find a difference all write the same two values, so their order does not matter."""
     keys, sums, turns, changed, alarm = ledger
     for stripe in range(task * _STRIPES, min((task + 1) * _STRIPES, -(-vocabulary // STRIPE))):

@@ -9,7 +9,7 @@ _BANDS_AHEAD = 4
 
 
 @tasks
-def _walk(task: int, every_span: np.ndarray, word_ids: np.ndarray, every_count: np.ndarray) -> None:
+def _walk(task: int, thread: int, every_span: np.ndarray, word_ids: np.ndarray, every_count: np.ndarray) -> None:
     """Count one share of every span of a row."""
     shares, rows, vocabulary = every_count.shape
     share = task // rows

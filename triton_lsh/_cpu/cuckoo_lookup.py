@@ -9,7 +9,7 @@ _BANDS = 64
 
 
 @inlined
-def probe(code: int, band: int, table: np.ndarray, seeds: np.ndarray) -> int:
+def _probe(code: int, band: int, table: np.ndarray, seeds: np.ndarray) -> int:
     """The code's slot, or -1. Both slots are read without a branch between them, so that their cache misses overlap."""
     found = -1
     for choice in (1, 0):
@@ -19,10 +19,12 @@ def probe(code: int, band: int, table: np.ndarray, seeds: np.ndarray) -> int:
 
 
 @tasks
-def _lookup(task: int, band_codes: np.ndarray, table: np.ndarray, seeds: np.ndarray, spans: np.ndarray) -> None:
+def _lookup(
+    task: int, thread: int, band_codes: np.ndarray, table: np.ndarray, seeds: np.ndarray, spans: np.ndarray
+) -> None:
     for band in range(task * _BANDS, min((task + 1) * _BANDS, len(table))):
         for row in range(len(band_codes)):
-            slot = probe(np.int64(band_codes[row, band]), band, table, seeds)
+            slot = _probe(np.int64(band_codes[row, band]), band, table, seeds)
             spans[row, band, 0] = table[band, slot, 1] if slot >= 0 else 0
             spans[row, band, 1] = table[band, slot, 2] if slot >= 0 else 0
 

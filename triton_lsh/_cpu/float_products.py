@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .features import FEATURES
+from .records import BF16, FP16, FP32
 from .simd import F32, I32, I64, call, prefetch_line, read, widen, write
 
-FP32, BF16, FP16 = range(3)
-FORMATS = {torch.float32: FP32, torch.bfloat16: BF16, torch.float16: FP16}
+_ELEMENTS = {FP32: types.float32, BF16: types.uint16, FP16: types.int16}
 WORDS = 4
 # The sums of WORDS words by ROWS rows must fit in the registers beside their operands.
 _LANES, ROWS = (16, 4) if "+avx512f" in FEATURES else (8, 3)
@@ -79,18 +78,18 @@ def _emit(builder: Any, given: _Operands, dtype: Any, rows: int) -> None:
         )
 
 
-def _for_rows(rows: int, formats: dict[int, Any]) -> Any:
+def _for_rows(rows: int) -> Any:
     @intrinsic
     def products(typing: Any, weight: Any, number: Any, dim: Any, words: Any, hidden: Any, out: Any) -> Any:
         """out[r, w] = weight[words[w]] @ hidden[r]. The next WORDS entries of `words` are fetched ahead.
 
-        All but `number`, the weight's entry in FORMATS, and `dim` are addresses.
+        All but `number`, the weight's format, and `dim` are addresses.
         """
 
         def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
             words = builder.inttoptr(args[3], I64.as_pointer())
             hidden, out = (builder.inttoptr(place, F32.as_pointer()) for place in args[4:])
-            for candidate, dtype in formats.items():
+            for candidate, dtype in _ELEMENTS.items():
                 with builder.if_then(builder.icmp_signed("==", args[1], I64(candidate))):
                     weight = builder.inttoptr(args[0], context.get_data_type(dtype).as_pointer())
                     _emit(builder, _Operands(args[2], weight, words, hidden, out), dtype, rows)
@@ -100,6 +99,4 @@ def _for_rows(rows: int, formats: dict[int, Any]) -> Any:
     return products
 
 
-_EVERY_FORMAT = {FP32: types.float32, BF16: types.uint16, FP16: types.int16}
-one_row, many_rows = _for_rows(1, _EVERY_FORMAT), _for_rows(ROWS, _EVERY_FORMAT)
-fp32_row, fp32_rows = (_for_rows(rows, {FP32: types.float32}) for rows in (1, ROWS))
+one_row, many_rows = _for_rows(1), _for_rows(ROWS)

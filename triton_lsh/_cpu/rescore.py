@@ -1,58 +1,74 @@
-from typing import NamedTuple
+"""Stage 4: a task multiplies a run of an item's listed words by all of the item's rows."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from .float_products import FORMATS, ROWS, WORDS, many_rows, one_row
-from .runtime import array, on_stack, tasks
-from .simd import floats, longs
+from .float_products import ROWS, WORDS, many_rows, one_row
+from .records import load_floats, record_tasks, row_of
+from .runtime import on_stack
+from .simd import floats, lane_of, longs
 
 _COLUMNS = 128
+_WORDS_BYTES = 8 * (_COLUMNS + 2 * WORDS)
 
 
-class Weights(NamedTuple):
-    """The matrix's address, its entry in FORMATS, and its number of rows."""
-
-    address: int
-    format: int
+class _Call(NamedTuple):
+    hidden: Tensor
+    weight: Tensor
+    ids: Tensor | None
+    bias: Tensor | None
+    logits: Tensor
+    items: int
+    rows: int
     vocabulary: int
 
 
-@tasks
-def _rescore(
-    task: int, hidden: np.ndarray, weights: Weights, bias: np.ndarray, ids: np.ndarray, logits: np.ndarray
-) -> None:
+@record_tasks(_Call)
+def _rescore(task: int, thread: int, call: Any) -> None:
     """Every sum runs in the same order, so no logit depends on its neighbours."""
-    (items, rows, dim) = hidden.shape
-    item = task % len(hidden)
-    low = task // items * _COLUMNS
-    high = min(low + _COLUMNS, ids.shape[1])
-    words, sums = on_stack(64), on_stack(64)
-    for column in range(low, high, WORDS):
-        count = min(WORDS, high - column)
-        real = 0
-        for place in range(2 * WORDS):
-            wanted = ids[item, min(column + place, high - 1)]
-            longs(words)[place] = min(max(wanted, 0), weights.vocabulary - 1)
-            real += place < count and 0 <= wanted < weights.vocabulary
-        row = 0
-        while row < rows:
-            done = ROWS if rows - row >= ROWS else 1
-            states = np.int64(hidden.ctypes.data) + 4 * (item * rows + row) * dim
-            if real and done == ROWS:
-                many_rows(weights.address, weights.format, dim, words, states, sums)
-            elif real:
-                one_row(weights.address, weights.format, dim, words, states, sums)
-            for place in range(count):
-                word = longs(words)[place]
-                shift = bias[word] if len(bias) else np.float32(0)
+    item = task % call.items
+    first_row = item * call.rows
+    low = task // call.items * _COLUMNS
+    high = min(low + _COLUMNS, call.logits.length)
+    words, columns, sums = on_stack(_WORDS_BYTES), longs(on_stack(_WORDS_BYTES)), on_stack(64)
+
+    count = 0
+    for column in range(low, high):
+        word = longs(row_of(call.ids, item))[column] if call.ids.data else column
+        if 0 <= word < call.vocabulary:
+            longs(words)[count] = word
+            columns[count] = column
+            count += 1
+    # The products take WORDS words at a time, and fetch the next WORDS ahead.
+    for place in range(count, count + 2 * WORDS):
+        longs(words)[place] = longs(words)[count - 1] if count else 0
+    for row in range(first_row, first_row + call.rows):
+        logits = floats(row_of(call.logits, row))
+        for column in range(low, high):
+            logits[column] = -np.inf
+
+    weight = call.weight
+    for first in range(0, count, WORDS):
+        row = first_row
+        while row < first_row + call.rows:
+            done = ROWS if first_row + call.rows - row >= ROWS else 1
+            if done == ROWS:
+                many_rows(weight.data, weight.format, weight.length, words + 8 * first, row_of(call.hidden, row), sums)
+            else:
+                one_row(weight.data, weight.format, weight.length, words + 8 * first, row_of(call.hidden, row), sums)
+            for place in range(first, min(first + WORDS, count)):
+                bias = lane_of(load_floats(call.bias, 0, longs(words)[place]), 0) if call.bias.data else np.float32(0)
                 for offset in range(done):
-                    logit = floats(sums)[offset * WORDS + place] + shift
-                    logits[item, row + offset, column + place] = logit if word == ids[item, column + place] else -np.inf
+                    product = floats(sums)[offset * WORDS + place - first]
+                    floats(row_of(call.logits, row + offset))[columns[place]] = product + bias
             row += done
 
 
-def launch(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None, logits: Tensor) -> None:
-    biases = np.empty(0, np.float32) if bias is None else array(bias.float())
-    weights = Weights(weight.data_ptr(), FORMATS[weight.dtype], len(weight))
-    _rescore(len(ids) * -(-ids.shape[1] // _COLUMNS), array(hidden.float()), weights, biases, array(ids), array(logits))
+def launch(hidden: Tensor, weight: Tensor, ids: Tensor | None, bias: Tensor | None, logits: Tensor) -> None:
+    """Without ids, every word is listed."""
+    items, rows, columns = logits.shape
+    _rescore(
+        items * -(-columns // _COLUMNS), _Call(hidden.float(), weight, ids, bias, logits, items, rows, len(weight))
+    )

@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -16,6 +17,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from .features import FEATURES
 
 LANES = 16
+# The lowest finite fp32. A score that is at least this is not banned.
+LOWEST = np.finfo(np.float32).min
 I8 = ir.IntType(8)
 I16 = ir.IntType(16)
 I32 = ir.IntType(32)
@@ -66,7 +69,7 @@ def _pointer_to(element: Any) -> Any:
 
 
 # These turn an address into a pointer that can be indexed.
-floats, doubles, longs = map(_pointer_to, (types.float32, types.float64, types.int64))
+floats, longs = map(_pointer_to, (types.float32, types.int64))
 ints, signed_bytes, unsigned_bytes = map(_pointer_to, (types.int32, types.int8, types.uint8))
 # As in `runtime.array`, these stand for fp16 and bf16.
 shorts, unsigned_shorts = map(_pointer_to, (types.int16, types.uint16))
@@ -128,11 +131,6 @@ def widen(builder: Any, raw: Any, dtype: Any) -> Any:
     return builder.bitcast(builder.or_(size, builder.shl(builder.and_(bits, ints(0x8000)), ints(16))), floats)
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
-    lanes = ir.VectorType(I64, LANES)(list(range(LANES)))
-    return builder.icmp_signed("<", lanes, broadcast(builder, count))
-
-
 @intrinsic
 def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
     """Up to `count` elements as floats, then zeros."""
@@ -144,21 +142,6 @@ def load(typing: Any, array: Any, position: Any, count: Any) -> Any:
         )
 
     return vector(array, types.int64, types.int64), build
-
-
-@intrinsic
-def store(typing: Any, array: Any, position: Any, count: Any, value: Any) -> Any:
-    """Write up to `count` lanes to an fp32 array."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = address(context, builder, array, args[0], args[1])
-        with builder.if_else(builder.icmp_signed(">=", args[2], I64(LANES)), likely=True) as (whole, partial):
-            with whole:
-                write(builder, pointer, args[3])
-            with partial, cgutils.for_range(builder, args[2]) as lane:
-                builder.store(builder.extract_element(args[3], lane.index), builder.gep(pointer, [lane.index]))
-
-    return types.void(array, types.int64, types.int64, vector), build
 
 
 @intrinsic
@@ -234,39 +217,46 @@ def _tanh(builder: Any, x: Any) -> Any:
     return call(builder, "llvm.copysign.v16f32", _FLOATS, size, x)
 
 
-def _not_below(builder: Any, a: Any, b: Any) -> Any:
-    return builder.zext(builder.bitcast(builder.fcmp_unordered(">=", a, b), I16), I64)
+def _as_bits(builder: Any, flags: Any) -> Any:
+    return builder.zext(builder.bitcast(flags, I16), I64)
+
+
+def _where_set(builder: Any, bits: Any, a: Any, b: Any) -> Any:
+    own_bits = builder.and_(broadcast(builder, builder.trunc(bits, I32)), _INTS([1 << lane for lane in range(LANES)]))
+    return builder.select(builder.icmp_unsigned("!=", own_bits, _INTS(None)), a, b)
 
 
 splat = _lanewise(vector(types.float32), broadcast)
 fma = _lanewise(vector(vector, vector, vector), _fma)
 exp = _lanewise(vector(vector), _exp)
 tanh = _lanewise(vector(vector), _tanh)
-# A bit for each lane where a >= b, or where either is NaN.
-not_below = _lanewise(types.int64(vector, vector), _not_below)
+# A bit for each lane where a >= b. `not_below` also sets it where either is NaN.
+at_least = _lanewise(
+    types.int64(vector, vector), lambda builder, a, b: _as_bits(builder, builder.fcmp_ordered(">=", a, b))
+)
+not_below = _lanewise(
+    types.int64(vector, vector), lambda builder, a, b: _as_bits(builder, builder.fcmp_unordered(">=", a, b))
+)
+# where_set(bits, x, y) is x in the lanes whose bit is set, else y.
+where_set = _lanewise(vector(types.int64, vector, vector), _where_set)
+bit_count = _lanewise(types.int64(types.int64), lambda builder, bits: call(builder, "llvm.ctpop.i64", I64, bits))
 lowest_bit = _lanewise(
     types.int64(types.int64), lambda builder, bits: call(builder, "llvm.cttz.i64", I64, bits, cgutils.true_bit)
 )
 bits_of = _lanewise(types.int32(types.float32), lambda builder, value: builder.bitcast(value, I32))
 float_of = _lanewise(types.float32(types.int32), lambda builder, bits: builder.bitcast(bits, F32))
-first_lane = _lanewise(types.float32(vector), lambda builder, v: builder.extract_element(v, I32(0)))
+lane_of = _lanewise(types.float32(vector, types.int64), lambda builder, v, lane: builder.extract_element(v, lane))
 # Each lane's bits, read as an int32.
 bit_patterns = _lanewise(vector(vector), lambda builder, v: builder.sitofp(builder.bitcast(v, _INTS), _FLOATS))
 magnitude = _lanewise(vector(vector), lambda builder, v: call(builder, "llvm.fabs.v16f32", _FLOATS, v))
-lane_numbers = _lanewise(
-    vector(types.float32), lambda b, start: b.fadd(broadcast(b, start), _FLOATS([*map(float, range(LANES))]))
-)
 # larger(a, b) is b where a is NaN.
 larger = _lanewise(vector(vector, vector), _larger)
 total = _lanewise(types.float32(vector), lambda builder, v: _fold(builder, v, builder.fadd))
 largest = _lanewise(types.float32(vector), lambda builder, v: _fold(builder, v, lambda a, b: _larger(builder, a, b)))
-# if_less(a, b, x, y) is x where a < b, else y; first(count, x, y) is x in the first `count` lanes, else y.
+# if_less(a, b, x, y) is x where a < b, else y.
 if_less = _lanewise(
     vector(vector, vector, vector, vector),
     lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered("<", a, b), x, y),
-)
-first = _lanewise(
-    vector(types.int64, vector, vector), lambda builder, count, x, y: builder.select(_first_lanes(builder, count), x, y)
 )
 
 

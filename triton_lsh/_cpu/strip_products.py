@@ -14,16 +14,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ..ops._estimate import GROUPS_IN_16_BITS
 from ..ops._sign_codes import BLOCK_WORDS
 from .code_products import has_vnni, multiply_add
 from .features import FEATURES
 from .simd import I8, I16, I32, I64, broadcast, call, prefetch_line, read, write
 
 ROWS, TILE_ROWS = 4, 16
-# AVX2 adds this many groups of four coordinates in 16 bits. So of the coordinates that share a lane, those of either
-# sign may add up to no more than LANE_LIMIT.
-GROUPS_IN_16_BITS = 32
-LANE_LIMIT = (2**15 - 1) // 15
 _ARCH_PRCTL = 158
 _REQUEST_PERMISSION = 0x1023
 _TILE_DATA = 18

@@ -135,7 +135,7 @@ def unroll(state: int, skipped: int, draws: int, room: int) -> int:
 
 
 @tasks
-def _draw_rows(task: int, state: int, rows: int, draws: int, starts: int, out: int) -> None:
+def _draw_rows(task: int, thread: int, state: int, rows: int, draws: int, starts: int, out: int) -> None:
     """Move `state` past rows of draws. Unless their addresses are 0, `starts` gets its copies, and `out` the draws."""
     room = on_stack(_CHUNK_BYTES)
     place = _load(state, room)

@@ -38,7 +38,7 @@ def sum_of_word(sources: Any, dim: int, keys: int, word: int) -> int:
 
 
 @tasks
-def _sum_words(task: int, sources: Any, vocabulary: int, dim: int, keys: int, sums: int) -> None:
+def _sum_words(task: int, thread: int, sources: Any, vocabulary: int, dim: int, keys: int, sums: int) -> None:
     for word in range(task * _WORDS, min((task + 1) * _WORDS, vocabulary)):
         longs(sums)[word] = sum_of_word(sources, dim, keys, word)
 

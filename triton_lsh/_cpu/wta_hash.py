@@ -33,7 +33,9 @@ def _hash_rows(
 
 
 @tasks
-def _hash(share: int, vectors: np.ndarray, permutations: np.ndarray, columns: np.ndarray, codes: np.ndarray) -> None:
+def _hash(
+    share: int, thread: int, vectors: np.ndarray, permutations: np.ndarray, columns: np.ndarray, codes: np.ndarray
+) -> None:
     low = len(permutations) * share // len(columns)
     high = len(permutations) * (share + 1) // len(columns)
     for row in range(0, len(vectors), LANES):

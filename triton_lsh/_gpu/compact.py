@@ -28,7 +28,7 @@ def hit_levels_kernel(hit_counts: tl.tensor, required: Required, levels: Levels,
     level = tl.zeros([TILE], tl.int32)
     for row in range(rows):
         hits = tl.load(hit_counts + (item * rows + row) * vocabulary + word, mask=word < vocabulary, other=0)
-        level = tl.maximum(level, tl.minimum(hits, REQUIRED_LEVEL - 1))
+        level = tl.maximum(level, tl.minimum(hits.to(tl.int32), REQUIRED_LEVEL - 1))
     count_levels(level, item, tile, required, levels)
 
 
@@ -58,7 +58,7 @@ def launch(
     passed: Tensor,
 ) -> None:
     items, rows, vocabulary = hit_counts.shape
-    levels = new_levels(hit_counts.new_zeros((items, LEVELS.value)), vocabulary)
+    levels = new_levels(passed.new_zeros((items, LEVELS.value)), vocabulary)
     grid = (items * triton.cdiv(vocabulary, TILE.value),)
     hit_levels_kernel[grid](hit_counts, required_of(required), levels, rows, num_warps=8, **OPTIONS)
     compact_kernel[grid](levels, ids, passed, threshold, capacity, minimum, num_warps=8, **OPTIONS)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -26,7 +27,8 @@ class Rescoring(NamedTuple):
 
 
 def rescoring(hidden: Tensor, head: Head, rounded: bool) -> Rescoring:
-    numbers = head.weight.shape[1], float(head.scale), float(head.cap), rounding_slack(head, rounded)
+    slack = rounding_slack(head, head.weight.dtype if rounded else torch.float32)
+    numbers = head.weight.shape[1], float(head.scale), float(head.cap), slack
     switches = map(tl.constexpr, (*dropped_bits(head, rounded), head.cap > 0))
     return Rescoring(hidden, head.weight, head.bias, head.late_bias, *numbers, *switches)
 

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from .._output_layer import OutputLayer
 from .._precision import building
+from .._step import Search
 from ..ops._registry import is_capturing, is_recorded, run_checked
 from ..ops._word_sums import Ledger, keys_for, stripes_of
-from ._index import Index, Search
+from ._index import Index
 
 # Encoding every word takes as long as hashing saves on this many rows for each coordinate of the head: 1.0 to 3.2 on an
 # AVX2 CPU, at 1 to 128 rows. A step of fewer than _LEAST_ROWS rows counts as that many, since it waits on memory.
@@ -65,7 +66,7 @@ class Follower:
             encoded = sums
         self.is_fresh = False
         self.layer = layer
-        self.index = index._bound_on(device)
+        self.index = index.to(device)
         self._encoded = encoded.to(device)
         self._use(self.index._search(layer), sums.clone())
 
@@ -120,7 +121,7 @@ class Follower:
             layer = self.layer
             stamp = self._stamp
             sums = self._ledger.sums.clone()
-            index = self.index._refreshed(layer, (sums != self._encoded).nonzero()[:, 0])._bound_on(sums.device)
+            index = self.index._refreshed(layer, (sums != self._encoded).nonzero()[:, 0]).to(sums.device)
             if layer._stamp() != stamp or not torch.equal(layer._word_sums(), sums):
                 self.check()
                 return

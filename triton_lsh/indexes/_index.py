@@ -11,30 +11,9 @@ from torch import Tensor
 
 from .._cpu.threads import protect_forks
 from .._output_layer import OutputLayer
-from .._query import Candidates
-from ..ops._request import Found, Request
+from .._step import Search
 from . import _storage
 from ._storage import InvalidIndexError
-
-
-class Search(ABC):
-    """An index joined to its head's weights, on their device. `LSHHead` checks the arguments, and documents them."""
-
-    # fp32. While its first value is NaN, a search with a bound gives every row the dense product.
-    alarm: Tensor
-
-    def replaced_by(self, newer: "Search") -> "Search":
-        """The search to use once the index has changed. A captured graph stays valid if that is this one."""
-        return newer
-
-    @abstractmethod
-    def run(self, hidden: Tensor, request: Request) -> Found:
-        """hidden: [items, rows, dim]. The request and the results have one axis for all of those rows."""
-
-    @abstractmethod
-    def candidates(
-        self, hidden: Tensor, offsets: Tensor | None, minimum: int, budget: int | None, normalised: bool
-    ) -> Candidates: ...
 
 
 class Index(ABC):
@@ -103,10 +82,6 @@ class Index(ABC):
 
     def to(self, device: torch.device | str) -> Self:
         return type(self)(self.settings, self.tensors._make(t.to(device) for t in self.tensors), self.fingerprint)
-
-    def _bound_on(self, device: torch.device) -> Self:
-        """The same index, in the form that a head on `device` keeps."""
-        return self.to(device)
 
     def save_pretrained(self, path: str | os.PathLike[str]) -> Path:
         """Write to a folder, such as the model's, or to a file named *.index or *.safetensors. Returns the file."""

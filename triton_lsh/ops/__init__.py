@@ -1,25 +1,50 @@
-"""The kernels, as `torch.library` operations on your own tensors. None of them records gradients."""
+"""The kernels, as `torch.library` operations on your own tensors. None of them records gradients.
 
-from . import _composed, _dense, _search, _word_sums, _wta_step  # noqa: F401  Only `LSHHead` calls their operations.
+A step has five stages: `estimate`, `threshold`, `compact`, `rescore` and `decide`. `best_estimates` prepares the
+second. `wta` estimates by `wta_hash`, `cuckoo_lookup` and `count_hits`, and its threshold is a setting.
+"""
+
+from . import _dense, _fused_step, _word_sums  # noqa: F401  Only `LSHHead` calls their operations.
+from ._best_estimates import best_estimates
 from ._best_words import best_words
 from ._compact import compact
 from ._count_hits import count_hits
 from ._cuckoo_lookup import cuckoo_lookup
+from ._decide import decide
 from ._devices import has_kernels, missing_kernels
+from ._estimate import Estimates, estimate
 from ._normalise import normalise
+from ._request import Found, NoiseSource, Request, RowSettings, ScoreKind, Settings, WordEdits
 from ._rescore import rescore
+from ._sign_layout import SignLayout
 from ._spans import build_spans
+from ._threshold import Passed, Rounding, threshold
 from ._wta_hash import wta_hash
 
 __all__ = [
+    "Estimates",
+    "Found",
+    "NoiseSource",
+    "Passed",
+    "Request",
+    "Rounding",
+    "RowSettings",
+    "ScoreKind",
+    "Settings",
+    "SignLayout",
+    "WordEdits",
+    "best_estimates",
     "best_words",
     "build_spans",
     "compact",
     "count_hits",
     "cuckoo_lookup",
+    "decide",
+    "estimate",
     "has_kernels",
     "missing_kernels",
     "normalise",
     "rescore",
+    "threshold",
     "wta_hash",
 ]

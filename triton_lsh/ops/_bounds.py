@@ -1,4 +1,4 @@
-"""How far estimates are trusted, and the other tolerances that every implementation of `search` shares."""
+"""How far estimates are trusted, and the other tolerances that every backend shares."""
 
 from typing import Any
 
@@ -11,25 +11,30 @@ STALE_SQUARES = 16 * 2.2**2
 
 # A draw is close where moving top_p by this much would change it. It allows for a softmax and its sums in fp32.
 TOP_P_SLACK = 2e-6
+# In nats: more than a draw's key, or min_p's edge, can err by in fp32.
+KEY_SLACK = 1e-4
 # The normaliser is taken to lie within this many of its standard deviations, so this accuracy keeps it within 0.001.
 NORMALISER_DEVIATIONS, LOGPROB_ACCURACY = 4.5, 2e-4
 # Beams compare scores, and can ask again where two are close, so they start from a rougher normaliser.
 BEAM_ACCURACY = 4e-4
+# The total that top_p takes its share of has this accuracy where a draw may lie at the edge of the nucleus.
+NUCLEUS_ACCURACY = 2e-6
 # Temperatures are applied as no less than this, and no more than its inverse, so that nothing overflows in fp32.
 LOWEST_TEMPERATURE = 1e-30
 SMALLEST_NOISE = 2e-38
-# What a word counts for if it is in the prompt alone. It is too small to show in any sum.
+# The kernels add this to a word's count for each time that it is in the prompt. A count under 1 means seen, and never
+# generated.
 ONLY_IN_PROMPT = 1e-30
 
 # Of the three terms in `normaliser_variance`. They were fitted on the tuning lines, for four trained heads.
 VARIANCE_FACTORS = _OWN_ERROR, _COMMON_ERROR, _BIAS = 0.3, 0.0016, 0.05
 
 
-def normaliser_variance(rest: Any, scatter: Any, cut: Any) -> Any:
+def normaliser_variance(rest: Any, scatter: Any, heaviest: Any) -> Any:
     """Of a mass that sums estimates plainly.
 
     rest: the estimated words' mass. scatter: that again, with each word weighted by its estimate's variance.
-    cut: the most that any of them can have, together with the words that share its vector.
+    heaviest: the most that any of them can have, together with the words that share its vector.
     The terms are the words' own errors, the query's rounding, which is common to all, and the bias of an exponential.
     """
-    return scatter * (_OWN_ERROR * cut + _COMMON_ERROR * rest + _BIAS * scatter)
+    return scatter * (_OWN_ERROR * heaviest + _COMMON_ERROR * rest + _BIAS * scatter)

@@ -10,6 +10,7 @@ FLOAT32 = (torch.float32,)
 INT32 = (torch.int32,)
 INT64 = (torch.int64,)
 UINT8 = (torch.uint8,)
+BOOL = (torch.bool,)
 
 
 class Shapes:
@@ -46,7 +47,7 @@ class Shapes:
 
 
 def at_least(name: str, value: int, minimum: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral | torch.SymInt):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, numbers.Integral | torch.SymInt)):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}")

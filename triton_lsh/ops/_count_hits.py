@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ._checks import INT32, Shapes
-from ._registry import define
+from ._registry import define, run
 
 
 def count_hits(spans: Tensor, word_ids: Tensor) -> Tensor:
@@ -13,7 +13,7 @@ def count_hits(spans: Tensor, word_ids: Tensor) -> Tensor:
     spans: [rows, bands, 2] int32, from `cuckoo_lookup`. word_ids: [bands, vocabulary] int32, from `build_spans`.
     Returns hit_counts: [rows, vocabulary] int32. Spans are clipped to their band, and ids out of range are skipped.
     """
-    return torch.ops.triton_lsh.count_hits(spans, word_ids)
+    return run("count_hits", spans, word_ids)
 
 
 def _outputs(spans: Tensor, word_ids: Tensor) -> Tensor:

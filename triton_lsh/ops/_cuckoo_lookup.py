@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._checks import INT32, Shapes, at_least
-from ._registry import define
+from ._registry import define, run
 
 
 def cuckoo_lookup(band_codes: Tensor, table: Tensor, seeds: Tensor) -> Tensor:
@@ -15,7 +15,7 @@ def cuckoo_lookup(band_codes: Tensor, table: Tensor, seeds: Tensor) -> Tensor:
     band_codes: [rows, bands] int32. table: [bands, slots, 3] int32 and seeds: [bands, 2] int32, from `build_spans`.
     Returns spans: [rows, bands, 2] int32, (start, length), or (0, 0) for a code that no word has.
     """
-    return torch.ops.triton_lsh.cuckoo_lookup(band_codes, table, seeds)
+    return run("cuckoo_lookup", band_codes, table, seeds)
 
 
 def slot_of(code: Any, seed: Any, slots: int) -> Any:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear
 
 from ._checks import FLOATS, Shapes, at_least
 
@@ -46,12 +45,6 @@ def after_product(head: Head, products: Tensor) -> Tensor:
     return squash(products if head.late_bias is None else products + head.late_bias, head.scale, head.cap)
 
 
-def exact_logits(hidden: Tensor, head: Head, rounded: bool) -> Tensor:
-    """What the kernels compute for the words that they rescore, for every word."""
-    products = linear(hidden.float(), head.weight.float(), None if head.bias is None else head.bias.float())
-    return after_product(head, products.to(head.weight.dtype) if rounded else products).float()
-
-
 def dense_logits(hidden: Tensor, head: Head, rounded: bool) -> Tensor:
     """hidden: [rows, dim] -> [rows, vocabulary], by the fastest product. They stay in the dtype that rounds them."""
     if not rounded and head.weight.dtype != torch.float32:
@@ -75,7 +68,12 @@ def dropped_bits(head: Head, rounded: bool) -> DroppedBits:
     return DroppedBits(dropped, dropped if stays_rounded else 0)
 
 
-def rounding_slack(head: Head, rounded: bool) -> float:
-    """How far rounding can move a logit, relative to its size plus that of its late bias."""
-    roundings = 1 + (head.late_bias is not None) + (head.scale != 1) + 3 * bool(head.cap)
-    return SUM_SLACK + (torch.finfo(head.weight.dtype).eps * 0.51 * roundings if rounded else 0)
+def slack_of(dtype: torch.dtype, roundings: int = 1) -> float:
+    """How far a sum in fp32, and then this many roundings to `dtype`, can move a logit, relative to its size."""
+    return SUM_SLACK + torch.finfo(dtype).eps * 0.51 * roundings
+
+
+def rounding_slack(head: Head, dtype: torch.dtype, in_product: int = 1) -> float:
+    """The same for a head's logits, relative to a logit's size plus that of its late bias."""
+    roundings = in_product + (head.late_bias is not None) + (head.scale != 1) + 3 * bool(head.cap)
+    return slack_of(dtype, roundings)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._bounds import SMALLEST_NOISE
 from ._request import NoiseSource
 
 # The multipliers of MurmurHash3's finaliser (Appleby, 2011), and the golden ratio's bits, which keep 0 from staying 0.
@@ -38,11 +39,16 @@ def twister_noise(twisters: Tensor, first_word: int, words: int) -> Tensor:
     return noise[:, first_word:]
 
 
-def noise_table(noise: NoiseSource, like: Tensor) -> Tensor:
-    """As like: [rows, vocabulary]."""
+def _noise_table(noise: NoiseSource, like: Tensor) -> Tensor:
     if noise.seeds is not None and noise.positions is not None:
         words = torch.arange(like.shape[1], device=like.device) + noise.first_word
         return keyed_noise(noise.seeds, noise.positions, words[None])
     if noise.twisters is not None:
         return twister_noise(noise.twisters, noise.first_word, like.shape[1])
     return torch.ones_like(like) if noise.table is None else noise.table
+
+
+def gumbel_noise(noise: NoiseSource, like: Tensor) -> Tensor:
+    """As like: [rows, vocabulary]. The word with the largest score / temperature + this is a sample of the softmax."""
+    table = _noise_table(noise, like)
+    return -table.where(table > SMALLEST_NOISE, SMALLEST_NOISE).log()

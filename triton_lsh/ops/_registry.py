@@ -44,7 +44,18 @@ def _take(kind: Any, values: Iterator[Any]) -> Any:
 
 
 def _contiguous(arg: Any) -> Any:
+    if isinstance(arg, tuple):
+        return type(arg)(*map(_contiguous, arg))
     return arg.contiguous() if isinstance(arg, Tensor) else arg
+
+
+def _are_contiguous(args: tuple[Any, ...]) -> bool:
+    for arg in args:
+        if arg is None or isinstance(arg, (int, float)):
+            continue
+        if not (_are_contiguous(arg) if isinstance(arg, tuple) else isinstance(arg, Tensor) and arg.is_contiguous()):
+            return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -119,6 +130,20 @@ def run_checked(name: str, allocate: Callable[[], Any], *args: Any) -> Any:
         if has_launcher and (results := _on_gpu(name, first.device, lambda: launch("gpu"))) is not None:
             return results
     return getattr(torch.ops.triton_lsh, name)(*flattened(*args))
+
+
+def run(name: str, *args: Any) -> Any:
+    """Check the arguments and run the operation. Named tuples go in whole."""
+    first = args[0][0] if isinstance(args[0], tuple) else args[0]
+    if not isinstance(first, Tensor) or is_recorded(first):
+        return getattr(torch.ops.triton_lsh, name)(*flattened(*args))
+    results = OPERATIONS[name].outputs(*args)
+    return run_checked(name, lambda: results, *(args if _are_contiguous(args) else map(_contiguous, args)))
+
+
+def can_read(tensor: Tensor) -> bool:
+    """May the host choose by its values? Not where it would wait for a device, or where the choice gets recorded."""
+    return tensor.is_cpu and not is_recorded(tensor)
 
 
 def is_capturing(tensor: Tensor) -> bool:

@@ -1,13 +1,13 @@
-"""What `search` is asked, and what it finds. Every implementation reads these records by name."""
+"""What a step is asked, and what it finds. Every stage and every backend reads these records by name."""
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ._checks import FLOAT32, FLOATS, INT32, INT64, UINT8, Shapes, at_least
+from ._checks import BOOL, FLOAT32, FLOATS, INT32, INT64, UINT8, Shapes, at_least
 
 # The size of a CPU generator's state.
 TWISTER_BYTES = 5056
@@ -15,7 +15,6 @@ SETTING_DTYPES = (*FLOATS, torch.float64, *INT32, *INT64)
 # Settings are applied in fp32.
 LARGEST_FP32 = torch.finfo(torch.float32).max
 _ROUNDS_TO_ZERO = 2.0**-150
-_BOOL = (torch.bool,)
 
 
 class Settings(NamedTuple):
@@ -110,14 +109,17 @@ class ScoreKind(enum.IntEnum):
     DRAW = 2  # Log-probabilities of the edited and truncated distribution that the token was drawn from.
 
 
-class Question(NamedTuple):
+class Request(NamedTuple):
     """draws: draw a token for each row. The logits' normaliser is then at temperature 1, and otherwise at the row's.
 
     tokens: [rows] int64, words to report on in place of a draw.
     best: how many to list for each item, which is `beams` rows. offsets: [rows] fp32. report: a `ScoreKind`.
     accuracy: the standard deviation that the normaliser may have, or 0 for no normaliser.
     whole_row: return every exact logit. That includes the words with a share above `cut`, unless that is 0.
-    certified, rounded: as in `Query`. dense: multiply by every word, and do not use the index.
+    certified: rule words out by the proof, and not by a statistical bound.
+    rounded: round exact logits wherever the head's dtype would. Otherwise they are the sums in fp32.
+    may_defer: a draw with top_k may list only the words that confirm its likely winner, which are far fewer. In the
+        rare row where they do not, `decide` gives the token -1 and scores no word. The caller then lists every word.
     """
 
     draws: bool = False
@@ -131,21 +133,33 @@ class Question(NamedTuple):
     whole_row: bool = False
     certified: bool = True
     rounded: bool = True
-    dense: bool = False
-
-
-class Request(NamedTuple):
-    question: Question
+    may_defer: bool = False
     settings: Settings = Settings()
     per_row: RowSettings = RowSettings()
     edits: WordEdits = WordEdits()
     noise: NoiseSource = NoiseSource()
 
+    @property
+    def needs_logit_mass(self) -> bool:
+        """Is the normaliser of the logits, before any edit, asked for?"""
+        return bool(self.accuracy) and self.report != ScoreKind.DRAW
+
+    def of_rows(self, rows: slice | Tensor) -> Self:
+        """The same request for some of its rows. A tensor with one row stands for all of them, and stays."""
+
+        def chosen(part: Any) -> Any:
+            if isinstance(part, tuple):
+                return type(part)(*map(chosen, part))
+            return part[rows] if isinstance(part, Tensor) and part.shape[0] > 1 else part
+
+        return chosen(self)
+
 
 class Found(NamedTuple):
     """All are [rows] unless said. `Draw` and `Answer` document them.
 
-    tokens: drawn or given, or else 0. It is -1 where a row's setting is out of range. scores: theirs, as reported.
+    tokens: drawn or given, or else 0. scores: theirs, as reported. A token is -1, with the score -inf, where
+        a row's setting is out of range, and where a draw has no word left or meets NaN.
     best_scores, best_rows, best_words: [items, best]. Where words run out, the score is -inf and the row is 0.
         The word is then -1 after a draw, and otherwise 0.
     logits: [rows, vocabulary] for a whole row, or else [rows, 0].
@@ -165,10 +179,10 @@ class Found(NamedTuple):
     stale: Tensor
 
 
-def allocate(like: Tensor, question: Question, vocabulary: int) -> Found:
+def allocate_found(like: Tensor, request: Request, vocabulary: int) -> Found:
     rows = like.shape[0]
     device = like.device
-    listed = (rows // question.beams, question.best)
+    listed = (rows // request.beams, request.best)
     numbers = torch.empty(rows, dtype=torch.float32, device=device)
     flags = torch.empty(rows, dtype=torch.bool, device=device)
     places = torch.empty(listed, dtype=torch.int64, device=device)
@@ -182,7 +196,7 @@ def allocate(like: Tensor, question: Question, vocabulary: int) -> Found:
         normaliser=torch.empty_like(numbers),
         normaliser_error=torch.empty_like(numbers),
         floor=torch.empty_like(numbers),
-        logits=torch.empty((rows, vocabulary if question.whole_row else 0), dtype=torch.float32, device=device),
+        logits=torch.empty((rows, vocabulary if request.whole_row else 0), dtype=torch.float32, device=device),
         scored=torch.empty(rows, dtype=torch.int32, device=device),
         stale=torch.empty_like(flags),
     )
@@ -199,16 +213,16 @@ def check_sizes(beams: int, vocabulary: int, best: int) -> None:
 
 def check_request(shapes: Shapes, request: Request, vocabulary: int) -> None:
     """`shapes` knows the number of rows."""
-    question, noise = request.question, request.noise
-    check_sizes(question.beams, vocabulary, question.best)
-    if shapes.size("rows") % question.beams:
-        raise ValueError(f"{shapes.size('rows')} rows are no whole number of items of {question.beams}")
-    if question.beams > 1 and (question.draws or question.report != ScoreKind.SCORES):
+    noise = request.noise
+    check_sizes(request.beams, vocabulary, request.best)
+    if shapes.size("rows") % request.beams:
+        raise ValueError(f"{shapes.size('rows')} rows are no whole number of items of {request.beams}")
+    if request.beams > 1 and (request.draws or request.report != ScoreKind.SCORES):
         raise ValueError("an item of several rows can only be asked for its best scores")
-    if (ScoreKind(question.report) != ScoreKind.SCORES or question.cut) and not question.accuracy > 0:
+    if (ScoreKind(request.report) != ScoreKind.SCORES or request.cut) and not request.accuracy > 0:
         raise ValueError("log-probabilities and a cut need an accuracy above 0")
-    shapes.check("tokens", question.tokens, INT64, "rows")
-    shapes.check("offsets", question.offsets, FLOAT32, "rows")
+    shapes.check("tokens", request.tokens, INT64, "rows")
+    shapes.check("offsets", request.offsets, FLOAT32, "rows")
     for name, values in zip(RowSettings._fields, request.per_row, strict=True):
         shapes.check(name, values, SETTING_DTYPES, "rows")
     _check_edits(shapes, request.edits, vocabulary)
@@ -228,8 +242,8 @@ def _check_edits(shapes: Shapes, edits: WordEdits, vocabulary: int) -> None:
 
     for name in ("banned_ids", "bias_ids", "generated", "prompt", "wanted_ids", "lowered_ids"):
         check(name, INT64, name)
-    check("banned_mask", _BOOL, vocabulary)
-    check("wanted_mask", _BOOL, vocabulary)
+    check("banned_mask", BOOL, vocabulary)
+    check("wanted_mask", BOOL, vocabulary)
     check("bias", FLOAT32, vocabulary)
     check("bias_values", FLOAT32, "bias_ids")
     if (edits.bias_ids is None) != (edits.bias_values is None):

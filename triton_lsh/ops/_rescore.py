@@ -1,11 +1,11 @@
-"""Exact logits of the candidates."""
+"""Stage 4: the exact logits of the candidates."""
 
 import torch
 from torch import Tensor
 
 from ._checks import FLOATS, INT64, Shapes
 from ._head import check_weights
-from ._registry import define
+from ._registry import define, run
 
 
 def rescore(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -15,7 +15,7 @@ def rescore(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None = N
     ids: [items, candidates] int64.
     Returns logits: [items, rows, candidates] fp32, summed in fp32; -inf where an id is -1 or otherwise out of range.
     """
-    return torch.ops.triton_lsh.rescore(hidden, weight, ids, bias)
+    return run("rescore", hidden, weight, ids, bias)
 
 
 def _outputs(hidden: Tensor, weight: Tensor, ids: Tensor, bias: Tensor | None) -> Tensor:

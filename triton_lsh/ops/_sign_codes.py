@@ -9,8 +9,6 @@ BLOCK_WORDS = 64
 WIDTH_MULTIPLE = 64
 BITS = (1, 2, 4)
 QUERY_LIMIT = 127
-# The rows of `words`.
-SAVED_SCALE, SAVED_PRIOR, SAVED_ERROR = range(3)
 
 
 def code_bits(projection: Tensor, codes: Tensor) -> int:

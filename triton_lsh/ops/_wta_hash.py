@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ._checks import FLOATS, INT32, Shapes, at_least, band_fits
-from ._registry import define
+from ._registry import define, run
 
 
 def wta_hash(vectors: Tensor, permutations: Tensor) -> Tensor:
@@ -15,7 +15,7 @@ def wta_hash(vectors: Tensor, permutations: Tensor) -> Tensor:
     Returns band_codes: [rows, bands] int32, the winners' positions as digits in base `window`, first hash highest.
     Ties go to the first position, and NaN counts as infinity.
     """
-    return torch.ops.triton_lsh.wta_hash(vectors, permutations)
+    return run("wta_hash", vectors, permutations)
 
 
 def _outputs(vectors: Tensor, permutations: Tensor) -> Tensor:

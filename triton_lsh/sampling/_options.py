@@ -17,7 +17,6 @@ from ..ops._request import (
     SETTING_DTYPES,
     Found,
     NoiseSource,
-    Question,
     Request,
     RowSettings,
     ScoreKind,
@@ -32,7 +31,8 @@ _REPORTS = {"logits": int(ScoreKind.LOGITS), "draw": int(ScoreKind.DRAW)}
 
 
 class Draw(NamedTuple):
-    """tokens: [rows] int64. On a device, it is -1 where a row's setting is out of range.
+    """tokens: [rows] int64. It is -1 where every word is banned or a score is NaN, and on a device, where a row's
+        setting is out of range.
 
     logprobs: [rows] fp32, the tokens' log-probabilities, or None if they were not asked for.
     top_words, top_logprobs: [rows, count], best first, if `logprobs` was a count. Words that ran out are -1.
@@ -73,23 +73,23 @@ class DrawOptions(NamedTuple):
                 raise TypeError(f"penalties must be Penalties, not {type(self.penalties).__name__}")
             given |= {name: getattr(self.penalties, name) for name in ("repetition", "frequency", "presence")}
         settings, per_row = split_settings(given, shapes)
-        question = self._question(vocabulary, certified)
+        request = self._reporting(vocabulary, certified)
         edits = word_edits(self.banned, self.bias, self.penalties, like, vocabulary)
         # Last, so that a bad argument leaves the generator as it was.
         is_greedy = per_row.temperature is None and settings.temperature == 0
         noise = NoiseSource() if is_greedy else noise_source(self.noise, shapes, vocabulary)
-        return Request(question, settings, per_row, edits, noise)
+        return request._replace(settings=settings, per_row=per_row, edits=edits, noise=noise)
 
-    def _question(self, vocabulary: int, certified: bool) -> Question:
+    def _reporting(self, vocabulary: int, certified: bool) -> Request:
         if self.logprobs_of not in _REPORTS:
             raise ValueError(f"logprobs_of must be 'logits' or 'draw', not {self.logprobs_of!r}")
         if self.logprobs is False:
-            return Question(draws=True, certified=certified)
+            return Request(draws=True, certified=certified)
         best = 0 if self.logprobs is True else whole("logprobs", self.logprobs, 0)
         if best > vocabulary:
             raise ValueError(f"logprobs={best} is more than the {vocabulary} words that there are")
         report = _REPORTS[self.logprobs_of]
-        return Question(draws=True, best=best, report=report, accuracy=LOGPROB_ACCURACY, certified=certified)
+        return Request(draws=True, best=best, report=report, accuracy=LOGPROB_ACCURACY, certified=certified)
 
     def answer(self, found: Found) -> Draw:
         logprobs = None if self.logprobs is False else found.scores

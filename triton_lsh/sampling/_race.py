@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._step import Search, dense_step
 from ..ops._registry import is_capturing, is_recorded
 from ..ops._request import Found, Request
 
@@ -16,8 +17,6 @@ _MANY_ROWS = 16
 _LARGE_HEAD = 2**22
 # A GPU spins for this many cycles, about 2 ms, so that all of a step's kernels are queued before the first one starts.
 _HEAD_START = 4_000_000
-
-Step = Callable[[Tensor, Request], Found]
 
 
 class Verdict(NamedTuple):
@@ -54,16 +53,13 @@ def _seconds(step: Callable[[], Any], device: torch.device) -> Seconds:
     return Seconds(plain=max(on_host, on_device), recorded=on_device)
 
 
-def _verdict(step: Step, hidden: Tensor, request: Request) -> Verdict:
-    def best_times(asked: Request) -> Seconds:
-        return min(_seconds(lambda: step(hidden, asked), hidden.device) for _ in range(_TURNS))
+def _verdict(search: Search, hidden: Tensor, request: Request) -> Verdict:
+    def best_times(step: Callable[[], Found]) -> Seconds:
+        return min(_seconds(step, hidden.device) for _ in range(_TURNS))
 
-    hashed, dense = best_times(request), best_times(densely(request))
+    hashed = best_times(lambda: search.run(hidden, request))
+    dense = best_times(lambda: dense_step(search.layer, hidden.flatten(0, 1), request))
     return Verdict(plain=dense.plain < hashed.plain, recorded=dense.recorded < hashed.recorded)
-
-
-def densely(request: Request) -> Request:
-    return request._replace(question=request.question._replace(dense=True))
 
 
 def _is_in_doubt(hidden: Tensor, weight: Tensor) -> bool:
@@ -77,11 +73,11 @@ def _is_in_doubt(hidden: Tensor, weight: Tensor) -> bool:
 
 def _kind(rows: int, request: Request) -> tuple[Any, ...]:
     """Steps of one kind cost about the same."""
-    question, numbers = request.question, request.settings
+    numbers = request.settings
     size = sum(1 for least in (2, 4, 8, 16, 32, 64, 128, 256) if rows >= least)
-    count = max(numbers.top_k, question.best)
+    count = max(numbers.top_k, request.best)
     truncation = request.per_row.top_k is not None or (count > 0, count > 256, numbers.top_p < 1)
-    return size, truncation, question.report, question.accuracy, question.whole_row, question.certified
+    return size, truncation, request.report, request.accuracy, request.whole_row, request.certified
 
 
 class Race:
@@ -93,12 +89,13 @@ class Race:
     def __init__(self) -> None:
         self._verdicts: dict[tuple[Any, ...], Verdict] = {}
 
-    def dense_wins(self, step: Step, hidden: Tensor, weight: Tensor, request: Request) -> bool:
+    def dense_wins(self, search: Search, hidden: Tensor, request: Request) -> bool:
         """hidden: [items, rows, dim]."""
+        weight = search.layer.weight
         kind = weight.device, weight.dtype, _kind(hidden.shape[0] * hidden.shape[1], request)
         if is_recorded(hidden) or is_capturing(hidden):
             return self._verdicts.get(kind, _HASH).recorded
         if kind not in self._verdicts:
             in_doubt = _is_in_doubt(hidden, weight)
-            self._verdicts[kind] = _verdict(step, hidden, request) if in_doubt else _HASH
+            self._verdicts[kind] = _verdict(search, hidden, request) if in_doubt else _HASH
         return self._verdicts[kind].plain

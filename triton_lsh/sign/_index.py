@@ -99,12 +99,13 @@ class SignIndex(Index):
             tensors = self.tensors._replace(codes=codes, words=self.tensors.words.index_copy(1, words, new.words))
             return type(self)(self.settings, tensors, "")
 
-    def _layout(self) -> SignLayout:
+    def layout(self) -> SignLayout:
+        """The index as `ops.estimate` and `ops.threshold` take it. Each call lays it out again, so keep the result."""
         with building(self.tensors.centre.device):
             return lay_out(*self.tensors)
 
     def _search(self, layer: OutputLayer) -> SignSearch:
-        return SignSearch(layer, self._layout(), self.settings.budget)
+        return SignSearch(layer, self.layout(), self.settings.budget)
 
     @property
     def shape(self) -> tuple[int, int]:

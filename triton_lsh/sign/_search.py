@@ -1,15 +1,16 @@
-"""Answer requests from sign codes."""
+"""The default method's first two stages: estimate every logit from its code, and pass the words that can matter."""
 
 import torch
 from torch import Tensor
 
+from .. import ops
 from .._output_layer import OutputLayer
 from .._query import Candidates
-from ..indexes._index import Search
+from .._step import Search, Shortlist
+from ..ops import Found, Request, SignLayout
 from ..ops._bounds import BEAM_ACCURACY
-from ..ops._registry import run_checked
-from ..ops._request import Found, Question, Request, allocate
-from ..ops._sign_layout import SignLayout
+from ..ops._fused_step import fused_step, runs_fused
+from ..ops._registry import can_read
 
 # `candidates`' budget is for one row. Beams overlap, so it grows more slowly than their number.
 _GROWTH = 0.6
@@ -20,54 +21,76 @@ _CANDIDATES_PER_RESULT = 8
 
 class SignSearch(Search):
     def __init__(self, layer: OutputLayer, layout: SignLayout, budget: int) -> None:
-        self._layer = layer
+        self.layer = layer
         self._budget = budget
-        self._vocabulary = len(layer.weight)
         # With a NaN in the centre no estimate is finite, and such a row gets the dense product.
         self.alarm = layout.centre.clone()
         codes = layout.codes if layout.codes.is_cpu else layout.codes.clone()
         self._layout = layout._replace(centre=self.alarm, codes=codes)
 
+    def shortlist(self, hidden: Tensor, request: Request) -> Shortlist:
+        layer, layout = self.layer, self._layout
+        states = hidden.flatten(0, 1)
+        estimates = ops.estimate(layer.multiplied(states), layout, layer.scale, layer.cap or 0.0)
+        leaders = ops.best_estimates(estimates, layout, request)
+        leader_logits = layer.rescore(states[:, None], leaders, request.rounded)[:, 0]
+        passed = ops.threshold(estimates, layout, leaders, leader_logits, request, layer.rounding(request.rounded))
+
+        assert passed.mask is not None and passed.count is not None
+        capacity = _fit_lists(passed.mask, passed.count, hidden.shape[1]) if can_read(hidden) else layout.vocabulary
+        return Shortlist(passed.mask.view(*hidden.shape[:2], layout.vocabulary), 1, capacity, passed=passed)
+
+    def run(self, hidden: Tensor, request: Request) -> Found:
+        if self.layer.is_plain and runs_fused(hidden):
+            return fused_step(hidden.flatten(0, 1), self.layer._parts, self._layout, request)
+        if hidden.shape[1] != request.beams:
+            hidden = hidden.flatten(0, 1)[:, None]
+        return super().run(hidden, request._replace(may_defer=can_read(hidden)))
+
     def replaced_by(self, newer: Search) -> Search:
         """The maps stay. On an accelerator the words' parts are overwritten, since a graph may hold them."""
         assert isinstance(newer, SignSearch)
-        parts = {name: getattr(newer._layout, name) for name in ("codes", "planes", "terms", "ratios")}
         if self.alarm.is_cpu:
-            self._layout = self._layout._replace(**parts)
+            self._layout = newer._layout._replace(centre=self.alarm)
         else:
-            for name, part in parts.items():
-                getattr(self._layout, name).copy_(part)
+            for name in ("codes", "scales", "priors", "errors", "block_errors", "duplicates", "ratio"):
+                getattr(self._layout, name).copy_(getattr(newer._layout, name))
         return self
-
-    def run(self, hidden: Tensor, request: Request) -> Found:
-        rows = hidden.flatten(0, 1)
-        name, arguments = self._layer._for_search(rows)
-        found = run_checked(
-            name, lambda: allocate(rows, request.question, self._vocabulary), *arguments, self._layout, request
-        )
-        return Found(*found)
 
     def candidates(
         self, hidden: Tensor, offsets: Tensor | None, minimum: int, budget: int | None, normalised: bool
     ) -> Candidates:
         """The words whose best score in any row is highest. Each is among the `budget` best of that row."""
         (items, rows, _) = hidden.shape
-        vocabulary = self._vocabulary
+        vocabulary = self.layer.vocabulary
         if budget is None:
             growth = rows**_GROWTH * (1 if normalised else _UNNORMALISED_SHARE)
             budget = int(self._budget * growth) if self._budget < vocabulary else vocabulary
             budget = max(budget, _CANDIDATES_PER_RESULT * minimum)
         budget = min(budget, vocabulary)
-        found = self.run(hidden, Request(Question(best=budget, accuracy=BEAM_ACCURACY * normalised, whole_row=True)))
+        found = self.run(hidden, Request(best=budget, accuracy=BEAM_ACCURACY * normalised, whole_row=True))
         known = found.logits.view(items, rows, vocabulary)
         normaliser = found.normaliser.view(items, rows, 1)
 
         scores = known - (normaliser if normalised else known.amax(2, True))
         scores = scores if offsets is None else scores + offsets[..., None]
         ids = scores.amax(1).topk(budget).indices.sort().values
-        logits = self._layer._rescore(hidden, ids)
+        logits = self.layer.rescore(hidden, ids).float()
         others = known.scatter(2, ids[:, None].expand(-1, rows, -1), -torch.inf)
         bound = torch.maximum(others.amax(2), found.floor.view(items, rows))
+        # Another order of the sums could round a logit upwards.
+        bound = (bound + self.layer.rounding().slack * bound.abs().clamp(min=1)).where(bound.isfinite(), bound)
         rest = normaliser[..., 0] + (1 - (logits - normaliser).exp().sum(2)).clamp(min=0).log()
         trusted = hidden.isfinite().flatten(1).all(1)
         return Candidates(ids, logits, rest if normalised else torch.full_like(bound, -torch.inf), bound, trusted)
+
+
+def _fit_lists(mask: Tensor, counts: Tensor, rows: int) -> int:
+    """Clear the mask of each row in which every word passed. Returns room for the longest list that `rows` share."""
+    sizes = counts.tolist()
+    for row, size in enumerate(sizes):
+        if size == mask.shape[1]:
+            mask[row] = False
+            sizes[row] = 0
+    longest = max(sum(sizes[first : first + rows]) for first in range(0, len(sizes), rows))
+    return min(max(longest, 1), mask.shape[1])

@@ -156,10 +156,11 @@ class HashedLogitsProcessor(LogitsProcessor):
         if needs.draws is not None:
             # Such a row keeps only this shard's winner. vLLM's own draw, with the same noise, picks among the shards.
             places, settings = needs.draws(first, words)
-            winners = head.sample(hidden_states[places], banned=banned, **settings).tokens
+            # Where nothing can be drawn any word serves: vLLM bans it too, or meets the same NaN.
+            winners = head.sample(hidden_states[places], banned=banned, **settings).tokens.clamp(min=0)
             logits[places] = -torch.inf
             logits[places, winners] = (
-                head.layer._rescore(hidden_states[places, None], winners[:, None]).flatten().to(logits)
+                head.layer.rescore(hidden_states[places, None], winners[:, None]).flatten().to(logits)
             )
         counted["hashed" if head.is_fresh else _NEW_WEIGHTS] += len(hidden_states)
         return logits

@@ -2,21 +2,20 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .. import ops
-from .._composed_layer import ComposedWeight
+from .._composed_weight import ComposedWeight
 from .._output_layer import OutputLayer, fingerprint
 from .._precision import building
 from ..indexes._balance import balance, check_training_inputs, implied_states, slices
 from ..indexes._index import Index
 from ..ops._checks import FLOAT32, INT32, INT64, Shapes, at_least, band_fits, whole
 from ..ops._compact import REQUIRED_LEVEL
-from ..ops._wta_layout import WTALayout, check_layout, pack, unpack
-from ._search import WTASearch
+from ._search import WTASearch, WTATensors, hit_counts, projected
 
 _FREQUENT_MASS = 0.9
 # The default threshold lets one row pass about this share of the budget, which leaves room for the other beams.
@@ -50,16 +49,6 @@ class WTASettings:
             raise ValueError(f"threshold must be below {REQUIRED_LEVEL}, not {self.threshold}")
 
 
-class WTATensors(NamedTuple):
-    centre: Tensor
-    projection: Tensor
-    permutations: Tensor
-    word_ids: Tensor
-    table: Tensor
-    seeds: Tensor
-    frequent_ids: Tensor
-
-
 def _refuse_composed(weight: object) -> None:
     if isinstance(weight, ComposedWeight):
         raise ValueError("the head is quantised or has adapters, which only a 'sign' index can serve")
@@ -72,35 +61,9 @@ class WTAIndex(Index):
     settings_type = WTASettings
     bounded = False
 
-    @property
-    def tensors(self) -> WTATensors:
-        """As they are saved. An index that a head keeps holds them packed, and unpacks them here."""
-        if (layout := self._layout) is None:
-            return self._tensors
-        word_ids, table = unpack(layout.low_ids, layout.table)
-        return self._tensors._replace(word_ids=word_ids, table=table)
-
-    @tensors.setter
-    def tensors(self, tensors: WTATensors) -> None:
-        self._tensors = tensors
-        self._layout: WTALayout | None = None
-
-    @property
-    def nbytes(self) -> int:
-        return sum(part.nbytes for part in self._tensors)
-
-    def _bound_on(self, device: torch.device) -> Self:
-        parts = self._tensors
-        if self._layout is None:
-            low_ids, table = pack(parts.word_ids, parts.table)
-            parts = parts._replace(word_ids=low_ids, table=table)
-        is_frequent = parts.word_ids.new_zeros(self.shape[0] + 1, dtype=torch.uint8)
-        is_frequent[parts.frequent_ids.clamp(-1, self.shape[0])] = 1
-        moved = WTATensors(*(part.to(device).contiguous() for part in parts))
-        bound = type(self)(self.settings, moved, self.fingerprint)
-        bound._layout = WTALayout(*bound._tensors[:-1], is_frequent[:-1].to(device))
-        check_layout(Shapes(), bound._layout)
-        return bound
+    def project(self, states: Tensor) -> Tensor:
+        """states: [rows, dim] -> the vectors that `ops.wta_hash` takes, mapped as the words were before hashing."""
+        return projected(self.tensors, states)
 
     @classmethod
     def build(
@@ -166,7 +129,7 @@ class WTAIndex(Index):
 
         threshold = settings.threshold
         if threshold is None:
-            hits = _hit_counts(index.tensors, states[:: max(1, len(states) // 32)].to(weight.device))
+            hits = hit_counts(index.tensors, states[:: max(1, len(states) // 32)].to(weight.device))
             rank = min(max(1, int((budget - frequent) * _ROW_SHARE)), vocabulary)
             threshold = (
                 0 if budget >= vocabulary else min(int(hits.topk(rank).values[:, -1].median()), REQUIRED_LEVEL - 1)
@@ -180,11 +143,11 @@ class WTAIndex(Index):
         """Built again whole, with the same settings and frequent words."""
         _refuse_composed(layer.weight)
         with building(layer.weight.device):
-            frequent = self._tensors.frequent_ids.cpu()
+            frequent = self.tensors.frequent_ids.cpu()
             frequent = frequent[frequent < len(layer.weight)]
             counts = torch.zeros(len(layer.weight), dtype=torch.float64)
             counts[frequent] = torch.arange(len(frequent), 0, -1, dtype=torch.float64)
-            states = implied_states(layer.weight, self._tensors).to(layer.weight.device)
+            states = implied_states(layer.weight, self.tensors).to(layer.weight.device)
         settings = self.settings
         if settings.budget >= self.shape[0]:
             settings = dataclasses.replace(settings, budget=max(settings.budget, len(layer.weight)))
@@ -192,12 +155,11 @@ class WTAIndex(Index):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._tensors.word_ids.shape[1], self._tensors.centre.shape[0]
+        return self.tensors.word_ids.shape[1], self.tensors.centre.shape[0]
 
     def _search(self, layer: OutputLayer) -> WTASearch:
         _refuse_composed(layer.weight)
-        assert self._layout is not None
-        return WTASearch(layer, self._layout, self.settings.threshold, self.settings.budget)
+        return WTASearch(layer, self.tensors, self.settings.threshold, self.settings.budget)
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], tensors: dict[str, Tensor], fingerprint: str) -> Self:
@@ -217,17 +179,6 @@ class WTAIndex(Index):
         if start.min() < 0 or length.min() < 0 or (start.long() + length).max() > parts.word_ids.shape[1]:
             raise ValueError("a span in table lies outside its band")
         return cls(chosen, parts, fingerprint)
-
-
-def _hit_counts(tensors: WTATensors, states: Tensor) -> Tensor:
-    """[rows, vocabulary] int32."""
-    if len(tensors.projection):
-        every_column = torch.arange(len(tensors.projection), device=states.device)[None]
-        vectors = ops.rescore((states.float() - tensors.centre)[None], tensors.projection, every_column)[0]
-    else:
-        vectors = torch.nn.functional.pad(states, (0, 1), value=1.0)
-    spans = ops.cuckoo_lookup(ops.wta_hash(vectors, tensors.permutations), tensors.table, tensors.seeds)
-    return ops.count_hits(spans, tensors.word_ids)
 
 
 def _predicted_counts(weight: Tensor, bias: Tensor | None, states: Tensor) -> Tensor:

@@ -56,7 +56,7 @@ class _Drafting:
         drawn = sample_logits(scores, temperature=float(plan.sampling), noise=noise)
         if noise is not None and drawn.close.any():
             refuse_invalid()
-        return drawn.tokens
+        return drawn.tokens.where(drawn.tokens >= 0, scores.argmax(-1))
 
     def _with_confidence(
         self, logits: Logits, effects: Effects, noise: ReservedNoise | None
@@ -69,7 +69,7 @@ class _Drafting:
         drawn = logits.draw(effects, None, noise, **settings, logprobs=True, logprobs_of="draw")
         assert drawn.logprobs is not None
         is_clear = (drawn.logprobs - math.log(self._threshold or 2.0)).abs().min() > _MARGIN
-        return (drawn.tokens, drawn.logprobs) if is_clear else None
+        return (drawn.tokens, drawn.logprobs) if is_clear and drawn.logprobs.isfinite().all() else None
 
 
 def _with_probability(words: Tensor, logprobs: Tensor, vocabulary: int) -> Tensor:

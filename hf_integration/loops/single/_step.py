@@ -40,11 +40,12 @@ class SingleStep:
         logits = self.source.logits(step)
         effects = self.source.effects(step)
         noise = self.source.noise(step)
-        if noise is not None and step.hidden is not None:
-            torch._assert_async(step.hidden.isfinite().all(), "probability tensor contains either `inf` or `nan`")
         words = self._draw(logits, effects, noise).tokens.to(step.tokens.device)
+        if noise is not None:
+            torch._assert_async((words >= 0).all(), "probability tensor contains either `inf` or `nan`")
         logits.count()
-        return words
+        # In a row that is all NaN or all banned, stock's argmax is word 0.
+        return words.clamp(min=0)
 
     def _draw(self, logits: Logits, effects: Effects, noise: ReservedNoise | None) -> Draw:
         plan = self._plan

@@ -53,7 +53,7 @@ def test_the_model_writes_on_from_given_prompts():
 @pytest.mark.parametrize("progress", [True, False])
 def test_a_compilers_notice_goes_onto_the_bar_if_there_is_one(monkeypatch, capsys, caplog, progress):
     compilers = logging.getLogger("triton_lsh.compiling")
-    monkeypatch.setattr(_attachment, "_compile_the_step", lambda: compilers.warning("compiling the step"))
+    monkeypatch.setattr(_attachment, "_compile_the_step", lambda head: compilers.warning("compiling the step"))
     attach(tiny(), progress=progress)
     assert ("compiling the step" in capsys.readouterr().err) == progress
     assert ("compiling the step" in caplog.text) != progress

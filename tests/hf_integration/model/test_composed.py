@@ -6,9 +6,11 @@ import peft
 import pytest
 import torch
 import torchao.quantization as ao
+from peft.utils.hotswap import prepare_model_for_compiled_hotswap
 from torchao.prototype.quantization.int4.inference_workflow import PrototypeInt4WeightOnlyConfig
 
 from hf_integration import Stats, UnsupportedModelError, attach
+from hf_integration._reasons import ROUNDS_TWICE
 from hf_integration.model._quantised import read
 
 from ..models import batch, both, hashed, stock, tiny
@@ -174,3 +176,54 @@ def test_a_copy_hashes_too():
 def test_what_we_cannot_reproduce_is_refused_with_the_reason(make, options, cause):
     with pytest.raises(UnsupportedModelError, match=cause):
         attach(make(), **options)
+
+
+def lora_in_bf16():
+    config = peft.LoraConfig(**PEFT["lora"], lora_alpha=400)
+    return peft.get_peft_model(tiny(dtype=torch.bfloat16), config, autocast_adapter_dtype=False).eval()
+
+
+def lora_on_rounded_states():
+    model = adapted("lora")
+    ao.quantize_(model, TORCHAO["dynamic int8"], lambda _, name: name.endswith("lm_head.base_layer"))
+    return model
+
+
+def asymmetric_states():
+    mapping = ao.MappingType.ASYMMETRIC
+    config = ao.Int8DynamicActivationInt8WeightConfig(act_mapping_type=mapping, set_inductor_config=False)
+    return quantised(config, torch.bfloat16)
+
+
+def test_an_adapter_in_bf16_rounds_as_peft_does():
+    handle = attach(model := lora_in_bf16(), budget=200)
+    assert torch.equal(*both(model, **batch(model, 32), max_new_tokens=8)) and hashed(handle)
+
+
+@pytest.mark.parametrize("make", [lora_on_rounded_states, asymmetric_states])
+def test_a_head_that_we_would_imitate_wrongly_gets_its_own_logits(make):
+    handle = attach(model := make(), budget=200)
+    with pytest.warns(UserWarning, match="we do not reproduce"):
+        for mode in MODES:
+            assert torch.equal(*both(model, **batch(model, 16), max_new_tokens=8, **mode))
+    assert handle.stats.full_head_steps == handle.stats.steps > 0
+
+
+def test_a_scaling_that_is_a_tensor_is_followed():
+    prepare_model_for_compiled_hotswap(model := adapted("lora"))
+    handle = attach(model, budget=200)
+    before = text_of(model, handle)
+    model.get_output_embeddings().scaling["default"].fill_(9.0)
+    assert text_of(model, handle) != before
+
+
+def test_a_half_precision_bias_after_a_prompt_is_rounded_as_torch_rounds_it():
+    model = tiny("phi", dtype=torch.bfloat16)
+    model.lm_head.bias.data.normal_()
+    handle = attach(model, budget=200)
+    options = {"max_new_tokens": 3, "output_logits": True, "return_dict_in_generate": True}
+    ours, expected = both(model, **batch(model, 16), **options)
+    assert torch.equal(ours.logits[0], expected.logits[0]) and torch.equal(ours.sequences, expected.sequences)
+    handle.stats = Stats()
+    model.generate(**batch(model, 16), max_new_tokens=3, min_new_tokens=3)
+    assert handle.stats.reasons == {ROUNDS_TWICE.cause: 16} and handle.stats.steps == 48

@@ -27,7 +27,8 @@ def greedy(head, weight, bias, sample=None):
     hidden = HIDDEN.to(weight.dtype)
     drawn = (sample or head.sample)(hidden, temperature=0)
     logits = torch.nn.functional.linear(hidden, weight, bias)
-    return torch.equal(drawn.tokens, logits.argmax(1)), bool((drawn.scored < len(weight)).all())
+    expected = logits.argmax(1).masked_fill(logits.isnan().any(1), -1)
+    return torch.equal(drawn.tokens, expected), bool((drawn.scored < len(weight)).all())
 
 
 def steps_until_hashed(head, weight, bias):

@@ -17,11 +17,15 @@ from ..calls import valid_calls
 
 every_operation = pytest.mark.parametrize("name", OPERATIONS)
 # A message names a field without its group.
-SHORT, SHOWN_AS = re.compile("^(question|per_row|edits|noise)_"), {"noise_table": "noise"}
+SHORT, SHOWN_AS = re.compile("^(settings|per_row|edits|noise)_"), {"noise_table": "noise"}
 
 
 def function_of(name):
-    return getattr(ops, name, getattr(torch.ops.triton_lsh, name))
+    """It takes the arguments one by one, and goes through the public function where that has the same ones."""
+    operation, public = OPERATIONS[name], getattr(ops, name, None)
+    if public is None or name == "best_estimates":
+        return getattr(torch.ops.triton_lsh, name)
+    return lambda *args: public(*operation.grouped(args))
 
 
 @pytest.mark.slow
@@ -61,7 +65,7 @@ def test_no_rows_give_no_results(name):
         arg[:0] if torch.is_tensor(arg) and len(arg) == len(args[0]) and (not place or len(arg) == 2) else arg
         for place, arg in enumerate(args)
     ]
-    if name in ("search", "search_composed", "search_logits", "wta_step"):
+    if name in ("search", "best_estimates", "threshold", "decide"):
         emptied = tree_map_only(torch.Tensor, lambda arg: arg[:0] if len(arg) == 2 and arg.ndim < 4 else arg, args)
     results = function_of(name)(*emptied)
     assert all(result.numel() == 0 for result in (results if isinstance(results, tuple) else [results]))
@@ -89,7 +93,7 @@ def test_no_axis_of_any_tensor_can_be_cut_short_unnoticed(name):
 
 def test_a_projection_narrower_than_the_states_is_refused():
     hidden, head, layout, request = OPERATIONS["search"].grouped(valid_calls()["search"])
-    narrow = {"projection": layout.projection[:65], "codes": layout.codes[:, :32], "planes": layout.planes[:, :, :8]}
+    narrow = {"projection": layout.projection[:65], "codes": layout.codes[:, :32]}
     with pytest.raises(ValueError, match="at least as many as its 72 columns"):
         torch.ops.triton_lsh.search(*flattened(hidden, head, layout._replace(**narrow), request))
 

@@ -19,13 +19,10 @@ def test_the_faster_way_is_found_once_and_gives_the_same_tokens(slow, monkeypatc
     options = {"top_k": 5, "logprobs": 2, "noise": Seeds(*torch.arange(32).view(2, 16))}
     expected = sample_logits(head.layer.full(hidden), **options).tokens
 
-    run, seconds = head._follower.search.run, []
-
-    def slowed(hidden, request):
-        seconds.extend([1] * (request.question.dense != (slow == "hashing")))
-        return run(hidden, request)
-
-    monkeypatch.setattr(head._follower.search, "run", slowed)
+    seconds = []
+    owner, name = (head._follower.search, "run") if slow == "hashing" else (_race, "dense_step")
+    step = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args: seconds.append(1) or step(*args))
     monkeypatch.setattr(_race, "_is_in_doubt", lambda *_: True)
     monkeypatch.setattr(_race, "time", types.SimpleNamespace(perf_counter=lambda: readings.append(1) or len(seconds)))
     head.sample(hidden, **options)

@@ -20,7 +20,7 @@ from triton_lsh import (
     sample_logits,
 )
 
-from ..heads import scan_bits, strided, synthetic
+from ..heads import strided, synthetic
 
 # More than two spans, and no whole number of blocks.
 VOCABULARY = 4501
@@ -48,33 +48,30 @@ def head_of(dtype=torch.float32, late=None, scale=1.0, cap=None):
 
 
 class Way:
-    """Hashed from some number of bits, or dense, on one backend."""
+    """Hashed with the proof or without it, or dense, on one backend."""
 
     def __init__(self, name):
-        self.backend, _, self.bits = name.partition(" ")
+        self.backend, _, self.kind = name.partition(" ")
         # The interpreter is slow.
         self.copies = 1 if self.backend == "triton" else 12
 
     def sample(self, head, hidden, certified=None, **settings):
-        """A scan of fewer bits has no proof."""
-        certified = self.bits == "4" if certified is None else certified
-        if self.bits == "dense":
+        certified = self.kind == "proved" if certified is None else certified
+        if self.kind == "dense":
             return sample_logits(head.layer.full(hidden), **settings)
         return head.sample(hidden, certified=certified, **settings)
 
     def assert_hashed(self, drawn, share=0.2):
         """Triton takes words in groups of 16, which so small a vocabulary has few of."""
-        if self.bits != "dense" and self.backend != "twin":
+        if self.kind != "dense":
             assert drawn.scored.median() < share * VOCABULARY or self.backend == "triton"
             assert drawn.scored.min() < 0.8 * VOCABULARY
 
 
-@pytest.fixture(params=["cpu 1", "cpu 2", "cpu 4", "cpu dense", "twin 4", "triton 4", "triton dense"])
-def way(request, use_backend, monkeypatch):
+@pytest.fixture(params=["cpu proved", "cpu unproved", "cpu dense", "twin proved", "triton proved", "triton dense"])
+def way(request, use_backend):
     found = Way(request.param)
     use_backend(found.backend)
-    if found.bits != "dense":
-        scan_bits(monkeypatch, int(found.bits))
     return found
 
 
@@ -240,7 +237,8 @@ def test_a_bad_row_harms_no_other(way, poison):
     hidden[0], noise[1], banned[2] = poison, -poison, True
     settings = {"top_k": torch.tensor([3, 3, 3, 3, -5, 3]), "top_p": torch.tensor([0.9, 0.9, 0.9, 0.9, 1, 1])}
     drawn = way.sample(head_of(), hidden, noise=noise, banned=banned, logprobs=2, **settings)
-    assert drawn.tokens.min() >= 0 and drawn.tokens.max() < VOCABULARY and drawn.close[[0, 2]].all()
+    assert drawn.tokens[[0, 2]].tolist() == [-1, -1] and drawn.close[[0, 2]].all()
+    assert 0 <= drawn.tokens[1] < VOCABULARY
     rows = [OFF | {"top_k": 3, "top_p": 0.9}, OFF, OFF | {"top_k": 3}]
     assert torch.equal(drawn.tokens[3:], stock_tokens(hidden[3:] @ WEIGHT.T + BIAS, rows, noise[3:]))
 
@@ -277,7 +275,7 @@ def test_a_lucky_word_just_inside_or_outside_top_p_is_told_apart_though_the_mass
     noise = torch.ones(len(hidden), VOCABULARY).scatter(1, order[:, 3:4], 1e-20)
     drawn = way.sample(head_of(), hidden, top_p=top_p.float(), noise=noise)
     assert torch.equal(drawn.tokens, torch.where(is_inside, order[:, 3], order[:, 0]))
-    assert way.backend != "cpu" or way.bits == "dense" or drawn.scored.min() < VOCABULARY
+    assert way.backend != "cpu" or way.kind == "dense" or drawn.scored.min() < VOCABULARY
 
 
 def test_an_fp16_logit_that_only_just_overflows_ties_with_many_far_above_it(way):
@@ -310,11 +308,11 @@ def test_reserved_noise_draws_the_same_each_time_and_for_any_of_its_rows():
 
 
 def test_a_flat_row_gets_the_dense_product_and_its_mates_do_not():
-    rows, settings = per_row([{"temperature": 50.0, "top_p": 0.7}, {"top_k": 5}], 10)
+    rows, settings = per_row([{"temperature": 50.0, "min_p": 0.5}, {"top_k": 5}], 10)
     hidden, noise = inputs(20)
     drawn = head_of().sample(hidden[:12], noise=noise[:12], **{n: v[:12] for n, v in settings.items()})
     assert torch.equal(drawn.tokens, stock_tokens(hidden[:12] @ WEIGHT.T + BIAS, rows[:12], noise[:12]))
-    assert (drawn.scored[::2] == VOCABULARY).sum() > 2 and drawn.scored[1::2].max() < 200
+    assert (drawn.scored[::2] == VOCABULARY).all() and drawn.scored[1::2].max() < 200
 
 
 @pytest.mark.parametrize(
@@ -393,3 +391,19 @@ def test_tiny_shapes(backend, rows, words):
     expected = (hidden @ weight.T).log_softmax(1).max(1)
     assert torch.equal(drawn.tokens, expected.indices)
     torch.testing.assert_close(drawn.logprobs, expected.values, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("temperature", [0.0, 1.0])
+def test_a_row_with_no_word_left_or_a_nan_state_gets_no_token(way, temperature):
+    hidden, noise = inputs(3)
+    hidden = hidden.index_fill(0, torch.tensor(1), math.nan)
+    banned = torch.tensor([[True], [False], [False]]).expand(3, VOCABULARY)
+    drawn = way.sample(head_of(), hidden, temperature=temperature, noise=noise, banned=banned, logprobs=True)
+    assert drawn.tokens[:2].tolist() == [-1, -1] and drawn.logprobs[:2].isneginf().all()
+    assert drawn.tokens[2] >= 0 and drawn.logprobs[2].isfinite()
+
+
+@pytest.mark.parametrize("backend", ["cpu", "twin", "triton"], indirect=True)
+def test_frequency_leaves_a_word_that_is_only_in_the_prompt_untouched(backend):
+    penalties = Penalties(torch.tensor([[-1]]), frequency=-1.0, prompt=torch.tensor([[2, 2, 2]]))
+    assert sample_logits(torch.zeros(1, 4), temperature=0, penalties=penalties).tokens == 0

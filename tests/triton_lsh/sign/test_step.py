@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from triton_lsh import Edits, LSHHead, OutputLayer, Query, SignIndex
-from triton_lsh.ops._sign_layout import ERRORS, SCALES, digits_of
+from triton_lsh.ops._sign_layout import digits_of
 
-from ..heads import queries, scan_bits, sign_index, strided, synthetic
+from ..heads import queries, sign_index, strided, synthetic
 
 # More than two spans, and no whole number of blocks.
 VOCABULARY = 4501
@@ -23,20 +23,14 @@ def head_of(dtype=torch.float32, late=None, scale=1.0, cap=None):
     return LSHHead.of_layer(layer, SignIndex.build(layer.weight, STATES[:500], layer.total_bias))
 
 
-@pytest.fixture(params=["cpu 1", "cpu 2", "cpu 4", "twin", "triton"])
-def implementation(request, use_backend, monkeypatch):
-    """The CPU kernel is run from each number of bits. With fewer than four, the proof is not the default."""
-    backend, _, bits = request.param.partition(" ")
-    use_backend(backend)
-    scan_bits(monkeypatch, int(bits or 4))
-    if bits in ("1", "2"):
-        monkeypatch.setattr(LSHHead, "_is_proved", lambda _, certified: bool(certified))
-    return backend
+@pytest.fixture(params=["cpu", "twin", "triton"])
+def implementation(request, use_backend):
+    use_backend(request.param)
+    return request.param
 
 
-def is_hashed(implementation, scored, share=1.0):
-    """The twin scores every word."""
-    return implementation == "twin" or scored.max() < share * VOCABULARY
+def is_hashed(scored, share=1.0):
+    return scored.max() < share * VOCABULARY
 
 
 def states(items, rows):
@@ -52,7 +46,7 @@ def test_top_k_equals_the_dense_head_from_few_words(implementation, rows, k, nor
     expected = ((scores.log_softmax(-1) if normalised else scores) + offsets[..., None]).flatten(1).topk(k)
     assert torch.equal(best.rows * VOCABULARY + best.words, expected.indices)
     torch.testing.assert_close(best.scores.double(), expected.values, atol=2e-3 if normalised else 1e-4, rtol=0)
-    assert is_hashed(implementation, best.scored, 1 / 3)
+    assert is_hashed(best.scored, 1 / 3)
 
 
 @pytest.mark.parametrize(
@@ -79,10 +73,10 @@ def test_a_whole_row_is_exact_where_it_matters_and_holds_no_estimate(implementat
     torch.testing.assert_close(found.logits[matters], expected[matters], atol=2e-5, rtol=torch.finfo(layer[0]).eps)
     assert torch.equal(found.logits.argmax(-1), expected.argmax(-1))
     torch.testing.assert_close(found.normaliser, expected.logsumexp(-1), atol=2e-3, rtol=0)
-    assert is_hashed(implementation, found.logits.isfinite().sum(2).min(), 1 / 2)
+    assert is_hashed(found.logits.isfinite().sum(2).min(), 1 / 2)
 
 
-@pytest.mark.parametrize("implementation", ["cpu 4", "triton"], indirect=True)
+@pytest.mark.parametrize("implementation", ["cpu", "triton"], indirect=True)
 @pytest.mark.parametrize(("temperature", "accuracy"), [(0.6, 4e-4), (1.0, 2e-3), (1.0, 2e-4), (1.5, 2e-3)])
 def test_the_normaliser_errs_no_more_than_it_says_or_was_allowed(implementation, temperature, accuracy):
     hidden = states(16, 1)
@@ -93,7 +87,7 @@ def test_the_normaliser_errs_no_more_than_it_says_or_was_allowed(implementation,
     assert found.scored.median() < VOCABULARY
 
 
-@pytest.mark.parametrize("implementation", ["cpu 4"], indirect=True)
+@pytest.mark.parametrize("implementation", ["cpu"], indirect=True)
 def test_many_light_words_with_rough_estimates_still_give_the_accuracy_that_was_asked(implementation):
     """The index has seen no states, so its estimates are rough."""
     weight, _, _ = synthetic(60_000)
@@ -123,7 +117,7 @@ def test_a_mask_that_leaves_fewer_than_k_words_costs_few(implementation):
     banned = torch.ones(VOCABULARY, dtype=torch.bool).index_fill(0, torch.tensor([9, 4500]), False)
     best = head_of().step(states(1, 1), Query(4), None, Edits(banned=banned))
     assert set(best.words[0, :2].tolist()) == {9, 4500} and best.scores[0, 2:].isneginf().all()
-    assert is_hashed(implementation, best.scored, 0.01) and best.words.min() >= 0 and best.words.max() < VOCABULARY
+    assert is_hashed(best.scored, 0.01) and best.words.min() >= 0 and best.words.max() < VOCABULARY
 
 
 def test_dead_beams_and_a_large_k(implementation):
@@ -137,7 +131,7 @@ def test_a_state_that_is_not_finite_spoils_its_own_item_only(implementation, poi
     hidden = states(2, 1)
     hidden[0] = poison
     best = head_of().top_k(hidden, 3)
-    assert best.scores[0].isnan().all() and best.scored[0] == VOCABULARY and is_hashed(implementation, best.scored[1])
+    assert best.scores[0].isnan().all() and best.scored[0] == VOCABULARY and is_hashed(best.scored[1])
     assert best.words.min() >= 0 and best.words.max() < VOCABULARY
     assert torch.equal(best.words[1], (WEIGHT @ hidden[1, 0] + BIAS).topk(3).indices)
 
@@ -163,8 +157,8 @@ def adversarial():
     generator = torch.Generator().manual_seed(5)
     weight = torch.nn.functional.normalize(torch.randn(3000, 512, generator=generator))
     index = SignIndex.build(weight, torch.randn(2000, 512, generator=generator))
-    layout, words = index._layout(), torch.arange(100, 106)
-    coded = (2.0 * digits_of(layout.codes[words]) - 15) * layout.terms[SCALES + 2, words, None]
+    layout, words = index.layout(), torch.arange(100, 106)
+    coded = (2.0 * digits_of(layout.codes[words]) - 15) * layout.scales[words, None]
     missed = weight[words] - layout.projection[-1] - coded @ layout.projection[:-1]
     hidden = layout.centre + 100 * torch.nn.functional.normalize(missed)
     for _ in range(400):
@@ -174,7 +168,7 @@ def adversarial():
     return LSHHead(weight, index), hidden[:, None], words
 
 
-@pytest.mark.parametrize("implementation", ["cpu 4", "twin", "triton"], indirect=True)
+@pytest.mark.parametrize("implementation", ["cpu", "twin", "triton"], indirect=True)
 def test_states_built_against_a_words_rounding_find_it(implementation):
     head, hidden, words = adversarial()
     assert torch.equal(head.top_k(hidden, 1, normalised=False).words[:, 0], words)
@@ -195,7 +189,7 @@ def changed_behind_its_back():
     return head, weight
 
 
-@pytest.mark.parametrize("implementation", ["cpu 1", "cpu 4", "triton"], indirect=True)
+@pytest.mark.parametrize("implementation", ["cpu", "twin", "triton"], indirect=True)
 @pytest.mark.parametrize("certified", [False, True])
 def test_a_stale_index_is_noticed_and_the_new_weights_answer(implementation, certified):
     (head, weight), hidden = changed_behind_its_back(), states(2, 3)
@@ -212,14 +206,12 @@ def test_a_fresh_index_raises_no_alarm():
 
 
 def test_the_saved_errors_bound_every_words_rounding():
-    layout = sign_index()._layout()
+    layout = sign_index().layout()
     weight, _, _ = synthetic()
-    coded = (2.0 * digits_of(layout.codes[:1668]) - 15) * layout.terms[SCALES + 2, :1668, None]
+    coded = (2.0 * digits_of(layout.codes[:1668]) - 15) * layout.scales[:1668, None]
     mapped = (weight - layout.projection[-1]) @ torch.linalg.pinv(layout.projection[:-1])
-    bound = math.sqrt(coded.shape[1]) * layout.terms[ERRORS + 2, :1668]
-    assert ((coded - mapped).norm(dim=1) <= bound).all() and (
-        coded.norm(dim=1) <= layout.ratios[2] * bound * 1.0001
-    ).all()
+    bound = math.sqrt(coded.shape[1]) * layout.errors[:1668]
+    assert ((coded - mapped).norm(dim=1) <= bound).all() and (coded.norm(dim=1) <= layout.ratio * bound * 1.0001).all()
 
 
 def test_many_items_get_what_each_gets_alone():

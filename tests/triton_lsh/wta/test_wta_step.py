@@ -1,4 +1,4 @@
-"""The fused step, on each implementation, against the separate operations and the dense head."""
+"""The paper's step, on each implementation, against the separate operations and the dense head."""
 
 import functools
 
@@ -38,7 +38,7 @@ def by_separate_operations(index, hidden, capacity, minimum):
         (1, 17, {"balance": False, "window": 11, "hashes_per_band": 2}, 300),
         (1, 2, {"vocabulary": 140_000, "dim": 8, "bands": 3, "threshold": 2, "frequent": 9}, 90),
     ],
-    ids=["one row", "over the budget", "under the minimum", "unbalanced", "three segments"],
+    ids=["one row", "over the budget", "under the minimum", "unbalanced", "ids beyond 16 bits"],
 )
 def test_it_lists_the_words_that_the_separate_operations_list(use_backend, backend, items, rows, settings, budget):
     use_backend("cpu")
@@ -85,14 +85,3 @@ def test_it_picks_more_words_than_there_are_blocks_of_candidates(use_backend, ba
     found, expected = head.top_k(hidden, 270, normalised=False), shortlist.logits.flatten(1).topk(270)
     torch.testing.assert_close(found.scores, expected.values)
     torch.testing.assert_close(head.layer.full(hidden)[0, found.rows, found.words], expected.values)
-
-
-@pytest.mark.slow
-def test_a_head_keeps_half_the_memory_and_saves_the_same_file(tmp_path):
-    head, index, _ = built(vocabulary=140_000, dim=8, bands=3, threshold=2, frequent=9)
-    assert head.index.nbytes < 0.54 * index.nbytes and all(map(torch.equal, head.index.tensors, index.tensors))
-    saved = [
-        WTAIndex.from_pretrained(each.save_pretrained(tmp_path / name))
-        for name, each in (("a", index), ("b", head.index))
-    ]
-    assert all(map(torch.equal, saved[0].tensors, saved[1].tensors))

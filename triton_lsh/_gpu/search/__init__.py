@@ -8,12 +8,11 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ...ops._head import Head, dense_logits, dropped_bits
+from ...ops._head import Head, dropped_bits
 from ...ops._request import Found, Request
-from ...ops._sign_layout import ERRORS, FINEST, SignLayout
+from ...ops._sign_layout import SignLayout
 from ..rounding import rescoring
 from ..runtime import LARGE_OPTIONS, NVIDIA, ceiling
-from .logits import launch as launch_on_logits
 from .plan import EXACT_ROOM, Plan
 from .prepare import COLUMNS, PARTS, Projecting, Queries
 from .records import MEMBERS, TILE, Rows, Source
@@ -23,10 +22,7 @@ from .scan import Scanned, scan_kernel
 def launch(hidden: Tensor, head: Head, layout: SignLayout, request: Request, *results: Tensor) -> None:
     (rows, dim) = hidden.shape
     vocabulary = head.weight.shape[0]
-    rounded = request.question.rounded
-    if request.question.dense:
-        launch_on_logits(dense_logits(hidden, head, rounded), None, vocabulary, request, *results)
-        return
+    rounded = request.rounded
     plan = Plan(hidden, vocabulary, request, Found(*results), True)
     width = layout.projection.shape[0] - 1
     queries = Queries(
@@ -44,9 +40,8 @@ def launch(hidden: Tensor, head: Head, layout: SignLayout, request: Request, *re
     is_edited = plan.rules.EDITED.value
     together = 16 if rows <= 16 or is_edited else 32
     shape = map(tl.constexpr, (together, 32 if width % 128 else 64, NVIDIA))
-    scanned = Scanned(
-        queries, layout.codes.view(torch.int8), layout.terms, layout.ratios, layout.terms.shape[1], *shape
-    )
+    per_word = layout.scales, layout.priors, layout.errors, layout.duplicates
+    scanned = Scanned(queries, layout.codes.view(torch.int8), *per_word, layout.ratio, *shape)
     scan_kernel[(ceiling(rows, together) * plan.groups * MEMBERS.value // TILE.value,)](
         scanned, exact, plan.rules, plan.asked, estimated, plan.work, plan.found.logits,
         num_warps=8 if is_edited else 4, num_stages=3, **LARGE_OPTIONS,
@@ -56,7 +51,7 @@ def launch(hidden: Tensor, head: Head, layout: SignLayout, request: Request, *re
     dtype = head.weight.dtype if dropped_bits(head, rounded).late else torch.float32
     cells = max(plan.groups * MEMBERS.value * dtype.itemsize // 4, 4 * EXACT_ROOM)
     memory = plan.empty(rows, cells, dtype=torch.int32)
-    plan.run_round(Source(exact, layout.terms[ERRORS + FINEST], None), estimated, plan.lists(memory))
+    plan.run_round(Source(exact, layout.errors, None), estimated, plan.lists(memory))
 
     logits = memory.view(dtype)
     source = Source(exact, None, Rows(logits, logits.stride(0), vocabulary), tl.constexpr(True))

@@ -143,11 +143,11 @@ def _logit_of(listed: Entries, at: Context, token: tl.tensor) -> tl.tensor:
         real = (token >= 0) & (token < at.rules.vocabulary)
         return tl.load(_start(at.source.logits, at.row) + token, mask=real, other=-INF).to(tl.float32)
     else:
-        lanes = tl.full([LANES], -INF, tl.float32)
+        places = tl.full([LANES], -1, tl.int32)
         for first in range(0, listed.size, LANES):
-            logits, word = read(listed, at, first, RAW)
-            lanes = tl.maximum(lanes, tl.where(word == token, logits, -INF))
-        return tl.max(lanes)
+            word = read(listed, at, first, RAW).word
+            places = tl.where((word == token) & (word >= 0), first + tl.arange(0, LANES), places)
+        return tl.load(listed.numbers + tl.max(places), mask=tl.max(places) >= 0, other=-INF).to(tl.float32)
 
 
 @triton.jit
@@ -263,8 +263,14 @@ def _answer(job: Job, listed: Entries, at: Context, floors: Floors) -> tl.tensor
     elif job.asked.DRAWS and job.asked.REPORT == LOGITS:
         score = _logit_of(listed, at, token)
     if job.asked.DRAWS or job.asked.tokens is not None:
-        tl.store(job.out.tokens + row, tl.where(own.is_valid, token, -1))
-        tl.store(job.out.scores + row, _reported(score, job.asked, mass, divisor, row))
+        has_token = own.is_valid
+        if job.asked.DRAWS:  # noqa: SIM102  The outer test is settled while compiling.
+            if ~is_finite:
+                # NaN was read as infinity.
+                has_token &= edited(_logit_of(listed, at, token), at.rules, own, row, token) == INF
+        reported = _reported(score, job.asked, mass, divisor, row)
+        tl.store(job.out.tokens + row, tl.where(has_token, token, -1))
+        tl.store(job.out.scores + row, tl.where(has_token & (score != -INF), reported, -INF))
     else:
         tl.store(job.out.tokens + row, tl.where(own.is_valid, 0, -1))
         tl.store(job.out.scores + row, 0.0)

@@ -1,4 +1,4 @@
-"""`search_logits` in two launches: prepare, and one round. A list that is given needs only the round's last phases."""
+"""`decide` in two launches: prepare, and one round. A list that is given needs only the round's last phases."""
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ def launch(logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request
         _, exact = plan.summaries(False)
         plan.run_round(Source(None, None, Rows(logits, size, size)), exact, lists)
         return
-    if request.question.whole_row:
+    if request.whole_row:
         plan.found.logits.fill_(-torch.inf)
     lists = Lists(
         words=Rows(ids, size, size),

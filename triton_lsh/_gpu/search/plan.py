@@ -49,31 +49,30 @@ class Plan:
     """One call's arguments. `like` has its rows, and is on its device."""
 
     def __init__(self, like: Tensor, vocabulary: int, request: Request, found: Found, has_index: bool) -> None:
-        question = request.question
         self._device = like.device
         self.rows = like.shape[0]
         self.found = found
         self._request = request
         self.groups = ceiling(vocabulary, MEMBERS.value * 16) * 16
         self.asked = Asked(
-            tokens=question.tokens,
-            offsets=question.offsets,
-            best=question.best,
-            beams=question.beams,
-            accuracy=float(question.accuracy),
-            cut=float(question.cut),
-            DRAWS=tl.constexpr(question.draws),
-            REPORT=tl.constexpr(question.report),
-            NORMALISED=tl.constexpr(question.accuracy > 0 and question.report != ScoreKind.DRAW),
-            LISTS=tl.constexpr(question.best > 0),
-            SHARED=tl.constexpr(question.beams > 1),
-            WHOLE_ROW=tl.constexpr(question.whole_row),
-            CERTIFIED=tl.constexpr(question.certified and has_index),
+            tokens=request.tokens,
+            offsets=request.offsets,
+            best=request.best,
+            beams=request.beams,
+            accuracy=float(request.accuracy),
+            cut=float(request.cut),
+            DRAWS=tl.constexpr(request.draws),
+            REPORT=tl.constexpr(request.report),
+            NORMALISED=tl.constexpr(request.accuracy > 0 and request.report != ScoreKind.DRAW),
+            LISTS=tl.constexpr(request.best > 0),
+            SHARED=tl.constexpr(request.beams > 1),
+            WHOLE_ROW=tl.constexpr(request.whole_row),
+            CERTIFIED=tl.constexpr(request.certified and has_index),
         )
         self._listed = self._lists_of_ids(vocabulary)
         self.rules = self._rules(vocabulary)
-        offers = (self.rows, question.best) if question.beams > 1 else None
-        spare = _aligned(2 * question.best + SHORT.value)
+        offers = (self.rows, request.best) if request.beams > 1 else None
+        spare = _aligned(2 * request.best + SHORT.value)
         spans = ceiling(self.groups, GROUPS.value)
         self.work = Work(
             facts=self.empty(self.rows, FACTS.value),
@@ -81,7 +80,7 @@ class Plan:
             sizes=self.empty(self.rows, dtype=torch.int32),
             sums=self.empty(SUMS.value, self.rows, spans),
             is_open=self.empty(self.rows, dtype=torch.int32) if has_index else None,
-            spare=Rows(self.empty(self.rows, spare, dtype=torch.int64), spare, spare) if question.best else None,
+            spare=Rows(self.empty(self.rows, spare, dtype=torch.int64), spare, spare) if request.best else None,
             offered_scores=offers and self.empty(*offers),
             offered_places=offers and self.empty(*offers, dtype=torch.int32),
             rows=self.rows,
@@ -134,17 +133,17 @@ class Plan:
 
     def summaries(self, estimated: bool) -> tuple[Summaries, Summaries]:
         """For a round from estimates, if `estimated`, and for one from exact logits. They share their memory."""
-        question = self._request.question
+        request = self._request
         numbers = self._request.settings
         per_row = self._request.per_row
         has_top_k = per_row.top_k is None and 1 <= numbers.top_k < self.rules.vocabulary
         has_top_p = per_row.top_p is None and numbers.top_p < 1
         has_min_p = per_row.min_p is None and numbers.min_p > 0
-        samples = question.draws and self._request.noise.is_given
+        samples = request.draws and request.noise.is_given
         may_be_greedy = per_row.temperature is not None or not (samples and numbers.temperature > 0)
         may_draw_any = samples and not has_top_k
         for_top_p = may_draw_any and (has_top_p or per_row.top_p is not None)
-        for_report = question.report == ScoreKind.DRAW and (may_be_greedy or not has_top_k)
+        for_report = request.report == ScoreKind.DRAW and (may_be_greedy or not has_top_k)
 
         def field(is_needed: bool = True, dtype: torch.dtype = torch.float32) -> Tensor | None:
             return self.empty(self.rows, self.groups, dtype=dtype) if is_needed else None

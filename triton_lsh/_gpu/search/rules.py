@@ -42,7 +42,7 @@ def _value(given: tl.tensor, number: float, row: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def settings_of(rules: Rules, asked: Asked, row: tl.tensor) -> Own:
-    """As `ops._search.settings_of`."""
+    """As `ops._scores.applied_settings`."""
     given, numbers = rules.per_row, rules.settings
     temperature = _value(given.temperature, numbers.temperature, row)
     top_k = _value(given.top_k, numbers.top_k, row)
@@ -98,7 +98,7 @@ def is_wanted(rules: Rules, row: tl.tensor, word: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def edited(logits: tl.tensor, rules: Rules, own: Own, row: tl.tensor, word: tl.tensor) -> tl.tensor:
-    """As `ops._search._edited`. A word of -1 is left as it is."""
+    """As `ops._scores.edited`. A word of -1 is left as it is."""
     if rules.EDITED:
         shift = tl.zeros_like(logits)
         if rules.bias is not None:
@@ -109,7 +109,7 @@ def edited(logits: tl.tensor, rules: Rules, own: Own, row: tl.tensor, word: tl.t
             counts = _of_entry(rules, row, slot, COUNT)
             scores = logits + shift
             penalised = tl.where(scores < 0, scores * own.repetition, scores / own.repetition)
-            penalised = penalised - own.frequency * counts - tl.where(counts >= 1, own.presence, 0.0)
+            penalised = tl.where(counts >= 1, penalised - own.frequency * counts - own.presence, penalised)
             logits = tl.where(counts > 0, penalised, scores)
         else:
             logits += shift

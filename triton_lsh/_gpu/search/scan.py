@@ -6,7 +6,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...ops import _sign_layout
 from ..rounding import Rescoring, tanh
 from ..runtime import INF, launched, split_program
 from .groups import DEVIATIONS
@@ -14,10 +13,6 @@ from .prepare import COLUMNS, RESIDUE, SQUARES, TOTAL, Queries
 from .records import FACTS, SPREAD, TILE, Asked, Rules, Summaries, Work
 from .summary import Tile, summarise, words_of
 
-_PRIORS, _CROWDS = tl.constexpr(_sign_layout.PRIORS), tl.constexpr(_sign_layout.CROWDS)
-_FINEST = tl.constexpr(_sign_layout.FINEST)
-_SCALES = tl.constexpr(_sign_layout.SCALES + _sign_layout.FINEST)
-_ERRORS = tl.constexpr(_sign_layout.ERRORS + _sign_layout.FINEST)
 _BLOCKS = tl.constexpr(32)
 
 
@@ -29,9 +24,11 @@ class Scanned(NamedTuple):
 
     queries: Queries
     codes: Tensor
-    terms: Tensor
-    ratios: Tensor
-    columns: int
+    scales: Tensor
+    priors: Tensor
+    errors: Tensor
+    duplicates: Tensor
+    ratio: Tensor
     ROWS: Any
     DEPTH: Any
     PTX: Any
@@ -87,7 +84,7 @@ def scan_kernel(
 
     # By Cauchy-Schwarz, neither the word's rounding nor the query's moves an estimate past error * certain.
     squares = _total(index.queries, row, work.rows, SQUARES)
-    residue = tl.sqrt(_total(index.queries, row, work.rows, RESIDUE)) * tl.load(index.ratios + _FINEST)
+    residue = tl.sqrt(_total(index.queries, row, work.rows, RESIDUE)) * tl.load(index.ratio)
     spread = tl.sqrt(squares + residue * residue) * head.scale
     certain = (tl.sqrt(squares) + residue) * (tl.sqrt(index.queries.width * 1.0) * head.scale)
     if tile == 0:
@@ -96,19 +93,19 @@ def scan_kernel(
     # A word's vector is scale * (2 * digits - 15).
     products = (2 * sums).to(tl.float32) - 15 * _total(index.queries, row, work.rows, TOTAL)[None, :]
     steps = tl.load(index.queries.steps + row)
-    products *= steps[None, :] * tl.load(index.terms + _SCALES * index.columns + word)[:, None]
-    prior = tl.load(index.terms + _PRIORS * index.columns + word)
+    products *= steps[None, :] * tl.load(index.scales + word)[:, None]
+    prior = tl.load(index.priors + word)
     estimates = (products + prior[:, None] + tl.load(index.queries.constants + row)[None, :]) * head.scale
     if head.CAPPED:
         estimates = tanh(estimates / head.cap) * head.cap
 
-    error = tl.load(index.terms + _ERRORS * index.columns + word)[:, None]
+    error = tl.load(index.errors + word)[:, None]
     weighty = estimates + error * (spread * DEVIATIONS)[None, :]
     bounds = estimates + error * certain[None, :] if asked.CERTIFIED else weighty
     size = tl.abs(bounds)
     if head.late_bias is not None:
         size += tl.abs(tl.load(head.late_bias + word).to(tl.float32))[:, None] * head.scale
-    crowds = tl.load(index.terms + _CROWDS * index.columns + word)
+    crowds = tl.load(index.duplicates + word)
     summarise(Tile(estimates, bounds + size * head.slack, weighty, crowds), out, rules, asked, tile, row, real)
     if asked.WHOLE_ROW:
         place = row[None, :] * rules.vocabulary + word[:, None]

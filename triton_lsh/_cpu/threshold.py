@@ -1,0 +1,273 @@
+"""Stage 2 of `sign`: a task tells which of one row's words pass. The numbered steps are those of its twin."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..ops._best_estimates import most_rescored
+from ..ops._bounds import CHECKED_WORDS, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY, STALE_SQUARES
+from ..ops._estimate import Estimates
+from ..ops._mass import FIRST_CUT
+from ..ops._request import Request, ScoreKind
+from ..ops._sign_codes import BLOCK_WORDS
+from ..ops._sign_layout import SignLayout
+from ..ops._threshold import Passed, Rounding
+from .best import kth_best
+from .bitmaps import add_word, add_words, blocks_of, clear, size_of
+from .bounds import ESTIMATED_BYTES, estimated_at, pass_reaching, pass_rivals
+from .mass import (
+    SUMS_BYTES,
+    WEIGHING_BYTES,
+    likely_winner,
+    pass_heavy_words,
+    range_below,
+    start_weighing,
+    try_top_p,
+    weigh_rest,
+    weighing_at,
+)
+from .noise import NOISE_BYTES, gumbel, noise_at, start_noise, stream_room
+from .records import Table, record_tasks, row_of, scratch
+from .runtime import kernel, on_stack
+from .scores import ROW_BYTES, EditTables, edit_tables, edited_word, row_at, start_row, with_fp32_settings
+from .simd import LANES, LOWEST, floats, ints, longs, lowest_bit, unsigned_bytes
+
+_most_rescored = kernel(most_rescored)
+_LOGITS, _DRAW = int(ScoreKind.LOGITS), int(ScoreKind.DRAW)
+
+
+class _Room(NamedTuple):
+    """logits, scores, keys: fp32 for each leader. leaders, passed: bitmaps. Then each block's `Sums`, twice."""
+
+    tables: EditTables
+    stream: Table
+    heap: Table
+    logits: Table
+    scores: Table
+    keys: Table
+    leaders: Table
+    passed: Table
+    logit_sums: Table
+    score_sums: Table
+
+
+class _Call(NamedTuple):
+    estimates: Estimates
+    layout: SignLayout
+    leaders: Tensor
+    leader_logits: Tensor
+    request: Request
+    needs_logits: bool
+    rounding: Rounding
+    out: Passed
+    room: _Room
+
+
+@kernel
+def _read_estimates(call: Any, place: int, thread: int, row: Any, words: Any) -> None:
+    """Fill in the row's `Estimated`, in which only the leaders have passed."""
+    words.logits = row_of(call.estimates.logits, place)
+    words.peaks = row_of(call.estimates.peaks, place)
+    words.spread = floats(call.estimates.spread.data)[place]
+    words.errors = call.layout.errors.data
+    words.block_errors = call.layout.block_errors.data
+    words.duplicates = call.layout.duplicates.data
+    words.slack = call.rounding.slack
+    words.late_slack = call.rounding.late_slack.data
+    words.leaders = row_of(call.room.leaders, thread)
+    words.passed = row_of(call.room.passed, thread)
+    for bitmap in (words.leaders, words.passed):
+        clear(bitmap, row.blocks)
+        add_words(bitmap, row_of(call.leaders, place), call.leaders.length, row.vocabulary)
+
+
+@kernel
+def _read_leaders(call: Any, place: int, thread: int, row: Any, words: Any) -> bool:
+    """Put their logits and scores in the thread's room. Returns whether the estimates can be trusted (step 5)."""
+    logits, scores = floats(row_of(call.room.logits, thread)), floats(row_of(call.room.scores, thread))
+    is_sound = abs(words.spread) < np.inf
+    squares = 0.0
+    for at in range(call.leaders.length + LANES):
+        logits[at] = scores[at] = -np.inf
+        word = longs(row_of(call.leaders, place))[at] if at < call.leaders.length else -1
+        if 0 <= word < row.vocabulary:
+            logit = logits[at] = floats(row_of(call.leader_logits, place))[at]
+            scores[at] = edited_word(row, logit, word)
+            is_sound &= abs(logit) < np.inf
+            rounding = words.slack * abs(logit) + (floats(words.late_slack)[word] if words.late_slack else 0.0)
+            miss = (logit - floats(words.logits)[word]) / (words.spread * floats(words.errors)[word] + rounding + 1e-20)
+            squares += miss * miss if at < CHECKED_WORDS else 0.0
+    unsigned_bytes(call.out.stale.data)[place] = is_sound & ~(squares <= STALE_SQUARES)
+    return is_sound & (squares <= STALE_SQUARES)
+
+
+@kernel
+def _weighing(call: Any, thread: int, row: Any, with_edits: bool, address: int) -> Any:
+    weighing = weighing_at(address)
+    weighing.with_edits = with_edits
+    weighing.exact = row_of(call.room.scores if with_edits else call.room.logits, thread)
+    weighing.sums = row_of(call.room.score_sums if with_edits else call.room.logit_sums, thread)
+    weighing.count = call.leaders.length
+    weighing.temperature = row.temperature if with_edits or not row.samples else 1.0
+    weighing.best = kth_best(row_of(call.room.heap, thread), 1, weighing.exact, weighing.count)
+    start_weighing(weighing, row.blocks)
+    return weighing
+
+
+@kernel
+def _draw_keys(call: Any, place: int, thread: int, row: Any, noise: Any) -> float:
+    """Start the row's noise, and put the leaders' keys in the thread's room. Returns the highest."""
+    start_noise(noise, call.request.noise, place, row.vocabulary, row_of(call.room.stream, thread))
+    scores, keys = floats(row_of(call.room.scores, thread)), floats(row_of(call.room.keys, thread))
+    highest = np.float32(-np.inf)
+    for at in range(call.leaders.length):
+        word = longs(row_of(call.leaders, place))[at]
+        keys[at] = scores[at] + row.temperature * gumbel(noise, word) if scores[at] > -np.inf else -np.inf
+        highest = max(highest, keys[at])
+    return highest
+
+
+@kernel
+def _raised_floor(words: Any, row: Any, noise: Any, of_scores: Any, keys: int, margin: float, kth: float) -> Any:
+    """The likely winner's score, once its rivals have passed. Without one, the floor stays at the k-th score."""
+    winner = likely_winner(row, of_scores, keys, kth)
+    if winner < 0:
+        return kth
+    pass_rivals(words, row, noise, margin, np.float32(floats(keys)[winner] - KEY_SLACK * row.temperature), kth)
+    return floats(of_scores.exact)[winner]
+
+
+@kernel
+def _pass_named(request: Any, place: int, row: Any, passed: int) -> None:
+    add_words(passed, request.tokens.data + 8 * place, request.tokens.data != 0, row.vocabulary)
+    for ids in (request.edits.wanted_ids, request.edits.lowered_ids):
+        add_words(passed, row_of(ids, place), ids.length, row.vocabulary)
+    for word in range(row.vocabulary if row.wanted else 0):
+        if unsigned_bytes(row.wanted)[word]:
+            add_word(passed, word)
+
+
+@kernel
+def _write_rest(words: Any, row: Any, weighing: Any, rest: Any, error: Any, place: int) -> None:
+    mass, deviation, _ = weigh_rest(words, row, weighing, np.float32(np.inf))
+    if mass > 0:
+        floats(rest.data)[place] = weighing.best + weighing.temperature * math.log(mass)
+        floats(error.data)[place] = deviation / mass
+
+
+@kernel
+def _pass_words(call: Any, place: int, thread: int, row: Any, words: Any) -> bool:
+    """Returns False if every word should pass. Otherwise it has written the floor, and what is known of the rest."""
+    request, out = call.request, call.out
+    heap = row_of(call.room.heap, thread)
+    of_scores = _weighing(call, thread, row, True, on_stack(WEIGHING_BYTES))
+    of_logits = _weighing(call, thread, row, False, on_stack(WEIGHING_BYTES))
+    if not abs(of_scores.best) < np.inf:
+        return False
+    margin = floats(call.estimates.reach.data)[place] if request.certified else np.float32(DEVIATIONS) * words.spread
+    has_top_p, has_min_p = (row.top_k == 0) & (row.top_p < 1), (row.top_k == 0) & (row.min_p > 0)
+    reports_draw, lists_logits = request.report == _DRAW, request.report == _LOGITS
+
+    # 2. It comes first here, as does the logits' floor of step 3: both weigh the words before any but the leaders pass.
+    logit_floor = kth_best(heap, request.best if lists_logits else 0, of_logits.exact, of_logits.count)
+    if request.cut:
+        weigh_rest(words, row, of_logits, np.float32(np.inf))
+        share = request.cut * range_below(words, row, of_logits, np.float32(np.inf), 1)[0]
+        logit_floor = min(
+            logit_floor, np.float32(of_logits.best + of_logits.temperature * (math.log(share) - KEY_SLACK))
+        )
+    is_at_edge = has_top_p & (has_min_p | reports_draw)
+    dropped = np.float32(-np.inf)
+    noise, keys = noise_at(on_stack(NOISE_BYTES)), row_of(call.room.keys, thread)
+    if (row.samples != 0) & (row.top_k == 0) & ~has_min_p & ~is_at_edge:
+        key = _draw_keys(call, place, thread, row, noise)
+        if has_top_p:
+            key, dropped = try_top_p(words, row, of_scores, noise, row_of(call.leaders, place), keys)
+            is_at_edge = np.isnan(key)
+        if not is_at_edge:
+            pass_rivals(words, row, noise, margin, np.float32(key - KEY_SLACK * row.temperature), LOWEST)
+
+    # 1. The floor.
+    floor = kth_best(heap, max(1, row.top_k, 0 if lists_logits else request.best), of_scores.exact, of_scores.count)
+    if has_min_p & ~has_top_p:
+        floor = min(floor, np.float32(of_scores.best + row.temperature * (math.log(row.min_p) - KEY_SLACK)))
+    if (request.may_defer != 0) & (row.top_k > 0) & ~reports_draw & (lists_logits | (request.best == 0)):
+        _draw_keys(call, place, thread, row, noise)
+        floor = _raised_floor(words, row, noise, of_scores, keys, margin, floor)
+    pass_reaching(words, row, margin, floor, True)
+
+    # 3. The words that the caller names, and the best or the heavy ones before the edits.
+    _pass_named(request, place, row, words.passed)
+    if logit_floor < np.inf:
+        pass_reaching(words, row, margin, logit_floor, False)
+
+    # 4. The mass.
+    reports_all = reports_draw & (row.top_k == 0) & ~has_min_p & ~has_top_p
+    if is_at_edge | reports_all:
+        accuracy = NUCLEUS_ACCURACY if is_at_edge else request.accuracy
+        first_cut = min(FIRST_CUT * accuracy, (1 - row.top_p) / row.vocabulary if is_at_edge else np.inf)
+        if not pass_heavy_words(words, row, of_scores, accuracy, first_cut):
+            return False
+    accuracy = np.float64(request.accuracy)
+    if call.needs_logits and not pass_heavy_words(words, row, of_logits, accuracy, FIRST_CUT * accuracy):
+        return False
+    if size_of(words.passed, row.blocks) > _most_rescored(row.vocabulary):
+        return False
+
+    floats(out.floor.data)[place] = floor
+    if call.needs_logits:
+        _write_rest(words, row, of_logits, out.logit_rest, out.logit_error, place)
+    if has_top_p | reports_all:
+        _write_rest(words, row, of_scores, out.score_rest, out.score_error, place)
+    if has_top_p & ~is_at_edge:
+        floats(out.score_error.data)[place] = 0
+        floats(out.dropped.data)[place] = dropped
+    return True
+
+
+@record_tasks(_Call)
+def _threshold(place: int, thread: int, call: Any) -> None:
+    row = row_at(on_stack(ROW_BYTES))
+    words = estimated_at(on_stack(ESTIMATED_BYTES))
+    start_row(row, call.request, place, call.layout.vocabulary, call.room.tables, thread)
+    _read_estimates(call, place, thread, row, words)
+    out = call.out
+    for result in (out.floor, out.logit_rest, out.score_rest, out.dropped):
+        floats(result.data)[place] = -np.inf
+    for result in (out.logit_error, out.score_error):
+        floats(result.data)[place] = 0
+
+    is_listed = _read_leaders(call, place, thread, row, words) and _pass_words(call, place, thread, row, words)
+    ints(out.count.data)[place] = size_of(words.passed, row.blocks) if is_listed else row.vocabulary
+    mask = unsigned_bytes(row_of(out.mask, place))
+    for word in range(row.vocabulary):
+        mask[word] = not is_listed
+    for block in range(row.blocks if is_listed else 0):
+        bits = longs(words.passed)[block]
+        while bits:
+            mask[block * BLOCK_WORDS + lowest_bit(bits)] = 1
+            bits &= bits - 1
+
+
+def launch(
+    estimates: Estimates, layout: SignLayout, leaders: Tensor, leader_logits: Tensor, request: Request,
+    rounding: Rounding, *outputs: Tensor,
+) -> None:  # fmt: skip
+    rows, count = leaders.shape
+    blocks = blocks_of(layout.vocabulary)
+    room = _Room(
+        edit_tables(layout.vocabulary),
+        stream_room(layout.vocabulary),
+        heap=scratch("heap", 8 * count),
+        logits=scratch("logits", 4 * (count + LANES)),
+        scores=scratch("scores", 4 * (count + LANES)),
+        keys=scratch("keys", 4 * count),
+        leaders=scratch("leaders", 8 * blocks),
+        passed=scratch("passed", 8 * blocks),
+        logit_sums=scratch("logit_sums", SUMS_BYTES * blocks),
+        score_sums=scratch("score_sums", SUMS_BYTES * blocks),
+    )
+    given = estimates, layout, leaders, leader_logits.float(), with_fp32_settings(request)
+    _threshold(rows, _Call(*given, request.needs_logit_mass, rounding, Passed(*outputs), room))

@@ -1,3 +1,0 @@
-from .search.logits import launch
-
-__all__ = ["launch"]

@@ -1,0 +1,109 @@
+"""One step, in the paper's five stages. The methods differ only in the first two."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import ops
+from ._output_layer import OutputLayer
+from ._query import Candidates
+from .ops import Found, Passed, Request
+from .ops._registry import can_read
+
+# Rows take the stages in groups, so that memory does not grow with them. A group has at most this many rows, and this
+# many estimates or logits.
+_GROUP_ROWS, _GROUP_CELLS = 64, 2**23
+
+
+class Shortlist(NamedTuple):
+    """What the first two stages hand on: the arguments of `ops.compact`, and for `sign`, what `ops.threshold` found.
+
+    A row that is too flat to gain from a list may be left with no word. It then gets the dense product.
+    """
+
+    hits: Tensor
+    threshold: int
+    capacity: int
+    required: Tensor | None = None
+    minimum: int = 0
+    passed: Passed | None = None
+
+
+class Search(ABC):
+    """An index joined to its head's weights, on their device. `LSHHead` checks the arguments, and documents them.
+
+    States are hidden: [items, rows, dim]. A request and its results have one axis for all of those rows.
+    """
+
+    layer: OutputLayer
+    # fp32. While its first value is NaN, a search with a bound gives every row the dense product.
+    alarm: Tensor
+
+    @abstractmethod
+    def shortlist(self, hidden: Tensor, request: Request) -> Shortlist:
+        """Stages 1 and 2: estimate and threshold."""
+
+    def step(self, hidden: Tensor, request: Request) -> Found:
+        hits, threshold, capacity, required, minimum, passed = self.shortlist(hidden, request)
+        ids, _ = ops.compact(hits, threshold, capacity, required, minimum)
+        logits = self.layer.rescore(hidden, ids, request.rounded)
+        return ops.decide(logits.flatten(0, 1), ids, self.layer.vocabulary, request, passed)
+
+    def run(self, hidden: Tensor, request: Request) -> Found:
+        """The step for any number of rows, and the dense product for those that it leaves without an answer."""
+        items, rows, _ = hidden.shape
+        groups = _groups(items, rows, self.layer.vocabulary)
+        if len(groups) == 1:
+            found = self.step(hidden, request)
+        else:
+            states = hidden.flatten(0, 1)
+            found = _joined([self.step(states[own].unflatten(0, (-1, rows)), request.of_rows(own)) for own in groups])
+        if can_read(found.scored) and 0 in found.scored.tolist():
+            _answer_deferred(self.layer, hidden.flatten(0, 1), request, found)
+        return found
+
+    @abstractmethod
+    def candidates(
+        self, hidden: Tensor, offsets: Tensor | None, minimum: int, budget: int | None, normalised: bool
+    ) -> Candidates: ...
+
+    def replaced_by(self, newer: "Search") -> "Search":
+        """The search to use once the index has changed. A captured graph stays valid if that is this one."""
+        return newer
+
+
+def dense_step(layer: OutputLayer, states: Tensor, request: Request) -> Found:
+    """The last stage with every word listed. states: [rows, dim]."""
+
+    def step(states: Tensor, request: Request) -> Found:
+        return ops.decide(layer.dense(states, request.rounded), None, layer.vocabulary, request)
+
+    groups = _groups(states.shape[0] // request.beams, request.beams, layer.vocabulary)
+    if len(groups) == 1 or not states.is_cpu:
+        return step(states, request)
+    return _joined([step(states[own], request.of_rows(own)) for own in groups])
+
+
+def _answer_deferred(layer: OutputLayer, states: Tensor, request: Request, found: Found) -> None:
+    """Overwrite the results of the items that have a row that scored no word. One dense product serves them all."""
+    is_deferred = (found.scored == 0).view(-1, request.beams).any(1)
+    items = is_deferred.nonzero()[:, 0]
+    rows = is_deferred.repeat_interleave(request.beams).nonzero()[:, 0]
+    dense = dense_step(layer, states[rows], request.of_rows(rows))._replace(stale=found.stale[rows])
+    for name, whole, part in zip(Found._fields, found, dense, strict=True):
+        whole[items if name.startswith("best_") else rows] = part
+
+
+def _groups(items: int, rows: int, vocabulary: int) -> list[slice]:
+    """The rows of each group. Groups hold whole items, and are of about equal size."""
+    most = max(1, min(_GROUP_ROWS, _GROUP_CELLS // vocabulary) // max(1, rows))
+    if items <= most:
+        return [slice(None)]
+    count = -(-items // most)
+    return [slice(items * group // count * rows, items * (group + 1) // count * rows) for group in range(count)]
+
+
+def _joined(parts: list[Found]) -> Found:
+    return Found(*map(torch.cat, zip(*parts, strict=True)))

@@ -1,0 +1,127 @@
+"""The part of `threshold`'s twin that weighs words by their estimates.
+
+A word's mass is exp(score / temperature), relative to the best leader's. Results are [rows, 1].
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._best_estimates import FAVOURED_WORDS
+from ._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK, normaliser_variance
+from ._scores import Applied
+
+# At first, a word passes if it may have this share of the leaders' mass, as a multiple of the accuracy.
+FIRST_CUT = 0.5
+# The cut is then lowered up to this many times, by at most this many nats. The error about halves for each nat.
+CUTS, DEEPEST_STEP = 12, 4.0
+# The variance was fitted for light words. Where heavy ones are estimated too, twice as many deviations are allowed.
+ROUGH_DEVIATIONS = 2 * NORMALISER_DEVIATIONS
+# A smaller mass counts as none, since the kernels' exponential has a floor.
+LEAST_MASS = 1e-9
+# A likely winner lies this far inside top_p, as a share of the mass.
+TOP_P_MARGIN = 1e-3
+
+
+class Weighing(NamedTuple):
+    """Rows of scores or of logits, [rows, vocabulary], and what it takes to weigh them.
+
+    exact: the leaders', and -inf for other words. highest, lowest: an estimate's statistical bounds.
+    deviations: the estimates' standard deviations. duplicates: the layout's. slack: the head's rounding.
+    """
+
+    exact: Tensor
+    estimates: Tensor
+    highest: Tensor
+    lowest: Tensor
+    temperature: Tensor
+    deviations: Tensor
+    duplicates: Tensor
+    is_leader: Tensor
+    slack: float
+
+
+def _masses(words: Weighing, scores: Tensor) -> Tensor:
+    return ((scores - words.exact.amax(1, True)) / words.temperature).clamp(max=0).exp()
+
+
+def _with_duplicates(words: Weighing) -> Tensor:
+    """Words that share a vector share their error too, so each counts as heavy as all of them together."""
+    return words.highest + words.temperature * words.duplicates
+
+
+def weigh(words: Weighing, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """The chosen words' estimated mass, and its standard deviation."""
+    masses = _masses(words, words.estimates).where(chosen, 0.0)
+    mass = masses.sum(1, True)
+    # Exact logits are rounded, and estimates are not.
+    variances = words.deviations.square() + (words.slack * words.exact.amax(1, True)).square() / 3
+    scatter = (masses * variances).sum(1, True).double() / words.temperature.double().square()
+    heaviest = _masses(words, _with_duplicates(words).where(chosen, -math.inf).amax(1, True))
+    deviation = normaliser_variance(mass, scatter, heaviest).sqrt().float()
+    return mass.where(mass > LEAST_MASS, 0.0), deviation.where(mass > LEAST_MASS, 0.0)
+
+
+def _range(words: Weighing, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the most that the chosen words can weigh, where the leaders among them count exactly."""
+    known = _masses(words, words.exact).where(chosen, 0.0).sum(1, True)
+    mass, deviation = weigh(words, chosen & ~words.is_leader)
+    return known + (mass - ROUGH_DEVIATIONS * deviation).clamp(min=0), known + mass + ROUGH_DEVIATIONS * deviation
+
+
+def least_total(words: Weighing) -> Tensor:
+    return _range(words, torch.ones_like(words.is_leader))[0]
+
+
+def pass_heavy_words(words: Weighing, mask: Tensor, accuracy: Tensor | float, first_cut: Tensor | float) -> Tensor:
+    """Add words to the mask until the others' mass has a deviation of at most `accuracy` of the total."""
+    known = _masses(words, words.exact).sum(1, True)
+    allowed = accuracy * (known + weigh(words, ~words.is_leader)[0])
+    cut = words.exact.amax(1, True) + words.temperature * (first_cut * known).log()
+    for _ in range(CUTS):
+        mask = mask | (_with_duplicates(words) >= cut)
+        excess = weigh(words, ~mask)[1] / allowed
+        cut = cut - words.temperature * (1.4 * excess.log() + 0.3).clamp(max=DEEPEST_STEP).where(excess > 1, 0.0)
+    return mask | (excess > 1)
+
+
+def likely_winner(scores: Tensor, kth: Tensor, noise: Tensor, settings: Applied) -> tuple[Tensor, Tensor]:
+    """The score and the key of the winner among the leaders whose `scores` are at least `kth`.
+
+    Both are -inf for a row without top_k, and where top_p or min_p may well drop that winner.
+    """
+    key, winner = (scores + noise).where(scores >= kth, -math.inf).max(1, True)
+    score = scores.gather(1, winner)
+    masses = ((scores - scores.amax(1, True)) / settings.temperature).exp()
+    own = masses.gather(1, winner)
+    before = masses.where(scores >= score, 0.0).sum(1, True) - own
+    total = masses.where(scores > kth, 0.0).sum(1, True)
+    is_kept = (before <= (settings.top_p - TOP_P_MARGIN) * total) | (settings.top_p == 1)
+    is_likely = (settings.top_k > 0) & is_kept & (own >= settings.min_p * (1 + TOP_P_MARGIN))
+    return score.where(is_likely, -math.inf), key.where(is_likely, -math.inf)
+
+
+def try_top_p(words: Weighing, leaders: Tensor, noise: Tensor, top_p: Tensor) -> tuple[Tensor, Tensor]:
+    """Draw among the leaders. top_p keeps a word if it and the words below it have more than 1 - top_p of the mass.
+
+    noise: in the units of the scores. Returns the key of the first leader that is surely kept, and the highest score
+    that is dropped before it. The key is NaN where the estimates cannot tell the winner.
+    """
+    keys = words.exact + noise
+    least, most = _range(words, torch.ones_like(words.is_leader))
+    key, dropped = torch.full_like(top_p, math.nan), torch.full_like(top_p, -math.inf)
+    is_open = top_p < 1
+    for word in keys.topk(min(leaders.shape[1], keys.shape[1])).indices.T[..., None]:
+        score = words.exact.gather(1, word)
+        below, _ = _range(words, words.exact.where(words.is_leader, words.highest) < score)
+        _, up_to = _range(words, words.exact.where(words.is_leader, words.lowest) <= score)
+        is_kept = (below + _masses(words, score) > (1 - top_p + TOP_P_SLACK) * most) & (score > dropped)
+        is_dropped = (up_to <= (1 - top_p - TOP_P_SLACK) * least) | (score <= dropped)
+        key = keys.gather(1, word).where(is_open & is_kept, key)
+        is_open = is_open & ~is_kept & is_dropped
+        dropped = dropped.maximum(score.where(is_open, -math.inf))
+    # The leaders hold the words that the noise favours most. If all of those could beat the key, so could others.
+    rivals = (words.is_leader & (words.highest + noise >= key)).sum(1, True)
+    return key.where(rivals < FAVOURED_WORDS, math.nan), dropped
