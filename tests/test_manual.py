@@ -14,6 +14,7 @@ import torch
 
 from hf_integration._reasons import NEW_WEIGHTS
 from hf_integration.cli import _main
+from triton_lsh import LSHHead
 
 from .hf_integration.models import DISTILGPT2, T5, hashed, tiny, trained, trained_index
 
@@ -54,6 +55,17 @@ def test_the_python_blocks_run_in_order(capsys):
     small = names["small_handle"]
     assert hashed(small, 0.5) and small.stats.reasons == {NEW_WEIGHTS.cause: 8}
     assert all(hashed(names[name], 0.9) for name in ("served_handle", "main_handle", "draft_handle"))
+
+
+def test_the_stages_by_hand_find_the_best_words_and_give_what_the_head_gives():
+    [block] = (block for block in blocks(ROOT / "docs/kernels.md") if "last_stages" in block)
+    exec(block, names := {})
+    for method, least_recall in (("sign", 1.0), ("wta", 0.9)):
+        found = names[f"by_{method}"]
+        drawn = LSHHead(names["weight"], names[method]).sample(names["hidden"], temperature=0)
+        assert torch.equal(found.tokens, drawn.tokens) and torch.equal(found.scored, drawn.scored)
+        assert (found.tokens == names["best"]).float().mean() >= least_recall
+        assert found.scored.median() < len(names["weight"]) / 8
 
 
 def test_the_readmes_main_job(capsys):

@@ -37,7 +37,7 @@ TARGETS = {
 }
 MAX_INSTRUCTIONS_PER_BYTE, MIN_WARPS, MAX_SPILLED = 4.5, 16, 400
 # These run too few programs to fill a device.
-FEW_PROGRAMS = {"prepare_kernel", "vectors_kernel"}
+FEW_PROGRAMS = {"prepare_kernel"}
 # The targets whose instructions are counted, and their shared memory for each multiprocessor.
 SHARED_BYTES = {"sm_80": 164 * 1024, "sm_90": 228 * 1024}
 

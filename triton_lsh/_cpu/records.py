@@ -121,13 +121,14 @@ def record_tasks(kind: Any) -> Callable[[Callable[..., None]], Callable[[int, An
 
 
 _SCRATCH = threading.local()
+_NO_MEMORY = np.empty(0, np.uint8)
 
 
 def scratch(name: str, size: int) -> Table:
     """A row of at least `size` bytes for each of the team's threads, which is kept for the next call with this name."""
     threads = team().size
-    memory, table = getattr(_SCRATCH, name, (None, None))
-    if table is None or table.stride < size or len(memory) <= threads * table.stride:
+    memory, table = getattr(_SCRATCH, name, (_NO_MEMORY, Table()))
+    if table.stride < size or len(memory) <= threads * table.stride:
         stride = (size // _CACHE_LINE + 1) * _CACHE_LINE
         memory = np.zeros(threads * stride + _CACHE_LINE, np.uint8)
         table = Table(memory.ctypes.data + -memory.ctypes.data % _CACHE_LINE, stride, stride)

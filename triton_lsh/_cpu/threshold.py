@@ -240,7 +240,7 @@ def _threshold(place: int, thread: int, call: Any) -> None:
         floats(result.data)[place] = 0
 
     is_listed = _read_leaders(call, place, thread, row, words) and _pass_words(call, place, thread, row, words)
-    ints(out.count.data)[place] = size_of(words.passed, row.blocks) if is_listed else row.vocabulary
+    ints(out.size.data)[place] = size_of(words.passed, row.blocks) if is_listed else row.vocabulary
     mask = unsigned_bytes(row_of(out.mask, place))
     for word in range(row.vocabulary):
         mask[word] = not is_listed

@@ -29,7 +29,7 @@ class Rounding(NamedTuple):
 class Passed(NamedTuple):
     """Which words passed the threshold, and what is known of the others. All but `mask` are [rows].
 
-    mask: [rows, vocabulary] bool. count: int32, how many passed.
+    mask: [rows, vocabulary] bool. size: int32, how many passed.
     floor: every word with at least this score has passed.
     logit_rest: the other words as one, with the logit that gives their mass; -inf if that is not needed.
     logit_error: that mass's standard deviation, as a share of it. score_rest, score_error: the same after the edits.
@@ -38,7 +38,7 @@ class Passed(NamedTuple):
     """
 
     mask: Tensor | None = None
-    count: Tensor | None = None
+    size: Tensor | None = None
     floor: Tensor | None = None
     logit_rest: Tensor | None = None
     logit_error: Tensor | None = None
@@ -48,7 +48,7 @@ class Passed(NamedTuple):
     stale: Tensor | None = None
 
 
-_DTYPES = {"mask": BOOL, "count": INT32, "stale": BOOL}
+_DTYPES = {"mask": BOOL, "size": INT32, "stale": BOOL}
 
 
 def threshold(
@@ -116,10 +116,10 @@ def _twin(
     exact = scattered(leaders, leader_logits, logits).where(is_leader, -math.inf)
     scores = edit(exact).where(is_leader, -math.inf)
     highest = bound(estimates.reach[:, None] * errors if request.certified else DEVIATIONS * deviations)
-    likely = logits, bound(DEVIATIONS * deviations), bound(DEVIATIONS * deviations, -1)
+    upper, lower = bound(DEVIATIONS * deviations), bound(DEVIATIONS * deviations, -1)
     shared = deviations, duplicates, is_leader, rounding.slack
-    of_scores = Weighing(scores, *map(edit, likely), temperature, *shared)
-    of_logits = Weighing(exact, *likely, temperature.where(~settings.samples, 1.0), *shared)
+    of_scores = Weighing(scores, edit(logits), edit(upper), edit(lower), temperature, *shared)
+    of_logits = Weighing(exact, logits, upper, lower, temperature.where(~settings.samples, 1.0), *shared)
 
     # 1. The floor: the k-th best leader's score, or min_p's edge. The k best words cannot lie below it.
     has_top_p, has_min_p = ((settings.top_k == 0) & is_on for is_on in (settings.top_p < 1, settings.min_p > 0))

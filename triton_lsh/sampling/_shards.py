@@ -151,8 +151,8 @@ class ShardedHead:
         # A token of another rank's is out of range here, and gets -inf.
         count = request.best
         tokens = drawn.tokens - self._first
-        asked = {"report": request.report, "accuracy": request.accuracy, "certified": request.certified}
-        found = self._search_here(hidden, Request(tokens=tokens, best=min(count, self._words), **asked))
+        own = Request(tokens=tokens, best=min(count, self._words), report=request.report, accuracy=request.accuracy)
+        found = self._search_here(hidden, own._replace(certified=request.certified))
         words = self._listed(found, count)[0]
         # Logits, and not log-probabilities, so that equal ones stay equal across the ranks.
         logits = self._layer.rescore(hidden[:, None], (words - self._first).clamp(min=0))[:, 0]

@@ -36,8 +36,8 @@ class SignSearch(Search):
         leader_logits = layer.rescore(states[:, None], leaders, request.rounded)[:, 0]
         passed = ops.threshold(estimates, layout, leaders, leader_logits, request, layer.rounding(request.rounded))
 
-        assert passed.mask is not None and passed.count is not None
-        capacity = _fit_lists(passed.mask, passed.count, hidden.shape[1]) if can_read(hidden) else layout.vocabulary
+        assert passed.mask is not None and passed.size is not None
+        capacity = _fit_lists(passed.mask, passed.size, hidden.shape[1]) if can_read(hidden) else layout.vocabulary
         return Shortlist(passed.mask.view(*hidden.shape[:2], layout.vocabulary), 1, capacity, passed=passed)
 
     def run(self, hidden: Tensor, request: Request) -> Found:

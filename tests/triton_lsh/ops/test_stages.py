@@ -154,7 +154,7 @@ def test_each_stage_equals_its_twin(seed):
     args = estimates, layout, leaders, layer.rescore(hidden[:, None], leaders)[:, 0], request, layer.rounding()
     passed, expected = ops.threshold(*args), twin_of("threshold", *args)
     # A word whose bound lies on the floor may fall to either side.
-    assert (passed.mask != expected.mask).sum(1).max() <= 2 and torch.equal(passed.count, passed.mask.sum(1).int())
+    assert (passed.mask != expected.mask).sum(1).max() <= 2 and torch.equal(passed.size, passed.mask.sum(1).int())
     close(passed[2:], expected[2:])
 
     ids, _ = ops.compact(passed.mask.unflatten(0, (-1, request.beams)), 1, layout.vocabulary)
