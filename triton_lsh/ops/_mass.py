@@ -13,8 +13,9 @@ from ._best_estimates import FAVOURED_WORDS
 from ._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK, normaliser_variance
 from ._scores import Applied
 
-# At first, a word passes if it may have this share of the leaders' mass, as a multiple of the accuracy.
-FIRST_CUT = 0.5
+# At first, a word passes if it may have this share of the leaders' mass, as a multiple of the accuracy. Where many
+# equal words straddle the cut, those left are the underestimated ones, so a higher cut would bias the mass.
+FIRST_CUT = 0.25
 # The cut is then lowered up to this many times, by at most this many nats. The error about halves for each nat.
 CUTS, DEEPEST_STEP = 12, 4.0
 # The variance was fitted for light words. Where heavy ones are estimated too, twice as many deviations are allowed.
