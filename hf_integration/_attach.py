@@ -24,6 +24,7 @@ def attach(
     cache: bool = True,
     progress: bool = True,
     certified: bool | None = None,
+    force: bool = False,
     **settings: Any,
 ) -> "Handle":
     """Make `model.generate(...)` score only the words that can matter, until `detach()`. `model` may be a pipeline.
@@ -35,12 +36,13 @@ def attach(
     index: a saved index, or its folder, file or Hub repository, to use in place of building one.
     cache: keep the built index in the user's cache folder.
     certified: "sign" rules words out by a proof, unless this is False. Then it takes a statistical bound.
+    force: hash even where the full head would be faster, as it is for a small head or just after the weights change.
     settings: fields of `SignSettings` or `WTASettings`; for "wta" also `counts`, the words' frequencies.
 
     Raises `UnsupportedModelError`, and changes nothing, if the model's own scores cannot be reproduced.
     A second `attach` replaces the first.
     """
-    options = Options(tokenizer, method, calibration, index, cache, progress, certified, settings)
+    options = Options(tokenizer, method, calibration, index, cache, progress, certified, force, settings)
     attachment = Attachment(model, options)
     model = generating_model(model)
     _entry.join(model, attachment)

@@ -1,5 +1,6 @@
 """What is known of one model's head, kept up to date as the model changes. It holds no reference to the model."""
 
+import contextlib
 import os
 import threading
 from typing import Any, NamedTuple
@@ -46,6 +47,7 @@ class Options(NamedTuple):
     cache: bool
     progress: bool
     certified: bool | None
+    force: bool
     settings: dict[str, Any]
 
 
@@ -53,8 +55,7 @@ class Attachment:
     """Making one leaves the model as it was. `is_open` turns False when it is detached."""
 
     def __init__(self, given: Any, options: Options) -> None:
-        # Whatever the default device is, we make our own tensors on the host and move them.
-        with torch.device("cpu"), Progress(options.progress) as progress:
+        with _on_the_host(), Progress(options.progress) as progress:
             self._build(given, options, progress)
 
     def _build(self, given: Any, options: Options, progress: Progress) -> None:
@@ -84,8 +85,8 @@ class Attachment:
         self.is_open = True
         self.method = "full" if method == "full" else name
         self.is_bounded = recipe.kind.bounded
-        insisted = not self.is_bounded or settings.get("budget") is not None
-        self.heads = ModelHeads(insisted, options.certified, FULL_METHOD if method == "full" else NOT_INDEXED)
+        forced = not self.is_bounded or options.force
+        self.heads = ModelHeads(forced, options.certified, FULL_METHOD if method == "full" else NOT_INDEXED)
         # The probe needs these only where no input can be made up. They hold none of the user's text.
         self._batches = recipe.batches and [blanked(recipe.batches[0])]
         self._lock = threading.Lock()
@@ -102,7 +103,7 @@ class Attachment:
                 layer = form.layer(module, weight.dtype)
                 built = LSHHead.of_layer(layer, index) if index else recipe.head(model, layer, options.cache)
                 self.heads.adopt(module, built)
-            if weight.is_cpu:
+            if weight.is_cpu and not unusable(weight.device):
                 _compile_the_step(self.heads.latest())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,7 +156,7 @@ class Attachment:
             if not (stamp := form_stamp(model, module)).matches(self._stamp) or self._form is None:
                 self.heads.forget()
                 try:
-                    with torch.device("cpu"):
+                    with _on_the_host():
                         self._form = read_form(model, self._batches)
                 except ValueError as error:
                     self._form = _refusal(error)
@@ -167,6 +168,11 @@ class Attachment:
         if self._unusable or isinstance(form := self._current_form(model), Reason):
             return None
         return self.heads.hashed(model.get_output_embeddings(), form)
+
+
+def _on_the_host() -> contextlib.AbstractContextManager[Any]:
+    """We make our own tensors on the host. That takes a torch mode, which Ctrl-C can break, so only where needed."""
+    return contextlib.nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
 
 
 def _compile_the_step(head: LSHHead | None) -> None:

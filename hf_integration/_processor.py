@@ -60,13 +60,14 @@ class LSHLogitsProcessor(transformers.LogitsProcessor):
         cache: bool = True,
         progress: bool = True,
         certified: bool | None = None,
+        force: bool = False,
         **settings: Any,
     ) -> None:
         if operator.index(num_beams) < 1:
             raise ValueError(f"num_beams must be at least 1, not {num_beams}")
         if method == "full":
             raise ValueError("method must name an index: 'full' has no candidates")
-        options = Options(tokenizer, method, calibration, index, cache, progress, certified, settings)
+        options = Options(tokenizer, method, calibration, index, cache, progress, certified, force, settings)
         self._attachment = Attachment(model, options)
         self._model = generating_model(model)
         self._beams = int(num_beams)

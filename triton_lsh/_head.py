@@ -244,7 +244,7 @@ class LSHHead:
         follower = self._follower
         is_compiling = torch.compiler.is_compiling()
         # Compiled code leaves this question to the operation, which has its twin to fall back on.
-        if not (hidden.is_cpu or is_compiling) and missing_kernels(hidden.device):
+        if not is_compiling and missing_kernels(hidden.device):
             return self._run_densely(hidden, request)
         follower.before_step(hidden)
         search = follower.search

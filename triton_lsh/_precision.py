@@ -66,5 +66,7 @@ def _let_go(backend: str) -> None:
 @contextlib.contextmanager
 def building(device: torch.device) -> Iterator[None]:
     """For making an index of weights on `device`. Random draws are made on the host, whatever the default device."""
-    with torch.no_grad(), full_precision(device), torch.device("cpu"):
+    # A default device is a torch mode, and Ctrl-C inside a mode can leave torch's stack of them broken.
+    on_the_host = contextlib.nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
+    with torch.no_grad(), full_precision(device), on_the_host:
         yield

@@ -243,7 +243,7 @@ def _calls(run: Run, shapes: dict[str, Any], start: float) -> Iterator[dict[str,
     }
     for label, (kind, sizes) in shapes.items():
         model = synthetic.model(kind, sizes, run.dtype, run.device)
-        with attach(model, cache=False, progress=False, **run.size({}, {"budget": 64})) as handle:
+        with attach(model, cache=False, progress=False, force=run.quick) as handle:
             for mode, options in modes.items():
                 row = {"model": label, "mode": mode}
                 if "compile_config" in options and time.monotonic() - start > _LAST_COMPILATION:

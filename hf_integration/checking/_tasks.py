@@ -13,6 +13,8 @@ from ..calibration._prompts import padded, position_limit
 
 # Tokenizers with no limit report a huge one.
 _NO_LIMIT = 10**8
+# The default limits on new tokens. A reply or a translation ends by itself, and a base model's continuation does not.
+_REPLY_TOKENS, _CONTINUATION_TOKENS, _SPEECH_TOKENS = 2048, 128, 224
 
 
 def is_speech(model: transformers.PreTrainedModel) -> bool:
@@ -21,9 +23,11 @@ def is_speech(model: transformers.PreTrainedModel) -> bool:
 
 @dataclass(frozen=True)
 class TextTask:
+    """Without `max_new_tokens`, a result may be as long as a reply, or as the model's positions allow."""
+
     model: transformers.PreTrainedModel
     tokenizer: Any
-    max_new_tokens: int
+    max_new_tokens: int | None
     chat: bool = False
     system: str | None = None
 
@@ -34,7 +38,7 @@ class TextTask:
             )
         if self.chat or self.system is not None:
             self._need_template()
-        if (limit := position_limit(self.model)) and self.max_new_tokens >= limit:
+        if (limit := position_limit(self.model)) and (self.max_new_tokens or 1) >= limit:
             raise ValueError(f"{self.max_new_tokens} new tokens do not fit in the model's {limit} positions")
 
     def _need_template(self) -> None:
@@ -59,7 +63,7 @@ class TextTask:
         if not ids:
             raise ValueError("the tokenizer makes no tokens of this input")
         limit = position_limit(self.model) or self.tokenizer.model_max_length
-        reserved = 0 if self.model.config.is_encoder_decoder else self.max_new_tokens
+        reserved = 0 if self.model.config.is_encoder_decoder else self.max_new_tokens or 1
         if limit < _NO_LIMIT and len(ids) + reserved > limit:
             beside = f" beside {reserved} new ones" if reserved else ""
             raise ValueError(f"the input has {len(ids)} tokens, and the model takes {limit - reserved}{beside}")
@@ -67,10 +71,23 @@ class TextTask:
 
     def inputs(self, rows: list[list[int]]) -> dict[str, Any]:
         """Keyword arguments for `generate`."""
-        config = self.model.generation_config
-        ends = config.eos_token_id if isinstance(config.eos_token_id, list) else [config.eos_token_id]
-        pad = next(token for token in (config.pad_token_id, self.tokenizer.pad_token_id, *ends, 0) if token is not None)
-        return {**padded(self.model, rows, pad), "pad_token_id": pad, "max_new_tokens": self.max_new_tokens}
+        pads = self.model.generation_config.pad_token_id, self.tokenizer.pad_token_id, *self._ends, 0
+        pad = next(token for token in pads if token is not None)
+        taken = 1 if self.model.config.is_encoder_decoder else max(map(len, rows))
+        limit = self.max_new_tokens or min(_REPLY_TOKENS, (position_limit(self.model) or _NO_LIMIT) - taken)
+        return {**padded(self.model, rows, pad), "pad_token_id": pad, "max_new_tokens": limit}
+
+    @property
+    def _ends(self) -> list[int | None]:
+        ends = self.model.generation_config.eos_token_id
+        return ends if isinstance(ends, list) else [ends]
+
+    def are_cut(self, sequences: Tensor, inputs: dict[str, Any]) -> list[bool]:
+        """For each result, did the limit on new tokens end it? An end that the limit forces is not the model's own."""
+        start = 1 if self.model.config.is_encoder_decoder else inputs["input_ids"].shape[1]
+        limit = inputs["max_new_tokens"] - (self.model.generation_config.forced_eos_token_id is not None)
+        rows = sequences[:, start : start + limit].tolist()
+        return [len(row) == limit and not set(row) & set(self._ends) for row in rows]
 
     def decode(self, sequences: Tensor, inputs: dict[str, Any]) -> list[str]:
         """The new text alone, without the prompt."""
@@ -124,15 +141,23 @@ class SpeechTask:
     def decode(self, sequences: Tensor, inputs: dict[str, Any]) -> list[str]:
         return [text.strip() for text in self.tokenizer.batch_decode(sequences, skip_special_tokens=True)]
 
+    def are_cut(self, sequences: Tensor, inputs: dict[str, Any]) -> list[bool]:
+        """In a long recording the limit applies to each window, and the next one starts where the text has got to."""
+        special = set(getattr(self.tokenizer, "tokenizer", self.tokenizer).all_special_ids)
+        lengths = [sum(token not in special for token in row) for row in sequences.tolist()]
+        return [length >= self.max_new_tokens and "return_timestamps" not in inputs for length in lengths]
+
 
 Task = TextTask | SpeechTask
 
 
 def task_for(
-    model: transformers.PreTrainedModel, tokenizer: Any, max_new_tokens: int, chat: bool, system: str | None
+    model: transformers.PreTrainedModel, tokenizer: Any, max_new_tokens: int | None, chat: bool, system: str | None
 ) -> Task:
     if not is_speech(model):
+        if not (model.config.is_encoder_decoder or tokenizer.chat_template):
+            max_new_tokens = max_new_tokens or _CONTINUATION_TOKENS
         return TextTask(model, tokenizer, max_new_tokens, chat, system)
     if chat or system is not None:
         raise ValueError("this model reads audio, and has no chat template")
-    return SpeechTask(model, tokenizer, max_new_tokens)
+    return SpeechTask(model, tokenizer, max_new_tokens or _SPEECH_TOKENS)

@@ -25,13 +25,12 @@ from ..checking._estimate import estimate
 from ..checking._tasks import Task, TextTask, is_speech, task_for
 from ..checking._timing import SideBySide, seeded
 from ..model._head import weight_of
-from ._inputs import InputError, Inputs, one_line
+from ._inputs import Inputs, one_line
 from ._loading import load, load_without_weights
-from ._records import Input
+from ._records import Input, InputError
 
 _CHAT_HINT = "this model has a chat template; without --chat it may write nothing, or ramble"
 _CALIBRATION_TEXTS = 128
-_NEW_TOKENS, _NEW_SPEECH_TOKENS = 128, 224
 
 
 def _quieten() -> None:
@@ -89,11 +88,11 @@ def _prefixed(args: argparse.Namespace, task: Task, given: Input) -> Input:
     return args.prefix + given
 
 
-def _encoded(args: argparse.Namespace, task: Task, lines: Inputs) -> Iterator[Any]:
-    """None for a blank line."""
+def _encoded(args: argparse.Namespace, task: Task, lines: Inputs) -> Iterator[tuple[str, Any]]:
+    """Each input's place, and what the model reads: None for a blank line."""
     for place, given in lines:
         try:
-            yield task.encode(_prefixed(args, task, given)) if given else None
+            yield place, task.encode(_prefixed(args, task, given)) if given else None
         except (ValueError, TypeError) as error:
             raise InputError(place, error) from error
 
@@ -113,10 +112,16 @@ def _batches(rows: Iterator[Any], size: int) -> Iterator[list[Any]]:
     yield batch
 
 
+def _write_result(args: argparse.Namespace, text: str, is_cut: bool) -> None:
+    print(
+        json.dumps({"text": text} | ({"truncated": True} if is_cut else {})) if args.json else one_line(text),
+        flush=True,
+    )
+
+
 def generate(args: argparse.Namespace, lines: Inputs) -> None:
     model, tokenizer = _loaded(args)
-    new_tokens = args.max_new_tokens or (_NEW_SPEECH_TOKENS if is_speech(model) else _NEW_TOKENS)
-    task = task_for(model, tokenizer, new_tokens, args.chat, args.system)
+    task = task_for(model, tokenizer, args.max_new_tokens, args.chat, args.system)
     options = _options(args, model)
     handle = _attached(args, model, tokenizer)
     _stage("generating; the first run after an install compiles the kernels")
@@ -128,26 +133,32 @@ def generate(args: argparse.Namespace, lines: Inputs) -> None:
     equal = compared = 0
     with tqdm(unit=" lines", leave=False, disable=single or not sys.stderr.isatty()) as bar:
         for batch in _batches(_encoded(args, task, lines), 1 if single else args.batch_size):
-            results: list[str] = []
-            if rows := [row for row in batch if row is not None]:
+            results: list[tuple[str, bool]] = []
+            if rows := [row for _, row in batch if row is not None]:
                 inputs = task.inputs(rows) | options
                 if streams:
-                    streamer = transformers.TextStreamer(tokenizer, skip_prompt=True, skip_special_tokens=True)
-                    seeded(model.generate, inputs | {"streamer": streamer}, model.device, next(seeds))
-                    continue
+                    inputs["streamer"] = transformers.TextStreamer(
+                        tokenizer, skip_prompt=True, skip_special_tokens=True
+                    )
                 if not args.compare:
-                    results = task.decode(seeded(model.generate, inputs, model.device, next(seeds)).sequences, inputs)
+                    sequences = seeded(model.generate, inputs, model.device, next(seeds)).sequences
                 else:
                     if not compared:
                         sides.warm_up(inputs)
                         handle.stats = Stats(_said=handle.stats._said)
-                    stock, results = (task.decode(sequences, inputs) for sequences in sides.run(inputs, next(seeds)))
-                    equal = equal + sum(map(str.__eq__, stock, results))
-                    compared = compared + len(rows)
+                    stock, sequences = sides.run(inputs, next(seeds))
+                    equal += sum(map(str.__eq__, task.decode(stock, inputs), task.decode(sequences, inputs)))
+                    compared += len(rows)
+                results = list(zip(task.decode(sequences, inputs), task.are_cut(sequences, inputs), strict=True))
             with bar.external_write_mode():
-                for row in batch:
-                    text = "" if row is None else results.pop(0)
-                    print(json.dumps({"text": text}) if args.json else one_line(text), flush=True)
+                for place, row in batch:
+                    text, is_cut = ("", False) if row is None else results.pop(0)
+                    if not (streams and rows):
+                        _write_result(args, text, is_cut)
+                    if is_cut:
+                        _stage(
+                            f"{place}: the result is cut at {inputs['max_new_tokens']} tokens (see --max-new-tokens)"
+                        )
             bar.update(len(batch))
 
     stats = handle.stats

@@ -1,7 +1,6 @@
 """Read users' files one input at a time, and write one line for each."""
 
 import bz2
-import csv
 import gzip
 import io
 import json
@@ -12,7 +11,8 @@ from collections.abc import Callable, Iterator
 from pathlib import PurePath
 from typing import Any, BinaryIO, TextIO
 
-from ._records import Input, from_record
+from ._records import Input, InputError, from_record
+from ._tables import read_column
 
 # Each input with its place, such as "line 3". A blank one is "".
 Inputs = Iterator[tuple[str, Input]]
@@ -29,11 +29,6 @@ _BETWEEN_VALUES = re.compile("[\\s\ufeff]*")
 _ESCAPES = {ord(character): repr(character)[1:-1] for character in "\\\n\r\v\f\x1c\x1d\x1e\x85\u2028\u2029"}
 
 
-class InputError(ValueError):
-    def __init__(self, place: str, problem: object) -> None:
-        super().__init__(f"{place}: {problem}")
-
-
 def format_of(name: str) -> str:
     """By the file's extension, or by the one before that of its compression."""
     path = PurePath(name.lower())
@@ -47,8 +42,8 @@ def open_file(name: str) -> BinaryIO:
     return _COMPRESSED.get(PurePath(name.lower()).suffix, open)(name, "rb")
 
 
-def read_inputs(source: BinaryIO, format: str, field: str, encoding: str | None) -> Inputs:
-    """Raises `InputError` at the first unusable input."""
+def read_inputs(source: BinaryIO, format: str, field: str, encoding: str | None, quoted: bool | None = None) -> Inputs:
+    """Raises `InputError` at the first unusable input. quoted: as `read_column` takes it."""
     buffered = source if isinstance(source, io.BufferedReader) else io.BufferedReader(source)  # type: ignore[type-var]
     try:
         encoding = encoding or json.detect_encoding(buffered.peek(4))
@@ -56,7 +51,8 @@ def read_inputs(source: BinaryIO, format: str, field: str, encoding: str | None)
             if format == "json":
                 yield from _json_values(stream, field)
             elif format in ("csv", "tsv"):
-                yield from _column(stream, format, field)
+                for place, text in read_column(_lines(stream), format, field, quoted):
+                    yield _checked(place, text, field)
             else:
                 yield from _one_a_line(stream, format, field)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
@@ -114,23 +110,6 @@ def _json_values(stream: TextIO, field: str) -> Inputs:
         for record in value if isinstance(value, list) else [value]:
             count += 1
             yield _checked(f"record {count}", record, field)
-
-
-def _column(stream: TextIO, format: str, field: str) -> Inputs:
-    rows = csv.reader(_lines(stream), "excel" if format == "csv" else "excel-tab", strict=True)
-    kind = format.upper()
-    advice = "--format text reads each line as it is"
-    try:
-        header = next(rows, [field])
-        if field not in header:
-            raise InputError("line 1", f"the {kind} header {header} has no column {field!r} (see --field); {advice}")
-        for row in rows:
-            place = f"line {rows.line_num}"
-            if row and len(row) != len(header):
-                raise InputError(place, f"it has {len(row)} fields, and the {kind} header has {len(header)}; {advice}")
-            yield _checked(place, row[header.index(field)] if row else "", field)
-    except csv.Error as error:
-        raise InputError(f"line {rows.line_num}", f"it is not {kind} ({error}); {advice}") from error
 
 
 def _checked(place: str, record: Any, field: str) -> tuple[str, Input]:

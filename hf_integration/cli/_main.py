@@ -75,6 +75,8 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--format", choices=FORMATS, help="default: what the file's extension says, else text")
     model.add_argument("--field", default="text", help="the key or column that holds the input (default: text)")
     model.add_argument("--encoding", type=_encoding, help="default: UTF-8, or UTF-16 or UTF-32 where the file shows it")
+    quotes = "whether quotes in a table enclose fields, or are text (default: they enclose in CSV; TSV needs the flag)"
+    model.add_argument("--quoted", action=argparse.BooleanOptionalAction, help=quotes)
     model.add_argument("--prefix", default="", metavar="TEXT", help="put before every input")
 
     run = _CommandParser(add_help=False, parents=[model])
@@ -103,7 +105,10 @@ def _parser() -> argparse.ArgumentParser:
         "--estimate", action="store_true", help="count the head's share from the config, with no weights"
     )
     check.add_argument("--max-new-tokens", type=_positive, default=32, metavar="N", help="default: 32")
-    generate.add_argument("--max-new-tokens", type=_positive, metavar="N", help="default: 128, or 224 for speech")
+    limits = (
+        "default: 2048 or what fits, for a reply or a translation; 128 for a model that only continues; 224 for speech"
+    )
+    generate.add_argument("--max-new-tokens", type=_positive, metavar="N", help=limits)
     for command, batch in ((generate, 8), (check, 1)):
         command.add_argument("--batch-size", type=_positive, default=batch, metavar="N", help=f"default: {batch}")
     build = commands.add_parser("build", parents=[model], help="save an index; --input gives calibration texts")
@@ -140,7 +145,7 @@ def _opened_inputs(args: argparse.Namespace) -> Iterator[Inputs | None]:
     else:
         format = args.format or format_of(args.input)
         with contextlib.nullcontext(sys.stdin.buffer) if args.input == "-" else open_file(args.input) as source:
-            yield read_inputs(source, format, args.field, args.encoding)
+            yield read_inputs(source, format, args.field, args.encoding, args.quoted)
 
 
 def _say(message: object) -> None:

@@ -11,6 +11,11 @@ _UNUSABLE = re.compile("[\x00\ud800-\udfff]")
 _MESSAGES = "messages must be a list of objects, each with text under 'role' and 'content'"
 
 
+class InputError(ValueError):
+    def __init__(self, place: str, problem: object) -> None:
+        super().__init__(f"{place}: {problem}")
+
+
 def from_record(record: Any, field: str) -> Input:
     """record: a string, messages, or an object with one of them. A blank text gives ""."""
     given = record

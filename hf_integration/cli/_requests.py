@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 _SAMPLING = {"model", "stream", "stream_options", "temperature", "top_p", "seed", "generation_config"}
-_WORDS = {"max_tokens", "frequency_penalty", "logit_bias", "stop"}
+_WORDS = {"max_tokens", "logit_bias", "stop"}
 _HONOURED = {
     "chat": {*_SAMPLING, *_WORDS, "messages", "tools", "chat_template_kwargs", "max_completion_tokens"},
-    "completion": {*_SAMPLING, *_WORDS, "prompt", "suffix"},
+    "completion": {*_SAMPLING, *_WORDS, "prompt"},
     "response": {*_SAMPLING, "input", "instructions", "tools", "max_output_tokens"},
     "transcription": {"model", "stream", "file"},
 }
@@ -23,6 +23,7 @@ _USUAL: dict[str, list[Any]] = {
     "background": [False],
     "best_of": [1],
     "echo": [False],
+    "frequency_penalty": [0],
     "include": [[]],
     "logprobs": [False],
     "modalities": [["text"]],
@@ -31,6 +32,7 @@ _USUAL: dict[str, list[Any]] = {
     "presence_penalty": [0],
     "response_format": [{"type": "text"}, "json"],
     "store": [False],
+    "suffix": [""],
     "temperature": ["0", "0.0"],
     "text": [{}, {"format": {"type": "text"}}],
     "tool_choice": ["auto"],
@@ -60,7 +62,6 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "top_p": (lambda value: _is_number(value) and 0 <= value <= 1, "a number from 0 to 1"),
     "top_k": (lambda value: type(value) is int and value >= 0, "a whole number from 0"),
     "seed": (lambda value: type(value) is int and -(2**63) <= value < 2**64, "a whole number of 64 bits"),
-    "frequency_penalty": (lambda value: _is_number(value) and value > -1, "a number above -1"),
     "logit_bias": (_are_biases, "an object of token ids and numbers"),
     "stop": (_are_strings, "a string or a list of strings"),
     "num_return_sequences": (lambda value: value == 1, "1"),
@@ -100,16 +101,19 @@ def check_fields(endpoint: str, body: Mapping[str, Any]) -> None:
                 raise ValueError(f"{name} must be {wanted}")
 
 
+def stop_strings(given: str | list[str] | None) -> list[str]:
+    return [stop for stop in ([given] if isinstance(given, str) else given or []) if stop]
+
+
 def completed(settings: dict[str, Any], body: Mapping[str, Any]) -> dict[str, Any]:
     """settings: the arguments of `generate` that transformers has made of the body. Idle ones are left out."""
     settings = {name: value for name, value in settings.items() if value is not None}
     settings["sequence_bias"] = settings.get("sequence_bias") or None
     if body.get("logit_bias"):
         settings["sequence_bias"] = {(int(word),): float(bias) for word, bias in body["logit_bias"].items()}
-    stops = settings.get("stop_strings", [])
-    settings["stop_strings"] = [stop for stop in ([stops] if isinstance(stops, str) else stops) if stop] or None
-    if body.get("frequency_penalty") == 0 and "repetition_penalty" not in _own_config(body):
-        del settings["repetition_penalty"]
+    settings["stop_strings"] = stop_strings(settings.get("stop_strings")) or None
+    # transformers makes a repetition_penalty of 1 from a frequency_penalty of 0, which would erase the checkpoint's.
+    settings["repetition_penalty"] = _own_config(body).get("repetition_penalty")
 
     if _samples(settings, body):
         # The protocol has no top_k, so generate's default of 50 must not apply.

@@ -14,7 +14,16 @@ from .. import _private
 _BATCHED = {"max_new_tokens", "eos_token_id", "do_sample", "temperature", "top_k", "top_p", "cache_implementation"}
 # The engine lets a request choose only those settings that its config turns on. Every request replaces these values.
 _EVERY_SETTING_ON = {"do_sample": True, "temperature": 0.5, "top_k": 1, "top_p": 0.5}
+# Of a checkpoint's other settings, these do not change a reply, and neither do those at these values.
+_INERT = {"bos_token_id", "pad_token_id", "max_length", "use_cache", "transformers_version", "_from_model_config"}
+_NEUTRAL = {"repetition_penalty": 1, "num_beams": 1, "length_penalty": 1, "typical_p": 1, "num_return_sequences": 1}
 _WARPERS = _private.batch_processors().CLASSIC_TO_CB_PROCESSORS_MAP
+
+
+def _beyond_the_batch(settings: dict[str, Any]) -> dict[str, Any]:
+    """Those that change a reply, and that the batch cannot honour. But for a seed, 0, False and None mean off."""
+    others = {name: value for name, value in settings.items() if name not in _BATCHED | _INERT}
+    return {name: value for name, value in others.items() if name == "seed" or (value and value != _NEUTRAL.get(name))}
 
 
 class _GreedyAtZero(_WARPERS[hf.TemperatureLogitsWarper]):  # type: ignore[misc, valid-type]
@@ -32,13 +41,15 @@ class Runner(_private.batching_runner()):  # type: ignore[misc]
     def __init__(self, model: hf.PreTrainedModel, *args: Any, **kwargs: Any) -> None:
         _WARPERS[hf.TemperatureLogitsWarper] = _GreedyAtZero
         checkpoints = model.generation_config
+        # The batch would drop these, so a request that does not turn them off runs alone.
+        self._unbatched = _beyond_the_batch(checkpoints.to_diff_dict())
         model.generation_config = copy.deepcopy(checkpoints)
-        model.generation_config.update(**_EVERY_SETTING_ON)
+        model.generation_config.update(**_EVERY_SETTING_ON, **dict.fromkeys(self._unbatched))
         super().__init__(model, *args, **kwargs)
         model.generation_config = checkpoints
 
     def generate(self, request_id: int, inputs: dict[str, Any], settings: dict[str, Any], stream: bool) -> None:
-        others = sorted(settings.keys() - _BATCHED)
+        others = sorted(_beyond_the_batch(self._unbatched | settings))
         if not others:
             super().generate(request_id, inputs, settings, stream)
         elif _private.attention_name(self.model).startswith("paged|"):

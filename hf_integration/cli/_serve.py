@@ -16,7 +16,7 @@ from .. import _private
 from .._attach import attach
 from .._stats import Stats
 from ..model._head import UnsupportedModelError
-from . import _requests
+from . import _requests, _stops
 
 # The server loads its model in a process of its own, which inherits this.
 _OPTIONS = "TRITON_LSH_SERVE_OPTIONS"
@@ -75,12 +75,19 @@ async def _answer(endpoint: str, fields: Mapping[str, Any], reply: Callable[[], 
 
     try:
         _requests.check_fields(endpoint, fields)
-        return await reply()
+        response = await reply()
     except ValueError as error:
         # OpenAI's clients show the first of these, and transformers' read the second.
         return JSONResponse(
             {"error": {"message": str(error), "type": "invalid_request_error"}, "detail": str(error)}, 400
         )
+    if not (strings := _requests.stop_strings(fields.get("stop"))):
+        return response
+    stops = _stops.StopFilter(strings)
+    if hasattr(response, "body_iterator"):
+        response.body_iterator = _stops.filtered_events(response.body_iterator, stops)
+        return response
+    return JSONResponse(_stops.filtered(json.loads(response.body), stops), response.status_code)
 
 
 @functools.cache

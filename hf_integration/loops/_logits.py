@@ -99,7 +99,7 @@ class Logits:
         beams = self._step.tokens.shape[1]
         if head.shard is not None:
             self._reason = GATHERED
-        elif not head.insisted and is_too_many(query.k, head.vocabulary):
+        elif not head.forced and is_too_many(query.k, head.vocabulary):
             self._reason = SMALL_HEAD
         if self._reason:
             return None

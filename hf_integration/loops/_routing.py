@@ -40,7 +40,7 @@ def decode(call: DecodingCall, attachment: Attachment) -> Any:
     model = call.model
     config = call.config
     stats = attachment.stats
-    if not attachment.heads.insisted and _is_one_cheap_step(call):
+    if not attachment.heads.forced and _is_one_cheap_step(call):
         return call.run_on_full_head(stats, ONE_TOKEN)
     if reason := _obstacle(call):
         return call.run_on_full_head(stats, reason)
@@ -72,15 +72,17 @@ def decode(call: DecodingCall, attachment: Attachment) -> Any:
     shortcuts = not (body.observer or body.compiled) and can_take_shortcuts(model, config, call.input_ids, kwargs)
     # A finished input can leave the batch unless someone would see that its rows are gone, or could start to look.
     unseen = not (foreign or config.return_dict_in_generate)
-    shrink = shortcuts and unseen and plan.rows_may_leave and not streamer_is_foreign
+    # In half precision, another batch rounds the body's sums differently, and by enough to change the text.
+    is_half = _is_half(weight_of(watch.head), form)
+    shrink = shortcuts and not is_half and unseen and plan.rows_may_leave and not streamer_is_foreign
     tap = watch.tap(Output.EMPTY)
 
     if call.method == _private.BEAM_SEARCH:
         if body.observer:
             stats._explain("beam search takes no shortcuts with its rows or its cache", body.observer)
         # In half precision scores often tie, and how stock breaks a tie depends on the beams' rows.
-        in_order = bool(body.observer) or not unseen or plan.has_masks or _is_half(weight_of(watch.head), form)
-        with (ShortcutDecoder if shortcuts else Decoder)(watch, tap, config, kwargs) as decoder:
+        in_order = bool(body.observer) or not unseen or plan.has_masks or is_half
+        with (ShortcutDecoder if shortcuts and not is_half else Decoder)(watch, tap, config, kwargs) as decoder:
             return beam_search(call, decoder, BeamStep(source, returned, in_order), shrink)
 
     step = SingleStep(source, returned)

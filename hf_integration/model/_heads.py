@@ -30,7 +30,7 @@ class ModelHead:
     unhashed: OutputLayer
     shard: tuple[int, int, Any] | None
     certified: bool | None
-    insisted: bool
+    forced: bool
     is_bounded: bool
     makings: Makings
     copied: Stamp
@@ -68,22 +68,34 @@ class ModelHead:
         return hashed.sample(hidden, certified=self.certified, **settings)
 
 
+def _without_words(index: Index) -> Index:
+    """Codes give back the weights that they were made from, which may be replaced before the model is pickled.
+
+    So a copy gets the maps with one empty word, and encodes its own weights on first use. Without a bound the text
+    depends on the index, so that kind stays whole.
+    """
+    empty_word = torch.zeros((1, index.shape[1]), dtype=torch.float32, device="cpu")
+    return index.refreshed(OutputLayer(empty_word)) if index.bounded else index
+
+
 class ModelHeads:
     """index: the one that was built or given, if any. It never changes, and neither does a pickle of this.
 
-    insisted: hash even where the full head would be faster, and encode changed weights as each call starts.
+    forced: hash even where the full head would be faster, and encode changed weights as each call starts.
     """
 
-    def __init__(self, insisted: bool, certified: bool | None, why_no_index: Reason) -> None:
+    def __init__(self, forced: bool, certified: bool | None, why_no_index: Reason) -> None:
         self.index: Index | None = None
-        self.insisted = insisted
+        self._index_for_copies: Index | None = None
+        self.forced = forced
         self._certified = certified
         self._why_no_index = why_no_index
         self._lock = threading.RLock()
         self.forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_lock", "_by_dtype", "_checked")}
+        state = {name: value for name, value in vars(self).items() if name not in ("_lock", "_by_dtype", "_checked")}
+        return state | {"index": self._index_for_copies}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
@@ -105,6 +117,7 @@ class ModelHeads:
     def adopt(self, module: nn.Module, hashed: LSHHead) -> None:
         """Start from a head that was just built for these weights."""
         self.index, layer = hashed.index, hashed.layer
+        self._index_for_copies = _without_words(self.index)
         head = self._by_dtype[layer.weight.dtype] = self._unhashed(module, layer)
         head.hashed = hashed
 
@@ -144,7 +157,7 @@ class ModelHeads:
     def _check(self, hashed: LSHHead) -> None:
         # Weights that are not finite stay with the dense product.
         with contextlib.suppress(ValueError):
-            hashed.refresh(at_once=self.insisted)
+            hashed.refresh(at_once=self.forced)
 
     def _bind(self, head: ModelHead, earlier: LSHHead | None) -> None:
         assert self.index is not None
@@ -158,11 +171,11 @@ class ModelHeads:
         is_bounded = self.index is None or self.index.bounded
         shard = shard_of(weight_of(module))
         makings = makings_of(module)
-        head = ModelHead(layer, shard, self._certified, self.insisted, is_bounded, makings, Stamp(makings.copied))
+        head = ModelHead(layer, shard, self._certified, self.forced, is_bounded, makings, Stamp(makings.copied))
         head.reason = self.why_not_hashed(layer.weight)
         return head
 
     def why_not_hashed(self, weight: Tensor) -> Reason | None:
         if self.index is None:
             return self._why_no_index
-        return SMALL_HEAD if not self.insisted and is_small(weight) else None
+        return SMALL_HEAD if not self.forced and is_small(weight) else None

@@ -56,7 +56,9 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
     if is_composed(head):
         return form
     ours = (layer if shard is None else ShardedHead(layer, *shard)).full(hidden[:, 0].to(device))
-    if not (ours - real).abs().max() <= max(8 * torch.finfo(hidden.dtype).eps, 1e-4) * real.abs().max():
+    # A bias of -inf masks a word, and is equal on both sides.
+    size = float(real.nan_to_num(0.0, 0.0, 0.0).abs().max())
+    if not torch.allclose(ours, real, rtol=0, atol=max(8 * torch.finfo(hidden.dtype).eps, 1e-4) * size):
         raise UnsupportedModelError("the model's logits are not finite, or differ from those of its head's weights")
     return form
 

@@ -2,11 +2,11 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import transformers
-from torch import Tensor
+from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from triton_lsh import full_precision
@@ -18,6 +18,8 @@ from ._head import weight_of
 
 Result = TypeVar("Result")
 
+# A larger buffer holds weights or a table, and is not copied to guard against writes.
+_LARGEST_STATE = 2**16
 # Whatever the checkpoint's own settings are, these are valid.
 _PLAIN = {
     **{"num_beams": 1, "num_return_sequences": 1, "do_sample": True, "use_cache": True, "max_new_tokens": 1},
@@ -30,19 +32,49 @@ _PLAIN = {
 
 @contextlib.contextmanager
 def _undisturbed(model: PreTrainedModel, device: torch.device) -> Iterator[None]:
-    """No dropout, which would draw from the global random state, and no advice about settings that are ours."""
-    training = [module for module in model.modules() if module.training]
-    verbosity = transformers.logging.get_verbosity()
-    try:
-        for module in training:
+    """No dropout, and no advice about settings that are ours. Afterwards the model and the generators are as before."""
+    with contextlib.ExitStack() as undo:
+        for module in model.modules():
+            undo.callback(_restore, module, _state_of(module))
             module.training = False
+        undo.callback(transformers.logging.set_verbosity, transformers.logging.get_verbosity())
         transformers.logging.set_verbosity_error()
-        with full_precision(device), torch.compiler.set_stance("force_eager"):
+        generators = torch.random.fork_rng([device] if device.type == "cuda" else [])
+        with generators, full_precision(device), torch.compiler.set_stance("force_eager"):
             yield
-    finally:
-        transformers.logging.set_verbosity(verbosity)
-        for module in training:
-            module.training = True
+
+
+class _State(NamedTuple):
+    """What a module can keep between calls, such as a picture's offsets or a stretched RoPE. values: of its buffers."""
+
+    attributes: dict[str, Any]
+    buffers: dict[str, Tensor | None]
+    values: dict[str, Tensor]
+
+
+def _data_of(module: nn.Module) -> dict[str, Any]:
+    """Functions are left out, since another thread's call may be tapping the head."""
+    return {name: value for name, value in vars(module).items() if not callable(value) and "forward" not in name}
+
+
+def _state_of(module: nn.Module) -> _State:
+    buffers = dict(module._buffers)
+    plain = {name: part for name, part in buffers.items() if type(part) is Tensor and not part.is_meta}
+    values = {name: part.clone() for name, part in plain.items() if part.numel() <= _LARGEST_STATE}
+    return _State(_data_of(module), buffers, values)
+
+
+def _restore(module: nn.Module, state: _State) -> None:
+    for name in _data_of(module).keys() - state.attributes.keys():
+        del vars(module)[name]
+    vars(module).update(state.attributes)
+    for name in module._buffers.keys() - state.buffers.keys():
+        del module._buffers[name]
+    module._buffers.update(state.buffers)
+    for name, values in state.values.items():
+        buffer = state.buffers[name]
+        if buffer is not None and not torch.equal(buffer, values):
+            buffer.data.copy_(values)
 
 
 def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Callable[..., Result]) -> Result:

@@ -18,6 +18,8 @@ from ._tap import own_forward
 
 # Of the known modules, these take a scale from the whole batch.
 _ACROSS_ROWS = ("torch.ao.nn.quantized.dynamic",)
+# A weight of torchao's has one of these if its layer quantises the states too.
+_ROUNDS_STATES = "act_quant_kwargs", "activation_quantization", "input_quant_func"
 _CACHES = hf.DynamicCache, hf.EncoderDecoderCache, hf.cache_utils.DynamicLayer, hf.cache_utils.DynamicSlidingWindowLayer
 _SHARED_HELPERS = {"transformers.masking_utils", "transformers.integrations.sdpa_attention"}
 _REMOVE_IT = "Remove it while you generate"
@@ -53,6 +55,8 @@ def _mixes_rows(module: nn.Module) -> str:
     attributes = vars(module)
     if type(module).__module__.startswith(_ACROSS_ROWS):
         return "is dynamically quantised, with one scale for all rows"
+    if any(getattr(module._parameters.get("weight"), name, None) is not None for name in _ROUNDS_STATES):
+        return "rounds its states, which turns the last bit of another batch's sums into a whole step"
     if "rope_type" in attributes and any(word in str(attributes["rope_type"]) for word in ("dynamic", "longrope")):
         return "scales its positions by the longest row"
     if "expert_capacity" in attributes or "moe_eval_capacity_token_fraction" in attributes:
@@ -91,9 +95,8 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
     for name, module in around_head(model, head).items():
         kind: Any = type(module)
         found = _on_output(module)
-        # A model of the user's own was checked at attach. A change to one of transformers' is there for a reason.
-        is_derived = module is head or any(base.__module__.startswith("transformers.models.") for base in kind.__mro__)
-        for method in ("forward", "__call__") if is_derived else ("__call__",):
+        # A probe shows one call, and a forward that we do not know may edit its logits only in others.
+        for method in ("forward", "__call__"):
             if not found and (stranger := _known.stranger_in_function(getattr(type(module), method))):
                 found = f"has a {method} of its own, {stranger}"
         if found:

@@ -63,7 +63,7 @@ class BesideAnUnattachedTwin(RuleBasedStateMachine):
 
     @rule()
     def attach(self):
-        attach(self.model, budget=100, progress=False)
+        attach(self.model, force=True, progress=False)
         self.is_attached = True
 
     @precondition(lambda self: self.is_attached)

@@ -45,7 +45,7 @@ def test_detach_restores_everything_even_after_an_exception(method):
 
     model = tiny()
     before, logits = footprint(model), model(**batch(model)).logits
-    with pytest.raises(KeyError), attach(model, method=method, budget=100) as handle:
+    with pytest.raises(KeyError), attach(model, method=method, budget=100, force=True) as handle:
         try:
             model.generate(**batch(model), prefix_allowed_tokens_fn=fail)
         finally:
@@ -77,7 +77,7 @@ def test_calibration_takes_texts_or_model_inputs():
     model, tokenizer = tiny("gpt2"), trained(DISTILGPT2)[1]
     given = (None, ["one text", "and another, longer one"], batch(model, 16), [batch(model, 16, seed=1)])
     centres = [
-        attach(model, tokenizer, calibration=calibration, budget=300).index.tensors.centre for calibration in given
+        attach(model, tokenizer, calibration=calibration, force=True).index.tensors.centre for calibration in given
     ]
     assert len(torch.stack(centres).unique(dim=0)) == 4 and gives_stocks_output(model)
     with pytest.raises(ValueError, match="calibration"):
@@ -116,7 +116,7 @@ CHANGES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_changed_head_gets_a_new_index(change):
-    handle = attach(model := tiny("mbart"), budget=400)
+    handle = attach(model := tiny("mbart"), force=True)
     index = handle.index
     CHANGES[change](model)
     assert gives_stocks_output(model)
@@ -126,7 +126,7 @@ def test_a_changed_head_gets_a_new_index(change):
 
 
 def test_a_head_that_becomes_unsupported_goes_back_to_stock():
-    handle = attach(model := tiny(), budget=400)
+    handle = attach(model := tiny(), force=True)
     torch.nn.utils.parametrize.register_parametrization(model.lm_head, "weight", torch.nn.Tanh())
     with pytest.warns(UserWarning, match="the model changed"):
         assert gives_stocks_output(model, on_hashed_head=False)
@@ -135,7 +135,7 @@ def test_a_head_that_becomes_unsupported_goes_back_to_stock():
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
 def test_a_copy_is_attached_to_its_own_weights(duplicate, monkeypatch):
-    handle = attach(model := tiny(), budget=400)
+    handle = attach(model := tiny(), force=True)
     twin = duplicate(model)
     with monkeypatch.context() as patch:
         patch.delattr(_indexing.Recipe, "build")
@@ -148,7 +148,7 @@ def test_a_copy_is_attached_to_its_own_weights(duplicate, monkeypatch):
 
 def test_a_second_attach_replaces_the_first():
     model = tiny()
-    before, first, second = footprint(model), attach(model, method="wta"), attach(model, budget=400)
+    before, first, second = footprint(model), attach(model, method="wta"), attach(model, budget=400, force=True)
     first.detach()
     assert gives_stocks_output(model) and first.stats.steps == 0 < second.stats.steps
     second.detach()
@@ -157,7 +157,7 @@ def test_a_second_attach_replaces_the_first():
 
 @pytest.mark.slow
 def test_four_threads_get_what_they_get_alone(method):
-    handle = attach(model := tiny("t5"), method=method, budget=400)
+    handle = attach(model := tiny("t5"), method=method, budget=400, force=True)
 
     def work(seed):
         inputs = batch(model, 1 + seed % 3, seed=seed)
@@ -174,7 +174,7 @@ def test_four_threads_get_what_they_get_alone(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
 def test_states_that_are_not_finite_behave_as_in_stock(method, poison):
-    attach(model := tiny(), method=method, budget=100)
+    attach(model := tiny(), method=method, budget=100, force=True)
     model.model.norm.register_forward_hook(lambda _, args, hidden: hidden.index_fill(-1, torch.tensor([3]), poison))
     inputs = {**batch(model), "max_new_tokens": 4}
     assert torch.equal(*both(model, **inputs))
@@ -187,7 +187,7 @@ def test_states_that_are_not_finite_behave_as_in_stock(method, poison):
 
 @pytest.mark.slow
 def test_memory_stays_flat_over_a_thousand_calls():
-    attach(model := tiny("gpt2", 20000), budget=400)
+    attach(model := tiny("gpt2", 20000), force=True)
 
     def after(calls):
         for _ in range(calls):
@@ -201,7 +201,7 @@ def test_memory_stays_flat_over_a_thousand_calls():
 
 def test_inference_mode():
     with torch.inference_mode():
-        handle = attach(model := tiny("t5"), budget=400)
+        handle = attach(model := tiny("t5"), force=True)
         assert torch.equal(*both(model, **batch(model), num_beams=2, max_new_tokens=5)) and hashed(handle, 1)
 
 

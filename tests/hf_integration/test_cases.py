@@ -64,7 +64,7 @@ def test_an_index_of_another_model_of_the_same_shape_is_refused(method):
 
 
 def test_more_beams_than_candidates(method):
-    attach(model := tiny(), method=method, budget=16)
+    attach(model := tiny(), method=method, budget=16, force=True)
     out = model.generate(
         **batch(model, 1),
         num_beams=48,
@@ -85,7 +85,7 @@ def test_three_allowed_rare_words(attached, method, mode):
 
 
 def test_every_eos_can_end_a_beam_and_padding_is_stocks(method):
-    attach(model := tiny("gpt2", 40), method=method, budget=30)
+    attach(model := tiny("gpt2", 40), method=method, budget=30, force=True)
     ends = (
         model.generate(**batch(model, 8), max_new_tokens=3)[:, 6:]
         .flatten()
@@ -129,7 +129,7 @@ def test_a_head_with_more_rows_than_the_tokenizer_has_words(attached, method):
 
 
 def test_an_odd_vocabulary_never_offers_padding(method):
-    handle = attach(model := tiny(vocabulary=1668), method=method, budget=400)
+    handle = attach(model := tiny(vocabulary=1668), method=method, budget=400, force=True)
     generated(model, method, **batch(model), num_beams=3, max_new_tokens=8)
     assert handle.head.candidates(torch.randn(9, 2, 32), minimum=999).ids.max() == 1667
 
@@ -138,7 +138,7 @@ def test_loss_and_gradients_are_exact_while_attached(method):
     results = []
     for model in (tiny(), tiny()):
         if results:
-            attach(model, method=method, budget=50)
+            attach(model, method=method, budget=50, force=True)
             model.generate(**batch(model), max_new_tokens=2)
         loss = model(**batch(model), labels=batch(model)["input_ids"]).loss
         results.append([loss, *torch.autograd.grad(loss, list(model.parameters()))])
@@ -146,7 +146,7 @@ def test_loss_and_gradients_are_exact_while_attached(method):
 
 
 def test_a_setting_that_always_needs_the_full_head_warns_once_and_is_counted(method):
-    handle = attach(model := tiny(), method=method, budget=100)
+    handle = attach(model := tiny(), method=method, budget=100, force=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):
@@ -167,7 +167,9 @@ def test_length_decay_ends_the_text_though_eos_is_no_candidate(attached, method,
 @pytest.mark.slow
 @pytest.mark.parametrize("eos", [0, 1667])
 def test_slot_0_and_padding_are_not_taken_for_words(method, eos):
-    handle = attach(model := tiny(), method=method, budget=900, **({"threshold": 400} if method == "wta" else {}))
+    handle = attach(
+        model := tiny(), method=method, budget=900, force=True, **({"threshold": 400} if method == "wta" else {})
+    )
     out = generated(
         model, method, **batch(model), num_beams=2, eos_token_id=eos, suppress_tokens=[0, 1667], max_new_tokens=9
     )

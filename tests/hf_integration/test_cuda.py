@@ -24,19 +24,19 @@ def inputs(model, size=2):
 
 @pytest.mark.parametrize("mode", MODES)
 def test_a_model_moved_to_cuda(mode):
-    handle = attach(model := tiny("t5"), budget=400)
+    handle = attach(model := tiny("t5"), force=True)
     assert torch.equal(*both(model.cuda(), **inputs(model), **MODES[mode])) and hashed(handle)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
 @pytest.mark.parametrize("mode", ["greedy", "chat"])
 def test_a_model_attached_on_cuda_in_half_precision(mode, dtype):
-    handle = attach(model := tiny(dtype=dtype).cuda(), budget=400)
+    handle = attach(model := tiny(dtype=dtype).cuda(), force=True)
     assert torch.equal(*both(model, **inputs(model, 8), **MODES[mode])) and hashed(handle)
 
 
 def test_returned_scores_after_an_optimiser_step_under_autocast():
-    handle = attach(model := tiny().cuda(), budget=400)
+    handle = attach(model := tiny().cuda(), force=True)
     ids = inputs(model)["input_ids"]
     model(ids, labels=ids).loss.backward()
     torch.optim.AdamW(model.parameters(), lr=0.1, fused=True).step()
@@ -48,10 +48,10 @@ def test_returned_scores_after_an_optimiser_step_under_autocast():
 
 def test_a_draft_and_its_verifier():
     model, draft = tiny().cuda(), tiny("qwen2").cuda()
-    handles = [attach(each, budget=400) for each in (model, draft)]
+    handles = [attach(each, force=True) for each in (model, draft)]
     assert torch.equal(*both(model, **inputs(model, 1), assistant_model=draft)) and all(map(hashed, handles))
 
 
 def test_a_static_cache_which_transformers_compiles_into_cuda_graphs():
-    handle = attach(model := tiny().cuda(), budget=400)
+    handle = attach(model := tiny().cuda(), force=True)
     assert torch.equal(*both(model, **inputs(model), cache_implementation="static", **CHAT)) and hashed(handle)

@@ -57,7 +57,7 @@ def test_a_static_cache_makes_stock_compile():
 def test_a_missing_name_means_stock_and_one_warning(monkeypatch, before_attach):
     model = tiny()
     steps = [
-        lambda: attach(model, budget=100),
+        lambda: attach(model, force=True),
         lambda: monkeypatch.delattr(transformers.GenerationMixin, "_get_top_k_continuations"),
     ]
     handle = next(filter(None, [step() for step in steps[:: -1 if before_attach else 1]]))

@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import functools
 import inspect
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -30,7 +31,7 @@ def works(model, handle, **options):
 
 
 def test_generate_still_looks_like_a_method():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     method = model.generate
     assert (method.__name__, method.__self__, method.__qualname__) == ("generate", model, "GenerationMixin.generate")
     assert "logits_processor" in inspect.signature(method).parameters
@@ -41,22 +42,22 @@ def test_generate_still_looks_like_a_method():
 def test_a_generate_that_was_wrapped_and_put_back_or_is_wrapped_later():
     model = tiny()
     model.generate = model.generate
-    handle, inner = attach(model, budget=100), model.generate
+    handle, inner = attach(model, force=True), model.generate
     model.generate = functools.wraps(inner)(lambda **kwargs: inner(**kwargs))
     assert works(model, handle)
-    second, steps = attach(model, budget=100), handle.stats.steps
+    second, steps = attach(model, force=True), handle.stats.steps
     assert works(model, second) and handle.stats.steps == steps
 
 
 def test_two_models_with_one_head_module():
     first, second = tiny(), tiny("qwen2")
     second.lm_head = first.lm_head
-    handles = attach(first, budget=100), attach(second, budget=100)
+    handles = attach(first, force=True), attach(second, force=True)
     assert works(first, handles[0]) and works(second, handles[1])
 
 
 def test_a_call_under_way_survives_detach():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     detaching = [lambda ids, scores: handle.detach() or torch.zeros(len(ids), dtype=torch.bool)]
     assert works(model, handle, stopping_criteria=detaching) and "forward" not in vars(model.lm_head)
 
@@ -73,7 +74,7 @@ class Packed(torch.Tensor):
 
 
 def test_a_head_that_is_quantised_after_attach_goes_back_to_stock_with_the_recipe():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     model.lm_head.weight = torch.nn.Parameter(model.lm_head.weight.detach().as_subclass(Packed), False)
     with pytest.warns(UserWarning, match=r"quantised.*modules_to_not_convert=\['lm_head'\]"):
         assert torch.equal(*both(model, **batch(model), max_new_tokens=3))
@@ -108,7 +109,7 @@ import multiprocessing, torch
 from hf_integration import attach
 from tests.hf_integration.models import batch, tiny
 torch.set_num_threads(2)
-handle = attach(model := tiny(vocabulary=9000), budget=100, progress=False)
+handle = attach(model := tiny(vocabulary=9000), force=True, progress=False)
 def write(_):
     return model.generate(**batch(model), num_beams=2, max_new_tokens=4).tolist(), handle.stats.full_head_steps
 expected = write(0)
@@ -121,11 +122,11 @@ with multiprocessing.get_context("fork").Pool(2) as pool:
 @pytest.mark.slow
 @pytest.mark.parametrize("default", [torch.bfloat16, torch.float64])
 def test_nothing_depends_on_the_default_dtype_or_the_checkpoints_sampling(method, default):
-    model, plain = tiny(), attach(tiny(), method=method, budget=1668).index
+    model, plain = tiny(), attach(tiny(), method=method, budget=1668, force=True).index
     model.generation_config.temperature, model.generation_config.top_p = 0.0, 7.0
     torch.set_default_dtype(default)
     try:
-        handle = attach(model, method=method, budget=1668, **({"threshold": 0} if method == "wta" else {}))
+        handle = attach(model, method=method, budget=1668, force=True, **({"threshold": 0} if method == "wta" else {}))
         assert works(model, handle) and works(model, handle, num_beams=2)
         assert works(model, handle, do_sample=True, temperature=0.9, top_p=0.9, top_k=0)
     finally:
@@ -140,7 +141,7 @@ def test_the_cache_follows_the_text_and_not_max_new_tokens():
     for _ in range(300):
         keys = layer.update(*torch.zeros(2, 2, 1, 1, 1))[0]
         assert keys.untyped_storage().nbytes() <= 1.1 * keys.nbytes
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     ends = {"eos_token_id": list(range(4, 900)), "num_beams": 2}
     assert model.generate(**batch(model), max_new_tokens=2**40, **ends).shape[1] < 30 and handle.stats.steps
 
@@ -170,14 +171,14 @@ def test_blip_2_calibrates_on_images():
     model.language_model = tiny()
     images = {"pixel_values": torch.randn(8, 3, 16, 16)}
     expected = model.generate(**images, max_new_tokens=4, num_beams=2)
-    with attach(model, calibration=images, budget=100) as handle:
+    with attach(model, calibration=images, force=True) as handle:
         assert torch.equal(model.generate(**images, max_new_tokens=4, num_beams=2), expected) and hashed(handle)
 
 
 @pytest.mark.parametrize("mode", [{}, {"num_beams": 3}, {"do_sample": True, "top_k": 9}], ids=str)
 @pytest.mark.parametrize(("given", "proved"), [({}, True), ({"certified": True}, True), ({"certified": False}, False)])
 def test_the_proof_is_the_default(mode, given, proved, monkeypatch):
-    handle, asked, run = attach(model := tiny(), budget=100, **given), [], SignSearch.run
+    handle, asked, run = attach(model := tiny(), force=True, **given), [], SignSearch.run
     monkeypatch.setattr(SignSearch, "run", lambda *args: asked.append(args[2].certified) or run(*args))
     assert works(model, handle, **mode) and set(asked) == {proved}
 
@@ -192,7 +193,7 @@ def test_a_device_without_kernels_gets_one_warning_the_full_head_and_no_index(mo
     monkeypatch.setattr(_devices, "_OBSTACLES", {torch.device("cpu"): "the kernels need a GPU from sm_80 on"})
     monkeypatch.setattr(_devices, "_WARNED", set())
     with pytest.warns(UserWarning, match="from sm_80 on") as caught:
-        handle = attach(model := tiny(), method=method, budget=100)
+        handle = attach(model := tiny(), method=method, budget=100, force=True)
         for beams in (1, 2):
             assert torch.equal(*both(model, **batch(model), num_beams=beams, max_new_tokens=3))
     assert len(caught) == 1 and handle.stats.full_head_steps == handle.stats.steps > 0 and handle.index is None
@@ -204,7 +205,7 @@ def test_no_step_needs_fp64_which_mps_lacks(use_backend, monkeypatch):
             assert all(arg.dtype != torch.float64 for arg in args if torch.is_tensor(arg)), func
             return func(*args, **(kwargs or {}))
 
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     # As on any device but a CPU: no kernels.
     use_backend("twin")
     with NoDoubles():
@@ -240,3 +241,22 @@ def test_only_public_names_of_triton_lsh_are_imported():
         for name in node.names
     ]
     assert imported and all(name.count(".") == 1 and "._" not in name for name in imported)
+
+
+@pytest.mark.slow
+def test_without_numbas_compiler_there_is_the_full_head_and_one_warning():
+    program = """
+import warnings, torch
+from hf_integration import attach
+from tests.hf_integration.models import batch, both, tiny
+from triton_lsh import LSHHead, SignIndex
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    handle = attach(model := tiny(), force=True)
+    assert torch.equal(*both(model, **batch(model), max_new_tokens=4, do_sample=True))
+    weight = torch.randn(900, 16)
+    assert LSHHead(weight, SignIndex.build(weight)).sample(weight[:2]).scored.tolist() == [900, 900]
+assert sum("NUMBA_DISABLE_JIT" in str(warning.message) for warning in caught) == 1
+assert handle.stats.full_head_steps == handle.stats.steps == 8
+"""
+    subprocess.run([sys.executable, "-c", program], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)

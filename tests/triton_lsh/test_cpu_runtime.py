@@ -62,6 +62,21 @@ print(triton_lsh.ops.rescore(torch.ones(1, 1, 1), torch.ones(1, 1).bfloat16(), t
     assert run() < 1e-9
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="builds a library to preload")
+def test_a_preloaded_openmp_runtime_is_the_one_that_kernels_start(tmp_path):
+    (tmp_path / "omp.c").write_text("void GOMP_parallel(void (*work)(void *), void *data) { work(data); }")
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", tmp_path / "omp.so", tmp_path / "omp.c"], check=True)
+    program = """
+import ctypes, os
+from triton_lsh._cpu.threads import team
+assert team().start == ctypes.cast(ctypes.CDLL(os.environ["LD_PRELOAD"]).GOMP_parallel, ctypes.c_void_p).value
+"""
+    subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | {"LD_PRELOAD": str(tmp_path / "omp.so")}, check=True
+    )
+
+
 def assembly(emit, arguments, triple, features):
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()

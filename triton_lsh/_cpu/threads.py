@@ -7,11 +7,18 @@ from typing import NamedTuple
 
 import torch
 
-_TORCH = ctypes.CDLL(torch._C.__file__)
+
+def _openmp() -> ctypes.CDLL:
+    """The runtime that torch's calls reach. One that was preloaded, as Intel's often is, comes before torch's own."""
+    process = ctypes.CDLL(None) if os.name == "posix" else None
+    return process if process and hasattr(process, "GOMP_parallel") else ctypes.CDLL(torch._C.__file__)
+
+
+_OPENMP = _openmp()
 _PAUSE_HARD = 2
 
 # The address of GOMP_parallel, which GNU's, LLVM's and Intel's runtimes all export. Without it, kernels use one thread.
-_start_team = ctypes.cast(getattr(_TORCH, "GOMP_parallel", 0), ctypes.c_void_p).value or 0
+_start_team = ctypes.cast(getattr(_OPENMP, "GOMP_parallel", 0), ctypes.c_void_p).value or 0
 
 
 class Team(NamedTuple):
@@ -36,9 +43,9 @@ def protect_forks() -> None:
 
     LLVM's and Intel's runtimes see to forks themselves, and would lose their settings or abort if they were paused.
     """
-    if not hasattr(os, "register_at_fork") or hasattr(_TORCH, "__kmpc_fork_call"):
+    if not hasattr(os, "register_at_fork") or hasattr(_OPENMP, "__kmpc_fork_call"):
         return
-    if hasattr(_TORCH, "omp_pause_resource_all"):
-        os.register_at_fork(before=lambda: _TORCH.omp_pause_resource_all(_PAUSE_HARD))
+    if hasattr(_OPENMP, "omp_pause_resource_all"):
+        os.register_at_fork(before=lambda: _OPENMP.omp_pause_resource_all(_PAUSE_HARD))
     else:
         os.register_at_fork(after_in_child=_stay_on_one_thread)

@@ -42,8 +42,9 @@ def check_training_inputs(weight: Tensor, bias: Tensor | None, states: Tensor | 
     at_least("each side of weight", min(weight.shape), 1)
     if not all(part.isfinite().all() for part in slices(weight)):
         raise ValueError("weight holds NaN or infinite values")
-    if bias is not None and not bias.isfinite().all():
-        raise ValueError("bias holds NaN or infinite values")
+    # -inf masks a word.
+    if bias is not None and not (bias < torch.inf).all():
+        raise ValueError("bias holds NaN or +inf")
     if states is not None:
         at_least("the number of states", len(states), 2)
         if not states.isfinite().all():

@@ -1,11 +1,14 @@
 """The one check of whether our kernels can run on a device."""
 
 import importlib.util
+import os
 import warnings
 
 import torch
 
 HAS_TRITON = importlib.util.find_spec("triton") is not None
+# The CPU kernels call LLVM directly, so they cannot run as plain Python.
+HAS_NUMBA_JIT = os.environ.get("NUMBA_DISABLE_JIT", "").strip() in ("", "0")
 _OLDEST_GPU = (8, 0)
 # For each device that has been asked about: why it has no kernels, or "".
 _OBSTACLES: dict[torch.device, str] = {}
@@ -31,7 +34,7 @@ def _try_a_launch(device: torch.device) -> None:
 
 def _find_obstacle(device: torch.device) -> str:
     if device.type == "cpu":
-        return ""
+        return "" if HAS_NUMBA_JIT else "NUMBA_DISABLE_JIT is set"
     if device.type != "cuda":
         return f"there are no kernels for {device.type}"
     if not HAS_TRITON:

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from .._precision import full_precision
-from ._devices import HAS_TRITON, give_up, missing_kernels
+from ._devices import HAS_NUMBA_JIT, HAS_TRITON, give_up, missing_kernels
 
 _LIBRARY = torch.library.Library("triton_lsh", "DEF")
 
@@ -124,7 +124,7 @@ def run_checked(name: str, allocate: Callable[[], Any], *args: Any) -> Any:
 
     first = args[0][0] if isinstance(args[0], tuple) else args[0]
     if not is_recorded(first):
-        if first.is_cpu:
+        if first.is_cpu and HAS_NUMBA_JIT:
             return launch("cpu")
         has_launcher = first.is_cuda and "gpu" in OPERATIONS[name].kernels
         if has_launcher and (results := _on_gpu(name, first.device, lambda: launch("gpu"))) is not None:
@@ -199,7 +199,7 @@ def define(
     operation = OPERATIONS[name] = Operation(name, outputs, twin, kernels, annotations, writes)
     _LIBRARY.define(name + _schema(twin, writes))
     _LIBRARY.impl(name, operation.run_twin, "CompositeExplicitAutograd")
-    if "cpu" in kernels:
+    if "cpu" in kernels and HAS_NUMBA_JIT:
         _LIBRARY.impl(name, functools.partial(operation.run_kernel, "cpu"), "CPU")
     if "gpu" in kernels and HAS_TRITON:
         _LIBRARY.impl(name, operation.run_cuda, "CUDA")

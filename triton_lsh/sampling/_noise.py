@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..ops._checks import FLOATS, INT64, Shapes
+from ..ops._devices import HAS_NUMBA_JIT
 from ..ops._noise import keyed_noise
-from ..ops._registry import is_recorded
+from ..ops._registry import can_read
 from ..ops._request import TWISTER_BYTES, NoiseSource
 
 
@@ -39,7 +40,7 @@ class ReservedNoise:
     ) -> Self:
         """It leaves the generator as `torch.multinomial` would, after one sample from each row."""
         twisters = torch.empty((rows, TWISTER_BYTES), dtype=torch.uint8, device=device)
-        if twisters.is_cpu and not is_recorded(twisters):
+        if HAS_NUMBA_JIT and can_read(twisters):
             from .._cpu.twister import skip_rows
 
             if skip_rows(twisters, vocabulary, generator):
@@ -68,7 +69,7 @@ def exponential_noise(
 ) -> Tensor:
     """What `torch.multinomial` draws for one sample from each row, with the same use of the random state."""
     noise = torch.empty((rows, vocabulary), dtype=torch.float32, device=device)
-    if noise.is_cpu and not is_recorded(noise):
+    if HAS_NUMBA_JIT and can_read(noise):
         from .._cpu.twister import fill_exponential
 
         if fill_exponential(noise, generator):

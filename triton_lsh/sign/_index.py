@@ -21,6 +21,8 @@ from ._search import SignSearch
 _STEPS = {1: 1.596, 2: 0.996, 4: 0.335}
 # Rounding the query to int8 adds about this much variance, relative to the product's own.
 _QUERY_ROUNDING = 1e-4
+# The prior of a word that a bias of -inf masks. It is finite, so that its bound is a number.
+_MASKED = -1e30
 
 _BUDGETS = (256, 384, 512, 768, 1024, 1536, 2048)
 _TRIAL_STATES = 32
@@ -147,7 +149,7 @@ def _encode(weight: Tensor, bias: Tensor | None, maps: Balance, bits: int) -> Si
         maps.centre,
         projection,
         word_by_word(torch.cat(codes).mT),
-        torch.stack([scale, prior if bias is None else prior + bias, error]),
+        torch.stack([scale, prior if bias is None else (prior + bias).clamp(min=_MASKED), error]),
     )
 
 

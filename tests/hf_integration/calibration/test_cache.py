@@ -47,7 +47,7 @@ def test_a_second_start_builds_nothing(cache, monkeypatch, method):
     assert not cache.exists()
     first = attach(tiny(), method=method).index
     attach(tiny("qwen2"), method=method)
-    attach(tiny(), method=method, budget=99)
+    attach(tiny(), method=method, budget=99, force=True)
     assert len(list(cache.iterdir())) == 3
     monkeypatch.delattr(_indexing.Recipe, "build")
     assert all(map(torch.equal, attach(tiny(), method=method).index.tensors, first.tensors))
@@ -65,7 +65,7 @@ def test_a_bad_cache_entry_is_rebuilt(cache):
 @pytest.mark.slow
 def test_an_unwritable_cache_costs_only_the_cache(cache):
     cache.write_text("a file where the folder should be")
-    attach(model := tiny(), budget=400)
+    attach(model := tiny(), force=True)
     assert torch.equal(*both(model, **batch(model), max_new_tokens=3))
 
 

@@ -65,7 +65,7 @@ def test_output_line_n_belongs_to_input_line_n(cli, tmp_path):
 def test_results_with_newlines_take_one_line(cli, monkeypatch):
     text = expected(DISTILGPT2, "The end.\n", max_new_tokens=6)
     assert "\n" in text
-    for flags, line in (([], text.replace("\n", "\\n")), (["--json"], json.dumps({"text": text}))):
+    for flags, line in (([], text.replace("\n", "\\n")), (["--json"], json.dumps({"text": text, "truncated": True}))):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b'{"text": "The end.\\n"}')))
         assert cli("generate", DISTILGPT2, "--format", "jsonl", "--max-new-tokens", 6, *flags)[:2] == (0, line + "\n")
 
@@ -77,8 +77,28 @@ def test_results_before_a_bad_line_stay(cli, tmp_path, bad, cause):
     (path := tmp_path / "in.txt").write_bytes(b"One day\n" + bad + b"\nNever read\n")
     code, out, err = cli("generate", DISTILGPT2, "--input", path, "--max-new-tokens", 2)
     assert (code, out) == (1, expected(DISTILGPT2, "One day", max_new_tokens=2) + "\n")
-    err = after_stages(err)
-    assert err.startswith("triton-lsh: line 2: ") and cause in err and err.count("\n") == 1
+    cut, failure = after_stages(err).splitlines()
+    assert cut.startswith("triton-lsh: line 1: the result is cut at 2 tokens")
+    assert failure.startswith("triton-lsh: line 2: ") and cause in failure
+
+
+def test_a_translation_runs_to_its_end_and_only_a_cut_result_is_marked(cli, tmp_path):
+    long = " ".join(f"On day {day} the train to the coast was late again, and nobody knew why." for day in range(1, 9))
+    whole = expected(T5, PREFIX + long, max_new_tokens=500)
+    assert len(trained(T5)[1](whole)["input_ids"]) > 128
+    (path := tmp_path / "in.txt").write_text(f"Thank you.\n{long}\n")
+    _, out, err = cli("generate", T5, "--input", path, "--prefix", PREFIX, "--json")
+    assert json.loads(out.splitlines()[1]) == {"text": whole} and "cut" not in err
+    _, out, err = cli("generate", T5, "--input", path, "--prefix", PREFIX, "--json", "--max-new-tokens", 20)
+    assert ["truncated" in json.loads(line) for line in out.splitlines()] == [False, True]
+    assert err.count("is cut") == 1 and "line 2: the result is cut at 20 tokens" in err
+
+
+@needs_data
+def test_a_cut_transcript_is_marked(cli):
+    clip = min((DATA / "ljspeech").glob("*.wav"))
+    results = [cli("generate", WHISPER, clip, "--json", *flags)[1] for flags in ([], ["--max-new-tokens", 3])]
+    assert ["truncated" in json.loads(result) for result in results] == [False, True]
 
 
 def test_compare_prints_the_speed_up(cli):

@@ -19,9 +19,9 @@ def read(content, format="text", encoding=None):
     return (given for _, given in read_inputs(io.BytesIO(content), format, "text", encoding))
 
 
-def read_file(path):
+def read_file(path, quoted=None):
     with open_file(str(path)) as source:
-        return [given for _, given in read_inputs(source, format_of(str(path)), "text", None)]
+        return [given for _, given in read_inputs(source, format_of(str(path)), "text", None, quoted)]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -105,6 +105,8 @@ WRITERS = {
     "records.json": lambda texts: json.dumps([{"text": text} for text in texts], indent=2, ensure_ascii=False),
     "strings.json": json.dumps,
     "a.csv": as_table,
+    "semicolons.csv": lambda texts: as_table(texts, delimiter=";"),
+    "tabs.csv": lambda texts: as_table(texts, delimiter="\t"),
     "a.tsv": lambda texts: as_table(texts, delimiter="\t"),
 }
 
@@ -116,13 +118,13 @@ WRITERS = {
 def test_the_extension_gives_the_format(name, suffix, compress, tmp_path):
     texts = [*LINES, 'She said, "no".\nThen\tshe left.']
     (path := tmp_path / (name + suffix)).write_bytes(compress(WRITERS[name](texts).encode()))
-    assert read_file(path) == texts
+    assert read_file(path, quoted=True) == texts
 
 
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("a.csv", b"id;text\n1;one\n", "CSV header .'id;text'. has no column 'text'"),
+        ("a.csv", b"id;words\n1;one\n", "CSV header .'id;words'. has no column 'text'"),
         ("a.csv", b"text\nWell, no\n", "line 2: it has 2 fields"),
         ("a.csv", b'text\n"never closed\n', "not CSV"),
         ("a.json", b'[{"text": "one"}, {"text": 2}]', "record 2: .*--field"),
@@ -131,7 +133,7 @@ def test_the_extension_gives_the_format(name, suffix, compress, tmp_path):
         ("a.txt.gz", b"plain text", "Not a gzipped file"),
         ("a.parquet", b"PAR1", ".parquet files cannot be read"),
     ],
-    ids=["semicolons", "unquoted", "unclosed", "number", "cut json", "cut gzip", "not gzip", "parquet"],
+    ids=["no column", "unquoted", "unclosed", "number", "cut json", "cut gzip", "not gzip", "parquet"],
 )
 def test_a_file_that_is_not_what_its_name_says_gets_a_message_that_names_the_format(name, content, cause, tmp_path):
     (tmp_path / name).write_bytes(content)
@@ -193,3 +195,18 @@ def test_an_endless_line_is_refused_without_reading_it_all():
 def test_a_result_takes_one_line_and_can_be_recovered(text):
     assert len(f"{one_line(text)}.".splitlines()) == 1
     assert one_line(text).encode("ascii", "backslashreplace").decode("unicode_escape") == text
+
+
+def test_a_header_may_have_other_case_and_spaces_and_a_line_may_be_only_spaces():
+    assert list(read(b"ID, TEXT \n1,one\n   \n3,three\n", "csv")) == ["one", "", "three"]
+    with pytest.raises(InputError, match="2 columns 'text'"):
+        list(read(b"Text,TEXT\none,two\n", "csv"))
+
+
+def test_a_quote_in_tsv_is_not_guessed_at(tmp_path):
+    rows = ['plain, with 5" of rain', '"It opens here', "goes on", 'and closes here."']
+    (path := tmp_path / "a.tsv").write_text("\n".join(["text", *rows]))
+    with pytest.raises(InputError, match=r"line 3: a field starts with a quote.*--no-quoted.*--quoted"):
+        read_file(path)
+    assert read_file(path, quoted=False) == rows
+    assert read_file(path, quoted=True) == [rows[0], "It opens here\ngoes on\nand closes here."]

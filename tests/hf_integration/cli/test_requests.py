@@ -8,6 +8,7 @@ import transformers
 
 from hf_integration import _private
 from hf_integration.cli._requests import check_fields, completed
+from hf_integration.cli._stops import StopFilter
 
 GREEDY = {"do_sample": False}
 SAMPLED = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0}
@@ -22,7 +23,8 @@ SAMPLED = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0}
         ("chat", "a_field_of_next_year", 1),
         ("chat", "top_p", 1.5),
         ("chat", "temperature", float("nan")),
-        ("chat", "frequency_penalty", -1),
+        ("chat", "frequency_penalty", 0.5),
+        ("completion", "suffix", "the end"),
         ("chat", "logit_bias", {"pear": 1}),
         ("chat", "generation_config", "[1"),
         ("completion", "logprobs", 0),
@@ -67,3 +69,22 @@ def test_a_greedy_row_of_a_batch_takes_the_first_of_tied_words():
     warper = _GreedyAtZero(transformers.TemperatureLogitsWarper(0.5))
     scores = warper(torch.tensor([[1.0, 4, 4]] * 2), torch.tensor([0.0, 2.0]).view(dtype=torch.int32))
     assert scores.tolist() == [[-torch.inf, 0, -torch.inf], [0.5, 2, 2]]
+
+
+def test_a_frequency_penalty_of_zero_leaves_the_repetition_penalty():
+    body = {"frequency_penalty": 0, "generation_config": '{"repetition_penalty": 1.3}'}
+    assert completed({"repetition_penalty": 1.0}, body) == GREEDY | {"repetition_penalty": 1.3}
+
+
+@pytest.mark.parametrize(
+    ("pieces", "sent"),
+    [
+        (["one E", "ND two", "three"], ["one ", "", ""]),
+        (["one EN", "V", " E"], ["one ", "ENV", " E"]),
+        (["a\n", "END"], ["a", ""]),
+    ],
+    ids=["across pieces", "false starts", "the earlier of two"],
+)
+def test_a_reply_ends_before_its_stop_string(pieces, sent):
+    stops = StopFilter(["END", "\nE"])
+    assert [stops.feed(piece, place == len(pieces)) for place, piece in enumerate(pieces, 1)] == sent

@@ -92,9 +92,9 @@ def test_serving(tmp_path, flags):
     honoured = [
         ({"temperature": 1.5, "seed": 5}, generated(5, do_sample=True, temperature=1.5, top_k=0)),
         ({"top_p": 0.95, "seed": 6}, generated(6, do_sample=True, top_p=0.95, top_k=0)),
-        ({"frequency_penalty": -0.9}, generated(repetition_penalty=0.1)),
+        ({"extra_body": {"generation_config": '{"repetition_penalty": 0.1}'}}, generated(repetition_penalty=0.1)),
         ({"logit_bias": {str(pear): 100}}, " pear" * 8),
-        ({"stop": stop}, generated(stop_strings=stop)),
+        ({"stop": stop}, expected.partition(stop)[0]),
     ]
     assert expected not in [text for _, text in honoured]
 
@@ -128,9 +128,13 @@ def test_serving(tmp_path, flags):
         named = {"model": str(tmp_path)}
         legacy = client.completions.create(**named, prompt="The", max_tokens=2, logit_bias={str(pear): 100})
         assert legacy.choices[0].text == " pear pear"
+        asked = {"prompt": "The", "max_tokens": 2, "logit_bias": {str(pear): 100}, "stop": "r p"}
+        assert client.completions.create(**named, **asked).choices[0].text == " pea"
+        chunks = client.completions.create(**named, **asked, stream=True)
+        assert "".join(chunk.choices[0].text for chunk in chunks) == " pea"
         assert client.responses.create(**named, input="The old bridge", max_output_tokens=8).output_text == expected
 
-        for name, value in {"temperature": "warm", "max_tokens": -3, "presence_penalty": 1, "n": 2}.items():
+        for name, value in {"temperature": "warm", "max_tokens": -3, "frequency_penalty": 1, "n": 2}.items():
             with pytest.raises(openai.BadRequestError, match=name):
                 streamed(**{name: value})
         with pytest.raises(openai.BadRequestError, match="top_logprobs"):
@@ -148,3 +152,25 @@ def test_serving(tmp_path, flags):
     assert "triton-lsh: attached to" in log and "using the full head" not in log and "KeyboardInterrupt" not in log
     assert "triton-lsh: in all, " in log
     assert sum(map(int, (tmp_path / "draws").read_text().split())) >= 9 * 8
+
+
+def test_a_checkpoints_penalty_applies_to_every_request_with_continuous_batching(tmp_path):
+    if _private.changed(_private.SERVING_CONTRACTS):
+        pytest.skip("this transformers has another server")
+    tokenizer = trained(DISTILGPT2)[1]
+    model, prompt = tiny(vocabulary=len(tokenizer)), tokenizer("The old bridge", return_tensors="pt")
+    plain, penalised = (
+        tokenizer.decode(model.generate(**prompt, max_new_tokens=8, repetition_penalty=penalty)[0, 3:])
+        for penalty in (1.0, 0.1)
+    )
+    model.generation_config.repetition_penalty = 0.1
+    model.save_pretrained(tmp_path)
+    tokenizer.save_pretrained(tmp_path)
+    with server(tmp_path, BATCHING) as (_, client):
+
+        def ask(**options):
+            given = {"model": str(tmp_path), "prompt": "The old bridge", "max_tokens": 8}
+            return client.completions.create(**given, **options).choices[0].text
+
+        assert ask() == ask(stop="zzzzzz") == ask(frequency_penalty=0) == penalised != plain
+        assert ask(extra_body={"generation_config": '{"repetition_penalty": 1.0}'}) == plain

@@ -29,7 +29,7 @@ def main(folder):
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=int(sys.argv[2]), world_size=2)
     config = transformers.distributed.DistributedConfig(tp_size=2)
     model = transformers.AutoModelForCausalLM.from_pretrained(folder, distributed_config=config)
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     assert handle.index.shape[0] == (835, 834)[dist.get_rank()]
     for options in HASHED + FULL:
         handle.stats = type(handle.stats)()

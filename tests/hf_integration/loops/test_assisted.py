@@ -43,7 +43,7 @@ def texts(model, **options):
 def test_a_draft_model(options, dtype):
     model, draft = pair(dtype)
     expected = texts(model, assistant_model=draft, **options)
-    verifier, drafter = attach(model, budget=100), attach(draft, budget=100)
+    verifier, drafter = attach(model, force=True), attach(draft, force=True)
     assert texts(model, assistant_model=draft, **options) == expected
     share = 0.3 if options.get("top_k") == 0 else 0.9
     assert hashed(drafter, share) and (options in UNTRUNCATED or hashed(verifier, share))
@@ -55,14 +55,14 @@ def test_a_draft_model(options, dtype):
 def test_drafts_without_a_second_model(way, options):
     model = tiny()
     expected = texts(model, **way, **options)
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     assert texts(model, **way, **options) == expected and hashed(handle, 0.9)
 
 
 def test_an_encoder_decoder_verifier():
     model, draft = tiny("marian"), tiny("marian")
     expected = texts(model, assistant_model=draft)
-    handles = attach(model, budget=100), attach(draft, budget=100)
+    handles = attach(model, force=True), attach(draft, force=True)
     assert texts(model, assistant_model=draft) == expected and all(hashed(handle, 0.9) for handle in handles)
 
 
@@ -79,7 +79,7 @@ def test_multi_token_prediction_layers(options, monkeypatch):
         parameter.data.normal_("norm" in name, 0.3)
     monkeypatch.setattr(layers.MtpModel, "from_pretrained", lambda *_, **__: predictor)
     expected = texts(model, use_mtp=True, **options)
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     with FullProducts() as products:
         assert texts(model, use_mtp=True, **options) == expected
     assert hashed(handle, 0.9) and products.count == 0
@@ -89,5 +89,5 @@ def test_returned_scores_are_the_full_heads():
     model, draft = pair()
     options = {**batch(model, 1), "assistant_model": draft, "return_dict_in_generate": True, "output_scores": True}
     expected = model.generate(**options, max_new_tokens=6)
-    attach(model, budget=100), attach(draft, budget=100)
+    attach(model, force=True), attach(draft, force=True)
     torch.testing.assert_close(model.generate(**options, max_new_tokens=6).scores, expected.scores, atol=1e-3, rtol=0)

@@ -62,14 +62,14 @@ def assert_as_stock(model, settings, requests=({},) * 6, **options):
     ids=str,
 )
 def test_requests_that_join_and_leave_get_stocks_tokens(settings, logprobs, dtype):
-    handle = attach(model := tiny(vocabulary=9000, dtype=dtype), budget=100)
+    handle = attach(model := tiny(vocabulary=9000, dtype=dtype), force=True)
     assert_as_stock(model, settings, return_logprobs=logprobs, max_requests_per_batch=4)
     assert handle.stats.steps == sum(range(4, 10)) and hashed(handle, 0.3 if logprobs else 0.85)
 
 
 @pytest.mark.slow
 def test_settings_for_each_request():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     requests = [{"temperature": 0.5 + row / 2, "top_k": 3 + 40 * row, "top_p": 1 - row / 10} for row in range(6)]
     assert_as_stock(model, SAMPLED, requests, per_request_processors=True, return_logprobs=True)
     assert hashed(handle, 0.9)
@@ -80,14 +80,14 @@ def test_settings_for_each_request():
 @pytest.mark.parametrize("ahead", [False, True])
 @pytest.mark.parametrize("settings", [{"do_sample": False}, SAMPLED], ids=["greedy", "sampled"])
 def test_on_cuda(settings, ahead, graphs):
-    handle = attach(model := tiny().cuda(), budget=100)
+    handle = attach(model := tiny().cuda(), force=True)
     assert_as_stock(model, settings, return_logprobs=True, use_cuda_graph=graphs, use_async_batching=ahead)
     assert hashed(handle, 0.5)
 
 
 @pytest.mark.slow
 def test_generate_batch():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
 
     def texts():
         torch.manual_seed(0)
@@ -102,7 +102,7 @@ def test_generate_batch():
 
 @pytest.mark.slow
 def test_a_compiled_step_is_one_graph():
-    handle, graphs = attach(model := tiny(), budget=100), []
+    handle, graphs = attach(model := tiny(), force=True), []
 
     def backend(graph, inputs):
         graphs.append(str(graph.graph))
@@ -115,7 +115,7 @@ def test_a_compiled_step_is_one_graph():
 
 @pytest.mark.slow
 def test_a_kept_manager_follows_new_weights_a_hook_and_detach():
-    handle, reference = attach(model := tiny(), budget=100), tiny()
+    handle, reference = attach(model := tiny(), force=True), tiny()
 
     def tokens(model):
         options = {"continuous_batching_config": engine(), "persistent_manager": True}
@@ -137,7 +137,7 @@ def test_a_kept_manager_follows_new_weights_a_hook_and_detach():
 
 @pytest.mark.slow
 def test_another_processor_gets_the_full_head_and_is_counted():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     with pytest.warns(UserWarning, match="TypicalLogitsWarper"):
         assert_as_stock(model, {"do_sample": True, "typical_p": 0.5})
     assert handle.stats.full_head_steps == handle.stats.steps > 0
@@ -150,7 +150,7 @@ def test_another_processor_gets_the_full_head_and_is_counted():
     ids=str,
 )
 def test_a_requests_odd_setting_means_what_it_means_to_stock(odd):
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     assert_as_stock(model, SAMPLED, [odd, *[{}] * 5], per_request_processors=True)
     assert handle.stats.full_head_steps < handle.stats.steps
 

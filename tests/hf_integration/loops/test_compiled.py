@@ -49,11 +49,11 @@ def test_it_gives_stocks_text_on_the_hashed_head(compile_, before_attach):
         return graph
 
     inputs = {**batch(model), "max_new_tokens": 5, "min_new_tokens": 5}
-    handle = None if before_attach else attach(model, budget=100)
+    handle = None if before_attach else attach(model, force=True)
     options = compile_(model, backend)
     if before_attach:
         model.generate(**inputs, **options)
-        handle = attach(model, budget=100)
+        handle = attach(model, force=True)
     model.generate(**inputs, **options)
     compiled = len(graphs)
     for mode in MODES:
@@ -68,14 +68,14 @@ def test_it_gives_stocks_text_on_the_hashed_head(compile_, before_attach):
 
 
 def test_beams_under_a_compiled_forward():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     model.forward = torch.compile(model.forward, backend="eager", dynamic=True)
     options = {**batch(model), "num_beams": 3, "max_new_tokens": 5}
     assert torch.equal(model.generate(**options), tiny().generate(**options)) and hashed(handle, 1)
 
 
 def test_the_stock_loop_returns_our_logits_and_lets_a_criterion_call_the_model():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     seen = []
 
     def criterion(input_ids, scores):
@@ -90,7 +90,7 @@ def test_the_stock_loop_returns_our_logits_and_lets_a_criterion_call_the_model()
 
 
 def test_generate_itself_may_be_compiled():
-    handle, expected = attach(model := tiny(), budget=100), tiny().generate(**batch(tiny()), max_new_tokens=3)
+    handle, expected = attach(model := tiny(), force=True), tiny().generate(**batch(tiny()), max_new_tokens=3)
     assert torch.equal(torch.compile(model.generate, backend="eager")(**batch(model), max_new_tokens=3), expected)
     assert hashed(handle, 1)
 
@@ -102,7 +102,7 @@ def test_a_graph_break_in_the_body_keeps_hashing_and_compiles_once(place):
         model.model.layers[0].register_forward_pre_hook(lambda *_: torch._dynamo.graph_break())
     else:
         model.model.layers[0].mlp.forward = torch.compiler.disable(model.model.layers[0].mlp.forward)
-    handle, options = attach(model, budget=100), automatic(model, lambda graph, _: graphs.append(graph) or graph)
+    handle, options = attach(model, force=True), automatic(model, lambda graph, _: graphs.append(graph) or graph)
     options["compile_config"].fullgraph = False
     inputs = {**batch(model), "max_new_tokens": 6}
     assert torch.equal(model.generate(**inputs, **options), tiny().generate(**inputs))
@@ -121,7 +121,7 @@ def test_a_body_with_code_of_the_users_compiles_once(stranger):
         embeddings.forward = functools.partial(lambda module, ids: module.weight[ids], embeddings)
     else:
         embeddings.forward = torch.compiler.disable(embeddings.forward)
-    handle, options = attach(model, budget=100), automatic(model, lambda graph, _: graphs.append(graph) or graph)
+    handle, options = attach(model, force=True), automatic(model, lambda graph, _: graphs.append(graph) or graph)
     options["compile_config"].fullgraph = stranger != "a graph break"
     inputs = {**batch(model), "max_new_tokens": 6}
     counts = []
@@ -134,7 +134,7 @@ def test_a_body_with_code_of_the_users_compiles_once(stranger):
 def test_a_lens_in_a_compiled_body_gets_real_logits():
     def text(attached):
         model = tiny()
-        handle = attached and attach(model, budget=100)
+        handle = attached and attach(model, force=True)
         model.model.layers[0].mlp.register_forward_hook(lambda _, args, out: out + model.lm_head(out)[..., :32])
         tokens = model.generate(**batch(model), max_new_tokens=4, **automatic(model, "eager"))
         assert not attached or hashed(handle, 1)

@@ -67,7 +67,7 @@ SAMPLING = [
 def attached_tiny(family, method, vocabulary, budget):
     model = tiny(family, vocabulary)
     return model, attach(
-        model, method=method, budget=budget, progress=False, **({"bands": 8} if method == "wta" else {})
+        model, method=method, budget=budget, force=True, progress=False, **({"bands": 8} if method == "wta" else {})
     )
 
 

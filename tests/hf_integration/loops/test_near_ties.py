@@ -30,7 +30,7 @@ def differing(model, **options):
 )
 def test_beams_equal_stocks_even_with_a_rough_normaliser(options, monkeypatch):
     monkeypatch.setattr(_step, "_ACCURACY", 1.0)
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     assert differing(model, num_beams=4, **options) == 0
     assert handle.stats.widened_steps > 0 and hashed(handle, 0.5)
 
@@ -38,13 +38,13 @@ def test_beams_equal_stocks_even_with_a_rough_normaliser(options, monkeypatch):
 def test_without_settling_those_beams_would_differ(monkeypatch):
     monkeypatch.setattr(_step, "_ACCURACY", 1.0)
     monkeypatch.setattr(_near_ties, "_DEVIATIONS", 0.0)
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     # With all beams returned, about a third of the rows differ. With the best alone, it may be none.
     assert differing(model, num_beams=4, num_return_sequences=4) > 0
 
 
 def test_beams_whose_scores_are_all_equal_go_as_in_stock():
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     model.model.norm.weight.data.zero_()
     assert torch.equal(*both(model, **batch(model), num_beams=3, max_new_tokens=5))
 
@@ -57,7 +57,7 @@ def test_beams_whose_scores_are_all_equal_go_as_in_stock():
     ids=lambda options: "+".join(options),
 )
 def test_a_draw_at_the_edge_of_a_truncation_is_stocks(dtype, options):
-    handle = attach(model := tiny(vocabulary=8000, dtype=dtype), budget=100)
+    handle = attach(model := tiny(vocabulary=8000, dtype=dtype), force=True)
     assert differing(model, **{"do_sample": True, "top_k": 0, "temperature": 1.5, **options}) == 0
     assert hashed(handle, 0.85) or options.keys() & {"typical_p", "eta_cutoff"}
 
@@ -90,13 +90,13 @@ def test_words_that_copy_other_words_tie_as_in_stock(dtype, options):
     model = tiny(dtype=dtype)
     for table in (model.lm_head.weight, model.get_input_embeddings().weight):
         table.data[1400:1600] = table.data[100:300]
-    attach(model, budget=100)
+    attach(model, force=True)
     assert torch.equal(*both(model, **batch(model, 12), max_new_tokens=8, num_beams=4, **options))
 
 
 @pytest.mark.slow
 def test_bf16_beams_that_tie_in_the_final_order():
-    handle = attach(model := tiny(vocabulary=8000, dtype=torch.bfloat16), budget=100)
+    handle = attach(model := tiny(vocabulary=8000, dtype=torch.bfloat16), force=True)
     assert differing(model, num_beams=3, num_return_sequences=3) == 0 and hashed(handle, 0.6)
 
 
@@ -104,7 +104,7 @@ def test_bf16_beams_that_tie_in_the_final_order():
 def test_bf16_beams_that_tie_just_before_a_forced_ending():
     model = tiny(dtype=torch.bfloat16)
     model.lm_head.weight.data[1400:1600] = model.lm_head.weight.data[100:300]
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     options = {"num_beams": 4, "num_return_sequences": 4, "max_new_tokens": 2, "forced_eos_token_id": 2}
     assert torch.equal(*both(model, **batch(model, 48, vocabulary=1668), **options))
     assert handle.stats.full_head_steps < handle.stats.steps
@@ -115,14 +115,14 @@ def test_bf16_beams_that_tie_just_before_a_forced_ending():
     "options", [{"temperature": 2.0}, {"temperature": 20.0}, {"top_k": 9, "temperature": 5.0}], ids=str
 )
 def test_hot_beam_sampling(options):
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     assert differing(model, **{"do_sample": True, "top_k": 0, "num_beams": 4, **options}) == 0
 
 
 def test_beams_beside_one_huge_word():
     model = tiny()
     model.lm_head.weight.data[77] *= 1e4
-    attach(model, budget=100)
+    attach(model, force=True)
     assert differing(model, num_beams=4, num_return_sequences=4) == 0
 
 
@@ -131,7 +131,7 @@ def test_beams_beside_one_huge_word():
 @pytest.mark.parametrize("sampling", [{}, {"do_sample": True}, {"do_sample": True, "top_k": 0}], ids=str)
 @pytest.mark.parametrize("word", [2, 9])
 def test_two_beams_both_returned_where_one_word_is_allowed(family, sampling, word):
-    attach(model := tiny(family), budget=100)
+    attach(model := tiny(family), force=True)
     options = {"num_beams": 2, "num_return_sequences": 2, "prefix_allowed_tokens_fn": lambda *_: [word]}
     for tokens in (1, 2, 5):
         assert torch.equal(*both(model, **batch(model), max_new_tokens=tokens, **options, **sampling))
@@ -142,7 +142,7 @@ def test_two_beams_both_returned_where_one_word_is_allowed(family, sampling, wor
 def test_without_the_redo_a_draw_among_equal_scores_would_differ(monkeypatch, in_stock_loop):
     model = tiny(dtype=torch.bfloat16)
     model.lm_head.weight.data[:] = model.lm_head.weight.data[torch.arange(1668) % 139]
-    handle, options = attach(model, budget=100), {"do_sample": True, "top_k": 0, "top_p": 0.5}
+    handle, options = attach(model, force=True), {"do_sample": True, "top_k": 0, "top_p": 0.5}
     options["stopping_criteria"] = [lambda ids, _: ids[:, -1] < 0] * in_stock_loop
     assert differing(model, **options) == 0 and handle.stats.reasons[_reasons.CLOSE.cause] > 0
     # A sort that keeps the other end of a tie, as torch's may.

@@ -36,7 +36,7 @@ def runner_up(input_ids, scores):
 
 @pytest.mark.parametrize("mode", MODES, ids=str)
 def test_a_wrapper_that_only_watches_stays_hashed(monkeypatch, mode):
-    handle, calls = attach(model := tiny(), budget=100), []
+    handle, calls = attach(model := tiny(), force=True), []
     wrap_loops(monkeypatch, lambda processors: calls.append(1) or processors)
     assert is_stocks(model, **mode, repetition_penalty=1.2) and hashed(handle, 0.9) and len(calls) == 2
 
@@ -48,7 +48,7 @@ def test_a_wrapper_that_only_watches_stays_hashed(monkeypatch, mode):
     ids=["appends", "replaces"],
 )
 def test_a_wrapper_that_changes_the_processors_gets_the_full_head(monkeypatch, mode, change):
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     wrap_loops(monkeypatch, change)
     with pytest.warns(UserWarning, match="runner_up needs every"):
         assert is_stocks(model, **mode)
@@ -58,14 +58,14 @@ def test_a_wrapper_that_changes_the_processors_gets_the_full_head(monkeypatch, m
 def test_a_loop_that_was_written_anew_before_attach_gets_real_logits_and_is_counted(monkeypatch):
     earlier = attach(tiny(), method="full")
     monkeypatch.setattr(MIXIN, "_sample", lambda model, ids, **_: torch.cat([ids, model(ids).logits.argmin(-1)], 1))
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     with pytest.warns(UserWarning, match="replaced or wrapped before attach"):
         assert is_stocks(model)
     assert handle.stats.full_head_steps == handle.stats.steps == 18 and not earlier.stats.steps
 
 
 def test_a_wrapper_between_two_attaches_is_counted_once(monkeypatch):
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     wrap_loops(monkeypatch, lambda processors: processors)
     with attach(tiny(), method="full"):
         assert is_stocks(model) and hashed(handle, 1) and handle.stats.steps == 21
@@ -73,7 +73,7 @@ def test_a_wrapper_between_two_attaches_is_counted_once(monkeypatch):
 
 @pytest.mark.parametrize("mode", MODES[1::2], ids=str)
 def test_a_patched_multinomial_is_called(monkeypatch, mode):
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     monkeypatch.setattr(torch, "multinomial", lambda probs, num_samples: probs.topk(num_samples + 1).indices[:, 1:])
     assert is_stocks(model, **{**mode, "top_p": 1.0}) and hashed(handle, 0.9)
 
@@ -84,7 +84,7 @@ def test_a_criterion_that_edits_the_text(mode):
         input_ids[:, -1].masked_fill_(input_ids[:, -1] % 3 == 0, 77)
         return input_ids[:, -1] % 11 == 1
 
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     assert is_stocks(model, **mode, stopping_criteria=[censor]) and hashed(handle, 0.9)
 
 
@@ -100,7 +100,7 @@ PLACES = {
 @pytest.mark.parametrize("mode", MODES[:3], ids=str)
 @pytest.mark.parametrize("place", PLACES)
 def test_foreign_code_may_call_the_head_or_the_whole_model(place, mode):
-    handle, seen, inside = attach(model := tiny(), budget=100), [], []
+    handle, seen, inside = attach(model := tiny(), force=True), [], []
 
     def lens(*_):
         if not inside:
@@ -123,7 +123,7 @@ def test_overridden_preparation_sees_every_row_and_a_plain_cache(beams):
             return super().prepare_inputs_for_generation(input_ids, **kwargs)
 
     (model := tiny()).__class__ = Own
-    handle, ends = attach(model, budget=100), int(stock(model, **batch(model, 3), max_new_tokens=2)[0, -1])
+    handle, ends = attach(model, force=True), int(stock(model, **batch(model, 3), max_new_tokens=2)[0, -1])
     seen.clear()
     assert is_stocks(model, num_beams=beams, eos_token_id=ends) and hashed(handle, 1)
     assert seen[: len(seen) // 2] == seen[len(seen) // 2 :]
@@ -136,7 +136,7 @@ def test_code_that_is_handed_the_outputs_gets_real_logits(monkeypatch):
         seen.append(outputs.logits.sum())
         return update(model, outputs, *args, **kwargs)
 
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     monkeypatch.setattr(MIXIN, "_update_model_kwargs_for_generation", reading)
     with pytest.warns(UserWarning, match="reading is handed the model's outputs"):
         assert is_stocks(model) and seen[:7] == seen[7:]
@@ -147,7 +147,7 @@ def test_code_that_is_handed_the_outputs_gets_real_logits(monkeypatch):
 def test_a_change_in_the_middle_of_a_call(beams, change):
     def text(attached):
         model = tiny("marian")
-        handle = attached and attach(model, budget=100)
+        handle = attached and attach(model, force=True)
 
         layer, pushes = model.model.decoder.layers[0].fc2, torch.arange(2.0 * beams * 32).sin().view(-1, 1, 32) * 9
         changes = {
@@ -177,7 +177,7 @@ def test_a_change_in_the_middle_of_a_call(beams, change):
 @pytest.mark.parametrize("beams", [1, 3])
 @pytest.mark.parametrize("returned", [False, True])
 def test_warpers_that_a_criterion_sets_at_each_step(beams, returned):
-    handle, results = attach(model := tiny(), budget=100), []
+    handle, results = attach(model := tiny(), force=True), []
     for generate in (model.generate, functools.partial(stock, model)):
         warpers = [transformers.TemperatureLogitsWarper(0.1), transformers.TopKLogitsWarper(6)]
 
@@ -196,7 +196,7 @@ def test_warpers_that_a_criterion_sets_at_each_step(beams, returned):
 
 @pytest.mark.parametrize("beams", [1, 3])
 def test_a_patched_helper_of_the_models_file_sees_every_row(beams, monkeypatch):
-    handle, rows = attach(model := tiny(), budget=100), []
+    handle, rows = attach(model := tiny(), force=True), []
     file = transformers.models.llama.modeling_llama
     rotate = file.apply_rotary_pos_emb
     monkeypatch.setattr(
@@ -226,13 +226,13 @@ class RunnerUpBelow(TorchDispatchMode):
 
 @pytest.mark.parametrize("mode", [RunnerUp, RunnerUpBelow])
 def test_a_mode_that_changes_the_draw_is_honoured(mode):
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     with mode(), pytest.warns(UserWarning, match=f"full head.*{mode.__name__}"):
         assert is_stocks(model, do_sample=True)
 
 
 def test_with_gradients_left_on_returned_logits_have_stocks():
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     options = {**batch(model), "max_new_tokens": 3, "return_dict_in_generate": True, "output_logits": True}
     with pytest.warns(UserWarning, match="gradients are on"):
         outputs = [inspect.unwrap(MIXIN.generate)(each, **options) for each in (model, tiny())]
@@ -254,13 +254,13 @@ def sign_linear(linear=torch.nn.functional.linear):
 
 @pytest.mark.parametrize("patch", [CoarseProducts, negating_output, sign_linear])
 def test_a_patch_of_what_makes_the_logits_is_named_and_gets_the_full_head(patch):
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     with patch(), pytest.warns(UserWarning, match=f"full head.*{patch.__name__}|full head.*lambda"):
         assert is_stocks(model)
 
 
 def test_a_patched_tensor_softmax_is_called(monkeypatch):
-    handle, softmax = attach(model := tiny(), budget=100), torch.Tensor.softmax
+    handle, softmax = attach(model := tiny(), force=True), torch.Tensor.softmax
     monkeypatch.setattr(torch.Tensor, "softmax", lambda scores, *args, **kwargs: softmax(scores / 3, *args, **kwargs))
     assert is_stocks(model, do_sample=True, top_k=20) and hashed(handle)
 
@@ -269,7 +269,7 @@ def test_returned_logits_and_the_length_limit_follow_what_a_streamer_changes():
     def logits(attached):
         model, limit = tiny(), transformers.MaxLengthCriteria(30)
         if attached:
-            attach(model, budget=100)
+            attach(model, force=True)
 
         class Meddling(transformers.generation.BaseStreamer):
             def put(self, value):
@@ -299,7 +299,7 @@ def test_a_loop_that_looks_for_the_end_a_step_late_uses_the_random_state_alike(m
 
     monkeypatch.setattr(utils.DeferredStopCheck, "is_supported", staticmethod(lambda *_, **__: True))
     monkeypatch.setattr(torch, "Event", Event)
-    handle, results = attach(model := tiny(), budget=100), []
+    handle, results = attach(model := tiny(), force=True), []
     options = {**batch(model), "do_sample": True, "max_new_tokens": 30, "eos_token_id": list(range(4, 700))}
     for generate in (model.generate, functools.partial(stock, model)):
         torch.manual_seed(0)

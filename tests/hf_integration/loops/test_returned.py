@@ -21,7 +21,7 @@ def assert_stocks(model, **options):
 @pytest.mark.parametrize("family", ["llama", "gemma2", "marian"])
 @pytest.mark.parametrize("mode", MODES, ids=str)
 def test_few_rows_are_hashed_and_scored_after_the_loop(family, mode):
-    handle = attach(model := tiny(family), budget=100)
+    handle = attach(model := tiny(family), force=True)
     assert_stocks(model, **batch(model), max_new_tokens=6, min_new_tokens=6, repetition_penalty=1.3, **mode)
     assert hashed(handle, 0.9)
 
@@ -29,14 +29,14 @@ def test_few_rows_are_hashed_and_scored_after_the_loop(family, mode):
 @pytest.mark.parametrize("mode", MODES, ids=str)
 @pytest.mark.parametrize(("rows", "tokens"), [(30, 4), (2, 1)])
 def test_many_rows_or_one_token_use_the_dense_product_at_once(mode, rows, tokens):
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     assert_stocks(model, **batch(model, rows), max_new_tokens=tokens, min_new_tokens=tokens, **mode)
     assert handle.stats.full_head_steps == handle.stats.steps > 0
 
 
 @pytest.mark.parametrize("beams", [1, 2])
 def test_a_criterion_reads_the_scores_so_far(beams):
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     seen = []
 
     def criterion(input_ids, scores):
@@ -48,7 +48,7 @@ def test_a_criterion_reads_the_scores_so_far(beams):
 
 
 def test_a_mask_that_writes_in_place_shows_in_the_logits_as_in_stock():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     mask = MaskOnly(lambda ids, scores: scores.index_fill_(1, torch.arange(5, 900), -torch.inf))
     assert_stocks(model, **batch(model), max_new_tokens=4, logits_processor=[mask])
     assert hashed(handle, 1)

@@ -18,7 +18,7 @@ def test_a_custom_generate_is_left_alone():
     def own_loop(model, input_ids, **kwargs):
         return model(input_ids).logits.argmin(-1)
 
-    handle = attach(model := tiny(), budget=200)
+    handle = attach(model := tiny(), force=True)
     assert torch.equal(*both(model, **batch(model, 1), custom_generate=own_loop)) and not handle.stats.steps
 
 
@@ -33,7 +33,7 @@ def test_a_custom_generate_is_left_alone():
     ids=lambda options: "+".join(options),
 )
 def test_on_the_full_head(options):
-    handle = attach(model := tiny(), budget=200)
+    handle = attach(model := tiny(), force=True)
     with pytest.warns(UserWarning, match="full head, because"):
         assert torch.equal(*both(model, **batch(model, 1), max_new_tokens=6, **options))
     assert handle.stats.full_head_steps == handle.stats.steps == sum(handle.stats.reasons.values()) > 0
@@ -52,7 +52,7 @@ def test_on_the_full_head(options):
 )
 @pytest.mark.parametrize("options", [{"cache_implementation": "static"}, {"use_cache": False}], ids=str)
 def test_our_loop_serves_other_caches(family, mode, options):
-    handle = attach(model := tiny(family), budget=400)
+    handle = attach(model := tiny(family), force=True)
     torch.manual_seed(0)
     expected = stock(model, **batch(model), max_new_tokens=6, **mode, **options)
     torch.manual_seed(0)
@@ -63,7 +63,7 @@ def test_our_loop_serves_other_caches(family, mode, options):
 @pytest.mark.parametrize("family", ["gemma2", "mbart"])
 @pytest.mark.parametrize("beams", [1, 3])
 def test_hidden_states_and_attentions_are_stocks(family, beams):
-    handle = attach(model := tiny(family), budget=200)
+    handle = attach(model := tiny(family), force=True)
     flags = {"return_dict_in_generate": True, "output_hidden_states": True, "output_attentions": True}
     ours, expected = both(model, **batch(model), max_new_tokens=3, num_beams=beams, **flags)
     assert ours.keys() == expected.keys() and hashed(handle, 1)
@@ -71,14 +71,14 @@ def test_hidden_states_and_attentions_are_stocks(family, beams):
 
 
 def test_a_users_cache():
-    handle = attach(model := tiny(), budget=200)
+    handle = attach(model := tiny(), force=True)
     first = model.generate(**batch(model, 1), max_new_tokens=3, return_dict_in_generate=True)
     continued = model.generate(first.sequences, **{CACHE: first[CACHE]}, max_new_tokens=3)
     assert torch.equal(continued, stock(model, **batch(model, 1), max_new_tokens=6)) and hashed(handle, 1)
 
 
 def test_positional_arguments_and_a_generation_config():
-    attach(model := tiny(), budget=200)
+    attach(model := tiny(), force=True)
     ids, config = batch(model, 1)["input_ids"], transformers.GenerationConfig(num_beams=2, max_new_tokens=4)
     assert torch.equal(model.generate(ids, config), stock(model, inputs=ids, generation_config=config))
 
@@ -111,7 +111,7 @@ def test_a_pipeline_uses_the_hashed_head(attached):
 
 def test_an_attached_draft_model_leaves_greedy_output_as_it_was(method):
     model, draft = tiny("llama"), tiny("qwen2")
-    handle = attach(draft, method=method, budget=100)
+    handle = attach(draft, method=method, budget=100, force=True)
     inputs = {**batch(model, 1), "max_new_tokens": 10}
     assert torch.equal(model.generate(**inputs, assistant_model=draft), model.generate(**inputs))
     assert handle.stats.full_head_steps < handle.stats.steps
@@ -131,7 +131,9 @@ def test_a_small_vocabulary_uses_the_full_head():
     ids=str,
 )
 def test_generate_through_the_triton_kernels_matches_the_cpu_path(use_backend, method, options):
-    handle = attach(model := tiny("t5"), method=method, budget=300, **({"bands": 24} if method == "wta" else {}))
+    handle = attach(
+        model := tiny("t5"), method=method, budget=300, force=True, **({"bands": 24} if method == "wta" else {})
+    )
     torch.manual_seed(0)
     expected = model.generate(**batch(model), max_new_tokens=3, **options)
     use_backend("triton")

@@ -60,7 +60,7 @@ def text_of(model, handle, **options):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("name", TORCHAO)
 def test_torchao(name, dtype):
-    handle = attach(model := quantised(TORCHAO[name], dtype), budget=200)
+    handle = attach(model := quantised(TORCHAO[name], dtype), force=True)
     for mode in MODES:
         text_of(model, handle, **mode)
     hidden = torch.randn(4, 32, dtype=dtype)
@@ -69,7 +69,7 @@ def test_torchao(name, dtype):
 
 
 def test_int8_digits_are_shared_and_a_new_scale_is_followed():
-    handle = attach(model := quantised(TORCHAO["int8"]), budget=200)
+    handle = attach(model := quantised(TORCHAO["int8"]), force=True)
     assert read(model.lm_head).digits is model.lm_head.weight.qdata
     before = text_of(model, handle)
     model.lm_head.weight.scale.data[::2] /= 10
@@ -81,13 +81,13 @@ def test_int8_digits_are_shared_and_a_new_scale_is_followed():
 def test_torchs_dynamic_int8(family, scheme):
     schemes = {"lm_head": getattr(torch.ao.quantization, scheme)}
     model = torch.ao.quantization.quantize_dynamic(tiny(family), schemes)
-    handle = attach(model, budget=200)
+    handle = attach(model, force=True)
     for mode in MODES:
         text_of(model, handle, **mode)
 
 
 def test_a_head_may_be_quantised_after_attach():
-    handle = attach(model := tiny(vocabulary=1680), budget=200)
+    handle = attach(model := tiny(vocabulary=1680), force=True)
     ao.quantize_(model, TORCHAO["int4"], lambda _, name: name == "lm_head")
     text_of(model, handle)
 
@@ -96,7 +96,7 @@ def test_a_head_may_be_quantised_after_attach():
 @pytest.mark.parametrize("kind", PEFT)
 def test_adapters_are_followed_as_they_are_switched(kind, dtype):
     model = adapted(kind, adapted(kind, tiny(dtype=dtype)), "other")
-    handle = attach(model, budget=200)
+    handle = attach(model, force=True)
     first, *_ = [text_of(model, handle, **mode) for mode in MODES]
     model.set_adapter("other")
     second = text_of(model, handle)
@@ -116,14 +116,14 @@ def test_two_adapters_at_once_over_a_quantised_head():
         model.lm_head, "one", config := peft.LoraConfig(init_lora_weights=False), r=4, lora_alpha=8
     )
     model.lm_head.update_layer("two", 3, 3, config)
-    handle = attach(model.eval(), budget=200)
+    handle = attach(model.eval(), force=True)
     before = text_of(model, handle)
     model.lm_head.set_adapter(["one", "two"])
     assert text_of(model, handle) != before
 
 
 def test_an_adapter_that_is_trained_between_calls_under_autocast():
-    handle = attach(model := adapted("lora"), budget=200)
+    handle = attach(model := adapted("lora"), force=True)
     before = text_of(model, handle)
     model.get_output_embeddings().lora_B["default"].weight.data.mul_(-3)
     assert text_of(model, handle) != before
@@ -134,7 +134,7 @@ def test_an_adapter_that_is_trained_between_calls_under_autocast():
 
 
 def test_an_adapter_that_is_switched_off_in_the_middle_of_a_call():
-    handle = attach(model := adapted("lora"), budget=200)
+    handle = attach(model := adapted("lora"), force=True)
     head = model.get_output_embeddings()
 
     def switch(tokens, scores):
@@ -147,7 +147,7 @@ def test_an_adapter_that_is_switched_off_in_the_middle_of_a_call():
 
 @pytest.mark.parametrize("change", ["hook", "dropout", "an adapter for each row"])
 def test_what_we_cannot_follow_gets_the_full_head(change):
-    handle, options = attach(model := adapted("lora", lora_dropout=0.5), budget=200), {}
+    handle, options = attach(model := adapted("lora", lora_dropout=0.5), force=True), {}
     if change == "hook":
         model.get_output_embeddings().lora_B["default"].register_forward_hook(lambda _, args, output: output * 9)
     elif change == "dropout":
@@ -159,7 +159,7 @@ def test_what_we_cannot_follow_gets_the_full_head(change):
 
 
 def test_a_copy_hashes_too():
-    attach(model := quantised(TORCHAO["dynamic int8"]), budget=200)
+    attach(model := quantised(TORCHAO["dynamic int8"]), force=True)
     twin = copy.deepcopy(model)
     assert torch.equal(twin.generate(**batch(model), max_new_tokens=4), stock(model, **batch(model), max_new_tokens=4))
 
@@ -196,13 +196,13 @@ def asymmetric_states():
 
 
 def test_an_adapter_in_bf16_rounds_as_peft_does():
-    handle = attach(model := lora_in_bf16(), budget=200)
+    handle = attach(model := lora_in_bf16(), force=True)
     assert torch.equal(*both(model, **batch(model, 32), max_new_tokens=8)) and hashed(handle)
 
 
 @pytest.mark.parametrize("make", [lora_on_rounded_states, asymmetric_states])
 def test_a_head_that_we_would_imitate_wrongly_gets_its_own_logits(make):
-    handle = attach(model := make(), budget=200)
+    handle = attach(model := make(), force=True)
     with pytest.warns(UserWarning, match="we do not reproduce"):
         for mode in MODES:
             assert torch.equal(*both(model, **batch(model, 16), max_new_tokens=8, **mode))
@@ -211,7 +211,7 @@ def test_a_head_that_we_would_imitate_wrongly_gets_its_own_logits(make):
 
 def test_a_scaling_that_is_a_tensor_is_followed():
     prepare_model_for_compiled_hotswap(model := adapted("lora"))
-    handle = attach(model, budget=200)
+    handle = attach(model, force=True)
     before = text_of(model, handle)
     model.get_output_embeddings().scaling["default"].fill_(9.0)
     assert text_of(model, handle) != before
@@ -220,7 +220,7 @@ def test_a_scaling_that_is_a_tensor_is_followed():
 def test_a_half_precision_bias_after_a_prompt_is_rounded_as_torch_rounds_it():
     model = tiny("phi", dtype=torch.bfloat16)
     model.lm_head.bias.data.normal_()
-    handle = attach(model, budget=200)
+    handle = attach(model, force=True)
     options = {"max_new_tokens": 3, "output_logits": True, "return_dict_in_generate": True}
     ours, expected = both(model, **batch(model, 16), **options)
     assert torch.equal(ours.logits[0], expected.logits[0]) and torch.equal(ours.sequences, expected.sequences)

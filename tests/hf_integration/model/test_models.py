@@ -18,7 +18,7 @@ from ..models import DATA, FAMILIES, WHISPER, batch, both, hashed, needs_data, t
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_gives_stocks_output(family, dtype):
-    handle = attach(model := tiny(family, dtype=dtype), budget=600)
+    handle = attach(model := tiny(family, dtype=dtype), force=True)
     options = {**batch(model), "max_new_tokens": 8, "return_dict_in_generate": True, "output_logits": True}
     ours, expected = both(model, **options)
     assert torch.equal(ours.sequences, expected.sequences)
@@ -39,7 +39,7 @@ def test_each_family_gives_stocks_output(family, dtype):
 def test_half_precision_ties_go_to_the_lowest_id():
     model = tiny(dtype=torch.bfloat16)
     model.lm_head.weight.data[834:] = model.lm_head.weight.data[:834]
-    handle = attach(model, budget=200)
+    handle = attach(model, force=True)
     ours, expected = both(model, **batch(model), max_new_tokens=8)
     assert torch.equal(ours, expected) and ours.max() < 834 and handle.stats.full_head_steps == 0
 
@@ -79,7 +79,7 @@ def test_a_lora_body_works():
         tiny(), peft.LoraConfig(task_type="CAUSAL_LM", target_modules=["q_proj"], init_lora_weights=False)
     ).eval()
     expected = model.generate(**batch(model), num_beams=2, max_new_tokens=6)
-    handle = attach(model, budget=400)
+    handle = attach(model, force=True)
     assert torch.equal(model.generate(**batch(model), num_beams=2, max_new_tokens=6), expected)
     assert handle.stats.steps > handle.stats.full_head_steps
 
@@ -92,7 +92,7 @@ def test_an_offloaded_head_is_refused():
 def test_a_quantised_body_with_a_float_head_works():
     model = torch.ao.quantization.quantize_dynamic(tiny(), {"model.layers.0.mlp", "model.layers.1.mlp"})
     assert "quantized" in type(model.model.layers[0].mlp.up_proj).__module__
-    handle = attach(model, budget=400)
+    handle = attach(model, force=True)
     assert torch.equal(*both(model, **batch(model, 1), max_new_tokens=8))
     assert handle.stats.full_head_steps == 0
 
@@ -101,7 +101,7 @@ def test_a_recurrent_model_works():
     model = transformers.MambaForCausalLM(
         transformers.MambaConfig(vocab_size=500, hidden_size=16, num_hidden_layers=1, initializer_range=1.0)
     ).eval()
-    handle = attach(model, budget=200)
+    handle = attach(model, force=True)
     assert torch.equal(*both(model, **batch(model, 1), max_new_tokens=5))
     assert handle.stats.steps > handle.stats.full_head_steps
 
@@ -111,7 +111,7 @@ def test_a_summariser_with_settings_of_its_own():
     settings = {"num_beams": 4, "length_penalty": 2.0, "no_repeat_ngram_size": 3, "early_stopping": True}
     model = tiny("mbart")
     model.generation_config.update(**settings, forced_bos_token_id=0, forced_eos_token_id=2, min_length=8)
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     assert torch.equal(*both(model, **batch(model, 1), max_length=20)) and handle.stats.full_head_steps <= 2
 
 
@@ -168,7 +168,7 @@ def test_whisper_with_a_stray_position_limit():
 
 @pytest.mark.parametrize("change", ["wrapped", "pruned", "gathered inside forward"])
 def test_a_head_that_changes_into_another_kind_goes_back_to_stock(change):
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     head = model.lm_head
     if change == "wrapped":
         model.lm_head = torch.nn.Sequential(head, torch.nn.Tanh())
@@ -183,14 +183,14 @@ def test_a_head_that_changes_into_another_kind_goes_back_to_stock(change):
 
 def test_an_edit_in_inference_mode_is_seen():
     with torch.inference_mode():
-        handle = attach(model := tiny(), budget=100)
+        handle = attach(model := tiny(), force=True)
         word = int(model.generate(**batch(model), max_new_tokens=1)[0, -1])
         model.lm_head.weight[word, torch.arange(32) != word % 32] *= -1
         assert torch.equal(*both(model, **batch(model), max_new_tokens=4)) and hashed(handle, 1)
 
 
 def test_fp16_logits_that_overflow():
-    attach(model := tiny(dtype=torch.float16), budget=100, certified=True)
+    attach(model := tiny(dtype=torch.float16), force=True, certified=True)
     model.model.norm.weight.data.mul_(7000)
     assert model(**batch(model)).logits.isposinf().any()
     assert torch.equal(*both(model, **batch(model), max_new_tokens=6))

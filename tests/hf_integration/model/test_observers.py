@@ -74,7 +74,7 @@ ON_THE_LOGITS = {
 
 
 def attached_tiny(dtype=torch.float32):
-    return (model := tiny(dtype=dtype)), attach(model, budget=100, progress=False)
+    return (model := tiny(dtype=dtype)), attach(model, force=True, progress=False)
 
 
 def gives_stocks_text(model):
@@ -88,7 +88,7 @@ def gives_stocks_text(model):
 @pytest.mark.parametrize("before_attach", [False, True])
 def test_an_observer_in_the_body_costs_the_shortcuts_and_not_the_hashed_head(observer, before_attach):
     model = tiny()
-    steps = [lambda: attach(model, budget=100), lambda: IN_THE_BODY[observer](model)]
+    steps = [lambda: attach(model, force=True), lambda: IN_THE_BODY[observer](model)]
     for step in steps[:: -1 if before_attach else 1]:
         step()
     with pytest.warns(UserWarning, match="no shortcuts") as caught:
@@ -107,7 +107,7 @@ def test_an_observer_of_the_logits_gets_the_real_ones(observer):
 
 def test_a_hook_that_was_there_at_attach_is_not_taken_for_part_of_the_head():
     hook = ON_THE_LOGITS["model hook"](model := tiny(dtype=torch.bfloat16))
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     assert gives_stocks_text(model) and handle.stats.full_head_steps == handle.stats.steps
     hook.remove()
     handle.stats = type(handle.stats)()
@@ -118,7 +118,7 @@ def test_a_hook_written_for_one_batch_size_does_not_stop_attach():
     mlp(model := tiny()).register_forward_hook(
         lambda _, args, out: out.view(2, -1, 32) + torch.ones(2, out.shape[1], 1)
     )
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     assert torch.equal(*both(model, **batch(model), max_new_tokens=4)) and hashed(handle, 1)
 
 
@@ -156,7 +156,7 @@ def test_rope_that_follows_the_longest_row():
 
     options = {**batch(tiny(), 4), "max_new_tokens": 12}
     options["eos_token_id"] = int(load().generate(**options)[0, 7])
-    handle = attach(model := load(), budget=100)
+    handle = attach(model := load(), force=True)
     assert torch.equal(model.generate(**options), load().generate(**options)) and hashed(handle, 1)
 
 
@@ -169,7 +169,7 @@ def test_an_adapter_for_each_row():
     model = with_adapter(tiny())
     options = {**batch(model), "num_beams": 3, "max_new_tokens": 6, "adapter_names": ["default", "__base__"]}
     expected = model.generate(**options)
-    with attach(model, budget=100) as handle:
+    with attach(model, force=True) as handle:
         assert torch.equal(model.generate(**options), expected) and hashed(handle, 1)
 
 
@@ -187,7 +187,7 @@ def test_a_subclass_with_its_own_loop_or_forward_keeps_it():
 
     model = tiny()
     model.__class__ = OwnLoop
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     assert gives_stocks_text(model) and hashed(handle, 1)
     model.__class__ = OwnForward
     with pytest.warns(UserWarning, match="forward of its own, .*OwnForward.forward"):
@@ -196,7 +196,7 @@ def test_a_subclass_with_its_own_loop_or_forward_keeps_it():
 
 @functools.cache
 def furnished(family, observer, dtype, adapter, compiled):
-    handle = attach(model := tiny(family, dtype=dtype), budget=100, progress=False)
+    handle = attach(model := tiny(family, dtype=dtype), force=True, progress=False)
     if adapter:
         with_adapter(model)
     if compiled:

@@ -71,14 +71,14 @@ def test_a_one_token_call_reads_the_weights_once(refreshes, monkeypatch):
 
 
 def test_a_draft_is_checked_once_for_a_whole_call(monkeypatch):
-    handle, checks, refresh = attach(draft := tiny(), budget=100), [], LSHHead.refresh
+    handle, checks, refresh = attach(draft := tiny(), force=True), [], LSHHead.refresh
     monkeypatch.setattr(LSHHead, "refresh", lambda *args, **kwargs: checks.append(1) or refresh(*args, **kwargs))
     tiny("qwen2").generate(**batch(draft, 1), assistant_model=draft, max_new_tokens=12)
     assert len(checks) == 1 and handle.stats.steps > 5 and hashed(handle, 0.5)
 
 
 def test_a_call_that_cannot_hash_refreshes_nothing(refreshes):
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     train(model)
     model.generate(**batch(model), max_new_tokens=20, logits_processor=[lambda ids, scores: scores])
     assert not refreshes
@@ -88,7 +88,7 @@ def test_a_call_that_cannot_hash_refreshes_nothing(refreshes):
 @pytest.mark.parametrize("mode", [{}, SAMPLED, {"do_sample": True, "top_p": 0.9}, {"num_beams": 2}], ids=str)
 @pytest.mark.parametrize("family", ["llama", "marian", "gemma2"])
 def test_a_call_under_autocast_hashes_and_so_does_the_next(family, mode):
-    handle = attach(model := tiny(family), budget=100)
+    handle = attach(model := tiny(family), force=True)
     train(model)
     with torch.autocast("cpu", torch.bfloat16):
         assert torch.equal(*both(model, **batch(model), max_new_tokens=8, **mode))
@@ -101,9 +101,9 @@ def test_a_call_under_autocast_hashes_and_so_does_the_next(family, mode):
     "ambient", [lambda: torch.autocast("cpu"), lambda: torch.device("meta")], ids=["autocast", "meta"]
 )
 def test_the_index_does_not_depend_on_what_surrounds_attach(ambient, dtype):
-    model, plain = tiny(dtype=dtype), attach(tiny(dtype=dtype), budget=100).index
+    model, plain = tiny(dtype=dtype), attach(tiny(dtype=dtype), force=True).index
     with ambient():
-        handle = attach(model, budget=100)
+        handle = attach(model, force=True)
     assert all(map(torch.equal, handle.index.tensors, plain.tensors))
     assert torch.equal(*both(model, **batch(model), max_new_tokens=4)) and hashed(handle, 1)
 
@@ -116,7 +116,7 @@ def test_trls_grpo_trainer_hashes_its_rollouts(lora, tmp_path):
 
     def completions(attached):
         model, seen = tiny(vocabulary=len(tokenizer)), []
-        handle = attached and attach(model, budget=100)
+        handle = attached and attach(model, force=True)
 
         def reward(completion_ids, **_):
             seen.extend(completion_ids)

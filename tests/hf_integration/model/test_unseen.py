@@ -33,7 +33,7 @@ def test_its_class_is_the_users_and_none_of_their_code_runs_on_our_account():
     (model := tiny()).__class__ = Own
     model.model.layers[0].mlp.register_forward_hook(lambda *_: events.append("a hook"))
     model.register_forward_pre_hook(lambda *_: events.append("a pre-hook"))
-    handle, other = attach(model, budget=100), copy.deepcopy(model)
+    handle, other = attach(model, force=True), copy.deepcopy(model)
     assert type(model) is type(other) is Own and not events and handle_of(Own(model.config)) is None
     events.clear()
     other.generate(**batch(model), max_new_tokens=3)
@@ -52,14 +52,14 @@ def test_another_threads_hooks_run_while_attach_skips_them():
         return hidden
 
     model.model.layers[0].mlp.forward = forward
-    attach(model, budget=100)
+    attach(model, force=True)
     assert seen == ["other"]
 
 
 def test_a_hook_that_the_model_needs_does_not_stop_attach():
     model = tiny(dtype=torch.bfloat16)
     model.lm_head.float().register_forward_pre_hook(lambda _, args: args[0].float())
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     assert torch.equal(*both(model, **batch(model), max_new_tokens=4)) and hashed(handle, 1)
 
 
@@ -94,7 +94,7 @@ assert mixin._sample is theirs and first.generate(**batch(first), max_new_tokens
 
 
 def test_its_pickle_does_not_move_as_it_generates():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     model.lm_head.weight.data.neg_()
     before = pickle.dumps(model)
     for mode in ({}, {"num_beams": 2}, {"do_sample": True, "typical_p": 0.5, "top_k": 0}):
@@ -103,7 +103,7 @@ def test_its_pickle_does_not_move_as_it_generates():
 
 
 def test_its_pickle_holds_no_calibration_text():
-    attach(model := tiny(), calibration=(secret := batch(model, 8, 1668)), budget=100)
+    attach(model := tiny(), calibration=(secret := batch(model, 8, 1668)), force=True)
     saved = pickle.dumps(model)
     assert not any(row.numpy().tobytes() in saved for row in secret["input_ids"])
 
@@ -113,7 +113,7 @@ def test_a_class_that_is_put_on_it_later_stays_after_detach():
         def generate(self, *args, **kwargs):
             return super().generate(*args, **kwargs).flip(1)
 
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     model.__class__ = Streaming
     assert torch.equal(*both(model, **batch(model), max_new_tokens=3)) and hashed(handle, 1)
     handle.detach()
@@ -121,14 +121,14 @@ def test_a_class_that_is_put_on_it_later_stays_after_detach():
 
 
 def test_a_shallow_copy_uses_its_own_settings():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     other = copy.copy(model)
     other.generation_config = transformers.GenerationConfig(num_beams=3, repetition_penalty=3.0, max_new_tokens=5)
     assert torch.equal(*both(other, **batch(model))) and hashed(handle, 1)
 
 
 def test_it_can_be_pickled_while_another_thread_generates():
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     saved = []
 
     def save(input_ids, scores):
@@ -146,7 +146,7 @@ def test_it_can_be_pickled_while_another_thread_generates():
     "options", [{}, {"num_beams": 2}, {"return_dict_in_generate": True}, {"prompt_lookup_num_tokens": 2}], ids=str
 )
 def test_deleting_it_frees_it_without_the_collector(options):
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     gc.collect()
     gc.disable()
     try:
@@ -159,7 +159,7 @@ def test_deleting_it_frees_it_without_the_collector(options):
 
 
 def test_moving_it_frees_the_old_weights():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     model.generate(**batch(model), max_new_tokens=2)
     old = StorageWeakRef(model.lm_head.weight.untyped_storage())
     model.to(torch.bfloat16)
@@ -167,7 +167,7 @@ def test_moving_it_frees_the_old_weights():
 
 
 def test_the_reprs_say_what_is_there():
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     assert "no steps yet" in repr(handle)
     model.generate(**batch(model), max_new_tokens=3, min_new_tokens=3)
     assert "attached, method='sign', SignIndex(1,668 words x 32" in repr(handle)
@@ -181,7 +181,7 @@ def test_a_hook_that_inspects_or_pickles_the_body_during_a_call_finds_it_as_it_w
     model.model.layers[0].register_forward_hook(
         lambda *_: seen.append((inspect.signature(layer.forward), pickle.loads(pickle.dumps(layer))))
     )
-    handle = attach(model, budget=100)
+    handle = attach(model, force=True)
     model.generate(**batch(model), max_new_tokens=2)
     signature, copied = seen[-1]
     assert hashed(handle, 1) and signature == expected and torch.equal(copied(states), layer(states))

@@ -21,7 +21,7 @@ def test_a_call_that_lists_the_processor_skips_the_full_head(mode):
     model = tiny()
     options = {**batch(model), "max_new_tokens": 5, "min_new_tokens": 5, **mode}
     before = set(vars(model))
-    with LSHLogitsProcessor(model, budget=100) as processor, FullProducts() as products:
+    with LSHLogitsProcessor(model, force=True) as processor, FullProducts() as products:
         torch.manual_seed(0)
         expected = model.generate(**options)
         assert products.count == 5 and processor.stats.steps == 0
@@ -33,8 +33,8 @@ def test_a_call_that_lists_the_processor_skips_the_full_head(mode):
 
 
 def test_the_processor_and_a_handle_come_and_go_in_either_order():
-    handle = attach(model := tiny(), budget=100)
-    processor = LSHLogitsProcessor(model, budget=100)
+    handle = attach(model := tiny(), force=True)
+    processor = LSHLogitsProcessor(model, force=True)
     model.generate(**batch(model, 1), max_new_tokens=2)
     handle.detach()
     model.generate(**batch(model, 1), max_new_tokens=3, logits_processor=transformers.LogitsProcessorList([processor]))
@@ -64,7 +64,7 @@ def test_in_another_loop_the_processor_keeps_the_candidates_of_an_attached_model
 
 
 def test_in_another_loop_sign_leaves_the_scores_as_they_are():
-    with LSHLogitsProcessor(model := tiny(), budget=100) as processor:
+    with LSHLogitsProcessor(model := tiny(), force=True) as processor:
         tokens = batch(model)["input_ids"]
         logits = model(tokens).logits[:, -1]
         assert torch.equal(processor(tokens, logits.clone()), logits) and not model.lm_head._forward_pre_hooks
@@ -81,14 +81,14 @@ class EveryEighth:
 
 @pytest.mark.parametrize("mode", [*MODES, {"num_beams": 3, "renormalize_logits": True}], ids=str)
 def test_a_mask_is_called_once_a_step_and_keeps_the_hashed_head(mode):
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     options = {**batch(model), "max_new_tokens": 6, "min_new_tokens": 6, **mode}
     ours, expected = both(model, **options, logits_processor=[MaskOnly(processor := EveryEighth())])
     assert torch.equal(ours, expected) and processor.calls == 12 and hashed(handle)
 
 
 def test_an_unknown_processor_is_named_and_points_to_mask_only():
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     with pytest.warns(UserWarning, match=r"test_processors\.EveryEighth needs.*MaskOnly"):
         model.generate(**batch(model), max_new_tokens=1, logits_processor=[EveryEighth()])
 
@@ -133,14 +133,14 @@ def test_a_class_that_has_changed_is_asked_in_place_of_its_restatement(monkeypat
     stale = (lambda processor, tokens: rule(processor, tokens[..., 1:]), example)
     monkeypatch.setitem(_bans._BANS, transformers.NoRepeatNGramLogitsProcessor, stale)
     monkeypatch.setattr("hf_integration.processors._effects.restated", _bans.restated.__wrapped__)
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     assert _bans.restated.__wrapped__(transformers.NoRepeatNGramLogitsProcessor) is None
     assert torch.equal(*both(model, **batch(model), max_new_tokens=6, no_repeat_ngram_size=2)) and hashed(handle, 1)
 
 
 def test_a_patched_class_of_transformers_gets_every_score(monkeypatch):
     monkeypatch.setattr(transformers.TopKLogitsWarper, "__call__", lambda _, ids, scores: scores.neg())
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     with pytest.warns(UserWarning, match="TopKLogitsWarper is patched by"):
         assert torch.equal(*both(model, **batch(model), max_new_tokens=3, do_sample=True))
 
@@ -154,7 +154,7 @@ def test_a_patched_class_of_transformers_gets_every_score(monkeypatch):
     ],
 )
 def test_a_processor_in_an_odd_place_is_named(processors, options, message):
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     with pytest.warns(UserWarning, match=message):
         assert torch.equal(*both(model, **batch(model), max_new_tokens=3, logits_processor=processors, **options))
 
@@ -164,7 +164,7 @@ def test_mask_only_passes_attributes_on_and_may_be_subclassed():
         def __call__(self, input_ids, scores):
             return super().__call__(input_ids, scores).index_fill(1, torch.arange(0, 900), -torch.inf)
 
-    handle, mask = attach(model := tiny(), budget=100), Own(EveryEighth())
+    handle, mask = attach(model := tiny(), force=True), Own(EveryEighth())
     assert torch.equal(*both(model, **batch(model), max_new_tokens=4, logits_processor=[mask])) and hashed(handle, 1)
     assert mask.calls == 8 == copy.deepcopy(mask).calls and not hasattr(mask, "reset")
 
@@ -182,7 +182,7 @@ def test_outlines(attached, backend_name):
 
 
 def test_a_forced_word_out_of_range_raises_as_in_stock():
-    attach(model := tiny("t5"), budget=100)
+    attach(model := tiny("t5"), force=True)
     with pytest.raises(IndexError):
         model.generate(**batch(model), forced_bos_token_id=5000, max_new_tokens=2)
 
@@ -197,7 +197,7 @@ def test_a_forced_word_out_of_range_raises_as_in_stock():
     ],
 )
 def test_a_broken_promise_of_mask_only_is_an_error(processor, message):
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     with pytest.raises(ValueError, match=f"MaskOnly promises.*{message}"):
         model.generate(**batch(model), max_new_tokens=2, logits_processor=[MaskOnly(processor)])
 
@@ -206,7 +206,7 @@ def test_a_broken_promise_of_mask_only_is_an_error(processor, message):
 @pytest.mark.parametrize("kind", [torch.Tensor.clone, torch.Tensor.numpy, torch.Tensor.tolist])
 @pytest.mark.parametrize("allowed", [torch.arange(1668) % 7 == 5, torch.tensor([-1, 30, 700], dtype=torch.int32)])
 def test_a_prefix_function_may_answer_with_whatever_indexes_a_row(allowed, kind, beams):
-    handle = attach(model := tiny(), budget=100)
+    handle = attach(model := tiny(), force=True)
     options = {"prefix_allowed_tokens_fn": lambda *_: kind(allowed), "num_beams": beams, "max_new_tokens": 4}
     assert torch.equal(*both(model, **batch(model), **options)) and hashed(handle, 0.5)
 
@@ -222,7 +222,7 @@ def test_an_extreme_setting_means_what_it_means_to_stock(name, value, mode):
         except RuntimeError as error:
             return str(error)
 
-    attach(model := tiny(), budget=100)
+    attach(model := tiny(), force=True)
     expected = outcome(functools.partial(stock, model))
     # Where stock's own scores overflow, we may still find the best word.
     assert outcome(model.generate) == expected or (isinstance(expected, str) and name == "temperature")
