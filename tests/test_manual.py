@@ -50,7 +50,8 @@ def test_the_python_blocks_run_in_order(capsys):
             exec(compile(block, str(page), "exec"), names)
     out = capsys.readouterr().out
     assert "Das Haus ist wunderbar." in out and '{"city": "' in out
-    assert all(hashed(names[name], 0.9) for name in ("chat_handle", "speech_handle", "processor"))
+    for name in ("chat_handle", "speech_handle", "processor"):
+        assert hashed(names[name], 0.9), name
     # The recipe's rollout, 2 rows of 4 tokens, is too short to repay encoding the head in the trainer's precision.
     small = names["small_handle"]
     assert hashed(small, 0.5) and small.stats.reasons == {NEW_WEIGHTS.cause: 8}

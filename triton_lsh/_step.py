@@ -11,6 +11,7 @@ from ._output_layer import OutputLayer
 from ._query import Candidates
 from .ops import Found, Passed, Request
 from .ops._registry import can_read
+from .ops._request import allocate_found
 
 # Rows take the stages in groups, so that memory does not grow with them. A group has at most this many rows, and this
 # many estimates or logits.
@@ -54,14 +55,16 @@ class Search(ABC):
     def run(self, hidden: Tensor, request: Request) -> Found:
         """The step for any number of rows, and the dense product for those that it leaves without an answer."""
         items, rows, _ = hidden.shape
+        states = hidden.flatten(0, 1)
         groups = _groups(items, rows, self.layer.vocabulary)
         if len(groups) == 1:
             found = self.step(hidden, request)
         else:
-            states = hidden.flatten(0, 1)
-            found = _joined([self.step(states[own].unflatten(0, (-1, rows)), request.of_rows(own)) for own in groups])
+            found = allocate_found(states, request, self.layer.vocabulary)
+            for own in groups:
+                _write(found, own, request.beams, self.step(states[own].unflatten(0, (-1, rows)), request.of_rows(own)))
         if can_read(found.scored) and 0 in found.scored.tolist():
-            _answer_deferred(self.layer, hidden.flatten(0, 1), request, found)
+            _answer_deferred(self.layer, states, request, found)
         return found
 
     @abstractmethod
@@ -83,17 +86,25 @@ def dense_step(layer: OutputLayer, states: Tensor, request: Request) -> Found:
     groups = _groups(states.shape[0] // request.beams, request.beams, layer.vocabulary)
     if len(groups) == 1 or not states.is_cpu:
         return step(states, request)
-    return _joined([step(states[own], request.of_rows(own)) for own in groups])
+    found = allocate_found(states, request, layer.vocabulary)
+    for own in groups:
+        _write(found, own, request.beams, step(states[own], request.of_rows(own)))
+    return found
 
 
 def _answer_deferred(layer: OutputLayer, states: Tensor, request: Request, found: Found) -> None:
     """Overwrite the results of the items that have a row that scored no word. One dense product serves them all."""
     is_deferred = (found.scored == 0).view(-1, request.beams).any(1)
-    items = is_deferred.nonzero()[:, 0]
     rows = is_deferred.repeat_interleave(request.beams).nonzero()[:, 0]
-    dense = dense_step(layer, states[rows], request.of_rows(rows))._replace(stale=found.stale[rows])
-    for name, whole, part in zip(Found._fields, found, dense, strict=True):
-        whole[items if name.startswith("best_") else rows] = part
+    dense = dense_step(layer, states[rows], request.of_rows(rows))
+    _write(found, rows, request.beams, dense._replace(stale=found.stale[rows]))
+
+
+def _write(found: Found, rows: slice | Tensor, beams: int, part: Found) -> None:
+    """Put the results of some rows, which are whole items, in their places."""
+    items = torch.arange(found.tokens.shape[0], device=found.tokens.device)[rows][::beams] // beams
+    for name, whole, own in zip(Found._fields, found, part, strict=True):
+        whole[items if name.startswith("best_") else rows] = own
 
 
 def _groups(items: int, rows: int, vocabulary: int) -> list[slice]:
@@ -103,7 +114,3 @@ def _groups(items: int, rows: int, vocabulary: int) -> list[slice]:
         return [slice(None)]
     count = -(-items // most)
     return [slice(items * group // count * rows, items * (group + 1) // count * rows) for group in range(count)]
-
-
-def _joined(parts: list[Found]) -> Found:
-    return Found(*map(torch.cat, zip(*parts, strict=True)))

@@ -8,6 +8,7 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import torch
 import transformers
@@ -196,14 +197,16 @@ def _time_generate(run: Run, model: Any, handle: Any, options: dict[str, Any]) -
 
 def _kernels(run: Run, sign: LSHHead, wta: LSHHead, states: Tensor) -> Iterator[dict[str, Any]]:
     step = Steps(states[None], -torch.rand((1, len(states)), device=run.device))
-    for (_, name), args in step_calls((sign.layer.weight, None), wta, sign, step).items():
-        if "gpu" in OPERATIONS[name].kernels:
+    for (method, name), args in step_calls((sign.layer.weight, None), wta, sign, step).items():
+        if method == "wta" and "gpu" in OPERATIONS[name].kernels:
             yield _attempt({"operation": name, "variant": ""}, functools.partial(_check, run, name, args))
     for label, call in _variants(sign, wta, states).items():
 
         def check(call: Callable[[], Any] = call) -> dict[str, Any]:
-            calls = recorded(call)
-            name = next(name for name in ("wta_step", "search", "search_logits") if name in calls)
+            # On a CPU `sign` takes its stages one by one, and the fused step is what a GPU runs.
+            with mock.patch("triton_lsh.sign._search.runs_fused", return_value=True):
+                calls = recorded(call)
+            name = "search" if "search" in calls else "decide"
             return {"operation": name} | _check(run, name, calls[name])
 
         yield _attempt({"operation": "", "variant": label}, check)

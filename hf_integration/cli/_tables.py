@@ -26,7 +26,6 @@ def read_column(lines: Iterator[str], format: str, field: str, quoted: bool | No
         return
     kind = format.upper()
     quoted = quoted if format == "tsv" else quoted is not False
-    quoting = csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
     # Spreadsheets save CSV with semicolons or tabs too. The header shows which, since it has to name the column.
     headers = {delimiter: next(csv.reader([first], delimiter=delimiter)) for delimiter in _DELIMITERS[format]}
     delimiter = next((own for own, header in headers.items() if _columns_named(header, field)), _DELIMITERS[format][0])
@@ -36,7 +35,12 @@ def read_column(lines: Iterator[str], format: str, field: str, quoted: bool | No
         problem = f"the {kind} header {header} has {len(columns) or 'no'} column{'s' * bool(columns)} {field!r}"
         raise InputError("line 1", f"{problem} (see --field); {_AS_TEXT}")
 
-    rows = csv.reader(itertools.chain([first], lines), delimiter=delimiter, quoting=quoting, strict=True)
+    rows = csv.reader(
+        itertools.chain([first], lines),
+        delimiter=delimiter,
+        quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE,
+        strict=True,
+    )
     try:
         for row in itertools.islice(rows, 1, None):
             place = f"line {rows.line_num}"

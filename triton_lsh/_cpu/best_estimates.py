@@ -16,7 +16,17 @@ from .bitmaps import add_words, blocks_of, clear, has_word
 from .noise import NOISE_BYTES, gumbel, gumbel_bounds, noise_at, start_noise, stream_room
 from .records import Table, record_tasks, row_of, scratch
 from .runtime import kernel, on_stack
-from .scores import ROW_BYTES, EditTables, edit_tables, edited, is_edited, row_at, start_row, with_fp32_settings
+from .scores import (
+    ROW_BYTES,
+    EditTables,
+    edit_tables,
+    edited,
+    is_edited,
+    row_at,
+    start_row,
+    with_fp32_settings,
+    words_to_list,
+)
 from .simd import LANES, floats, fma, lane_of, load_all, longs, lowest_bit, not_below, splat
 
 _leaders_for = kernel(leaders_for)
@@ -89,7 +99,7 @@ def _choose_leaders(place: int, thread: int, call: Any) -> None:
     start_row(row, call.request, place, call.vocabulary, call.tables, thread)
     count = 0
     if not np.isnan(floats(call.estimates.spread.data)[place]):
-        listed = max(1, call.request.best)
+        listed = max(1, words_to_list(call.request, row))
         needed = max(listed, row.top_k)
         count = _add_group(call, place, thread, row, _SCORES, _leaders_for(needed if needed <= call.most else 1), count)
         if row.has_edits & call.needs_logits:

@@ -15,6 +15,7 @@ from .draw import (
     TRUNCATION_BYTES,
     draw,
     drop_truncated,
+    is_unsettled,
     listed_at,
     mass_from,
     start_truncation,
@@ -128,10 +129,14 @@ def _draw_token(call: Any, place: int, thread: int, row: Any, listed: Any) -> in
         start_noise(noise, call.request.noise, place, row.vocabulary, row_of(call.room.stream, thread))
         start_truncation(truncation, listed, row, heap)
         winner, is_close = draw(listed, row, noise, truncation)
-        if winner < 0:
+        is_open = is_unsettled(listed, row, truncation, is_close)
+        if call.request.report == _DRAW and drop_truncated(listed, row, truncation):
+            is_open |= (row.top_p < 1) & (listed.rest_error > 0)
+            is_close |= call.request.best > 0
+        if (winner < 0) | (is_open & (call.request.may_defer != 0)):
+            winner = -1
+            is_close = False
             ints(call.out.scored.data)[place] = 0
-        if call.request.report == _DRAW:
-            is_close |= drop_truncated(listed, row, truncation) & (call.request.best > 0)
     unsigned_bytes(call.out.close.data)[place] = is_close
     return ints(listed.words)[winner] if (listed.best > -np.inf) & (winner >= 0) else -1
 

@@ -177,6 +177,15 @@ def draw(listed: Any, row: Any, noise: Any, truncation: Any) -> tuple[int, bool]
 
 
 @kernel
+def is_unsettled(listed: Any, row: Any, truncation: Any, is_in_doubt: bool) -> bool:
+    """For a row that may be deferred: does a draw without top_k depend on words that are not listed?"""
+    if row.top_p == 1:
+        return (row.top_k == 0) & (row.min_p > 0) & (listed.best > listed.floor) & (listed.floor > truncation.lowest)
+    above_floor = mass_from(listed.scores, listed.count, listed.floor, listed.best, row.temperature)
+    return (listed.rest_error > 0) & (is_in_doubt | (above_floor < truncation.limit + truncation.slack))
+
+
+@kernel
 def drop_truncated(listed: Any, row: Any, truncation: Any) -> bool:
     """Set the scores that truncation drops to -inf. Returns whether top_p's edge is in doubt."""
     low, high = ordered(truncation.lowest), ordered(listed.best)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..ops._best_estimates import FAVOURED_WORDS, most_rescored
 from ..ops._bounds import DEVIATIONS, TOP_P_SLACK, normaliser_variance
-from ..ops._mass import CUTS, DEEPEST_STEP, LEAST_MASS, ROUGH_DEVIATIONS, TOP_P_MARGIN
+from ..ops._mass import CUTS, DEEPEST_STEP, LEAST_MASS, ROUGH_DEVIATIONS, SPARE_STEP, TOP_P_MARGIN
 from ..ops._sign_codes import BLOCK_WORDS
 from .best import just_above
 from .bitmaps import size_of
@@ -152,18 +152,18 @@ def weigh_rest(words: Any, row: Any, weighing: Any, cut: float) -> tuple[float, 
 
 
 @kernel
-def pass_heavy_words(words: Any, row: Any, weighing: Any, accuracy: float, first_cut: float) -> bool:
-    """Returns False if the accuracy takes so many words that all of them should pass."""
-    cut = weighing.best + weighing.temperature * math.log(first_cut * weighing.known)
+def pass_heavy_words(words: Any, row: Any, weighing: Any, accuracy: float, share: float) -> float:
+    """Returns the score from which all words have passed. It is NaN if that takes so many that all should pass."""
+    total = weighing.known + weigh_rest(words, row, weighing, np.float32(np.inf))[2]
+    cut = weighing.best + weighing.temperature * math.log(share * total)
     for _ in range(CUTS):
-        _, deviation, unled = weigh_rest(words, row, weighing, np.float32(cut))
-        excess = deviation / (accuracy * (weighing.known + unled))
+        excess = weigh_rest(words, row, weighing, np.float32(cut))[1] / (accuracy * total)
         if not excess > 1:
-            return True
+            return cut
         if size_of(words.passed, row.blocks) > _most_rescored(row.vocabulary):
             break
-        cut -= weighing.temperature * min(1.4 * math.log(excess) + 0.3, DEEPEST_STEP)
-    return False
+        cut -= weighing.temperature * min(math.log(excess) + SPARE_STEP, DEEPEST_STEP)
+    return np.nan
 
 
 @kernel
@@ -191,7 +191,7 @@ def range_below(words: Any, row: Any, weighing: Any, limit: float, side: int) ->
 
 
 @kernel
-def _highest_key(keys: int, weighing: Any, lowest: float) -> int:
+def highest_key(keys: int, weighing: Any, lowest: float) -> int:
     """The place of the leader with the highest key, among those that score at least `lowest`."""
     winner = 0
     highest = np.float32(-np.inf)
@@ -205,7 +205,7 @@ def _highest_key(keys: int, weighing: Any, lowest: float) -> int:
 @kernel
 def likely_winner(row: Any, weighing: Any, keys: int, kth: float) -> int:
     """Its place among the leaders, or -1. keys: the address of their scores plus their noise."""
-    winner = _highest_key(keys, weighing, kth)
+    winner = highest_key(keys, weighing, kth)
     score = floats(weighing.exact)[winner]
     own = math.exp((score - weighing.best) / weighing.temperature)
     before = weighing.known - _leaders_below(weighing, score) - own
@@ -221,7 +221,7 @@ def try_top_p(words: Any, row: Any, weighing: Any, noise: Any, leaders: int, key
     key = np.float32(np.nan)
     dropped = np.float32(-np.inf)
     for _ in range(weighing.count):
-        winner = _highest_key(keys, weighing, np.float32(-np.inf))
+        winner = highest_key(keys, weighing, np.float32(-np.inf))
         score = floats(weighing.exact)[winner]
         if score > dropped:
             own = math.exp((score - weighing.best) / weighing.temperature)

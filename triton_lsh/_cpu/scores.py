@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..ops._bounds import LOWEST_TEMPERATURE, ONLY_IN_PROMPT
-from ..ops._request import Request, RowSettings
+from ..ops._request import Request, RowSettings, ScoreKind
 from ..ops._sign_codes import BLOCK_WORDS
 from .bitmaps import add_word, blocks_of, clear, has_word
 from .records import Table, dtype_of, record_at, row_of, scratch
@@ -24,6 +24,8 @@ from .simd import (
     store_all,
     unsigned_bytes,
 )
+
+_DRAW = int(ScoreKind.DRAW)
 
 
 class Row(NamedTuple):
@@ -158,6 +160,13 @@ def start_row(row: Any, request: Any, place: int, vocabulary: int, tables: Any, 
     _spread(row, edits.banned_ids, place, row.shift, -np.inf, 0)
     _spread(row, edits.wanted_ids, place, row.shift, -np.inf, 0)
     _spread(row, edits.lowered_ids, place, row.shift, -np.inf, 0)
+
+
+@inlined
+def words_to_list(request: Any, row: Any) -> int:
+    """As `ops._best_estimates.words_to_list`."""
+    is_truncated = (row.top_k > 0) | (row.top_p < 1) | (row.min_p > 0)
+    return 0 if is_truncated & (request.report == _DRAW) else request.best
 
 
 @inlined

@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from ..ops._best_estimates import most_rescored
-from ..ops._bounds import CHECKED_WORDS, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY, STALE_SQUARES
+from ..ops._bounds import CHECKED_WORDS, DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY, STALE_SQUARES
 from ..ops._estimate import Estimates
-from ..ops._mass import FIRST_CUT
+from ..ops._mass import FIRST_CUT, FIRST_CUT_OF_LOGPROBS
 from ..ops._request import Request, ScoreKind
 from ..ops._sign_codes import BLOCK_WORDS
 from ..ops._sign_layout import SignLayout
@@ -20,6 +20,7 @@ from .bounds import ESTIMATED_BYTES, estimated_at, pass_reaching, pass_rivals
 from .mass import (
     SUMS_BYTES,
     WEIGHING_BYTES,
+    highest_key,
     likely_winner,
     pass_heavy_words,
     range_below,
@@ -31,7 +32,16 @@ from .mass import (
 from .noise import NOISE_BYTES, gumbel, noise_at, start_noise, stream_room
 from .records import Table, record_tasks, row_of, scratch
 from .runtime import kernel, on_stack
-from .scores import ROW_BYTES, EditTables, edit_tables, edited_word, row_at, start_row, with_fp32_settings
+from .scores import (
+    ROW_BYTES,
+    EditTables,
+    edit_tables,
+    edited_word,
+    row_at,
+    start_row,
+    with_fp32_settings,
+    words_to_list,
+)
 from .simd import LANES, LOWEST, floats, ints, longs, lowest_bit, unsigned_bytes
 
 _most_rescored = kernel(most_rescored)
@@ -130,13 +140,16 @@ def _draw_keys(call: Any, place: int, thread: int, row: Any, noise: Any) -> floa
 
 
 @kernel
-def _raised_floor(words: Any, row: Any, noise: Any, of_scores: Any, keys: int, margin: float, kth: float) -> Any:
-    """The likely winner's score, once its rivals have passed. Without one, the floor stays at the k-th score."""
-    winner = likely_winner(row, of_scores, keys, kth)
+def _raised_floor(words: Any, row: Any, noise: Any, of_scores: Any, keys: int, margin: float, floor: float) -> Any:
+    """Pass the likely winner's rivals. Returns its score, or for min_p alone the best one. Without one, `floor`."""
+    if row.top_k:
+        winner = likely_winner(row, of_scores, keys, floor)
+    else:
+        winner = highest_key(keys, of_scores, np.float32(floor + 2 * KEY_SLACK * row.temperature))
     if winner < 0:
-        return kth
-    pass_rivals(words, row, noise, margin, np.float32(floats(keys)[winner] - KEY_SLACK * row.temperature), kth)
-    return floats(of_scores.exact)[winner]
+        return floor
+    pass_rivals(words, row, noise, margin, np.float32(floats(keys)[winner] - KEY_SLACK * row.temperature), floor)
+    return floats(of_scores.exact)[winner] if row.top_k else of_scores.best
 
 
 @kernel
@@ -164,7 +177,7 @@ def _pass_words(call: Any, place: int, thread: int, row: Any, words: Any) -> boo
     heap = row_of(call.room.heap, thread)
     of_scores = _weighing(call, thread, row, True, on_stack(WEIGHING_BYTES))
     of_logits = _weighing(call, thread, row, False, on_stack(WEIGHING_BYTES))
-    if not abs(of_scores.best) < np.inf:
+    if not of_scores.best < np.inf or (of_scores.best == -np.inf and request.draws):
         return False
     margin = floats(call.estimates.reach.data)[place] if request.certified else np.float32(DEVIATIONS) * words.spread
     has_top_p, has_min_p = (row.top_k == 0) & (row.top_p < 1), (row.top_k == 0) & (row.min_p > 0)
@@ -190,10 +203,13 @@ def _pass_words(call: Any, place: int, thread: int, row: Any, words: Any) -> boo
             pass_rivals(words, row, noise, margin, np.float32(key - KEY_SLACK * row.temperature), LOWEST)
 
     # 1. The floor.
-    floor = kth_best(heap, max(1, row.top_k, 0 if lists_logits else request.best), of_scores.exact, of_scores.count)
+    floor = kth_best(
+        heap, max(1, row.top_k, 0 if lists_logits else words_to_list(request, row)), of_scores.exact, of_scores.count
+    )
     if has_min_p & ~has_top_p:
         floor = min(floor, np.float32(of_scores.best + row.temperature * (math.log(row.min_p) - KEY_SLACK)))
-    if (request.may_defer != 0) & (row.top_k > 0) & ~reports_draw & (lists_logits | (request.best == 0)):
+    has_floor = (row.top_k > 0) | (has_min_p & ~has_top_p)
+    if (request.may_defer != 0) & has_floor & ~reports_draw & (lists_logits | (request.best == 0)):
         _draw_keys(call, place, thread, row, noise)
         floor = _raised_floor(words, row, noise, of_scores, keys, margin, floor)
     pass_reaching(words, row, margin, floor, True)
@@ -204,14 +220,18 @@ def _pass_words(call: Any, place: int, thread: int, row: Any, words: Any) -> boo
         pass_reaching(words, row, margin, logit_floor, False)
 
     # 4. The mass.
+    first_cut = FIRST_CUT_OF_LOGPROBS if reports_draw | lists_logits else FIRST_CUT
     reports_all = reports_draw & (row.top_k == 0) & ~has_min_p & ~has_top_p
     if is_at_edge | reports_all:
-        accuracy = NUCLEUS_ACCURACY if is_at_edge else request.accuracy
-        first_cut = min(FIRST_CUT * accuracy, (1 - row.top_p) / row.vocabulary if is_at_edge else np.inf)
-        if not pass_heavy_words(words, row, of_scores, accuracy, first_cut):
+        at_edge = DEFERRABLE_ACCURACY if request.may_defer else NUCLEUS_ACCURACY
+        accuracy = at_edge if is_at_edge else request.accuracy
+        outside = (1 - row.top_p) / row.vocabulary / 2 if is_at_edge & (request.may_defer == 0) else np.inf
+        cut = pass_heavy_words(words, row, of_scores, accuracy, min(first_cut * accuracy, outside))
+        if np.isnan(cut):
             return False
+        floor = min(floor, np.float32(cut)) if is_at_edge else floor
     accuracy = np.float64(request.accuracy)
-    if call.needs_logits and not pass_heavy_words(words, row, of_logits, accuracy, FIRST_CUT * accuracy):
+    if call.needs_logits and np.isnan(pass_heavy_words(words, row, of_logits, accuracy, first_cut * accuracy)):
         return False
     if size_of(words.passed, row.blocks) > _most_rescored(row.vocabulary):
         return False

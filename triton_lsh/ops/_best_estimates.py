@@ -11,8 +11,8 @@ from ._checks import Shapes, at_least
 from ._estimate import Estimates, check_estimates
 from ._noise import gumbel_noise
 from ._registry import can_read, define, run
-from ._request import Request, check_request
-from ._scores import applied_settings, edited
+from ._request import Request, ScoreKind, check_request
+from ._scores import Applied, applied_settings, edited
 from ._sign_layout import SignLayout
 
 # A draw with top_p and no top_k is tried on this many of the words that its noise favours most.
@@ -47,6 +47,12 @@ def most_rescored(vocabulary: int) -> int:
     return 512 + vocabulary // 4
 
 
+def words_to_list(request: Request, settings: Applied) -> Tensor:
+    """[rows, 1]: `request.best`, or 0 where only the words that truncation keeps are listed, which pass anyway."""
+    is_truncated = (settings.top_k > 0) | (settings.top_p < 1) | (settings.min_p > 0)
+    return torch.where(is_truncated & (request.report == ScoreKind.DRAW), 0, request.best)
+
+
 def leaders_for(needed: Any) -> Any:
     """The best estimates are not quite the best words, so there are some to spare."""
     return CHECKED_WORDS + needed - 1 + needed // 8
@@ -64,7 +70,7 @@ def _outputs(estimates: Estimates, layout: SignLayout, request: Request, most: i
 def _twin(estimates: Estimates, layout: SignLayout, request: Request, most: int) -> Tensor:
     logits = estimates.logits[:, : layout.vocabulary]
     settings = applied_settings(request, logits, layout.vocabulary)
-    needed = settings.top_k.clamp(min=max(1, request.best))
+    needed = settings.top_k.maximum(words_to_list(request, settings)).clamp(min=1)
     has_edits = settings.all_tie | any(part is not None for part in request.edits)
     needs_logits = has_edits & request.needs_logit_mass
     highest = logits + DEVIATIONS * estimates.spread[:, None] * layout.errors[: layout.vocabulary]

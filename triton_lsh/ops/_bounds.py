@@ -18,7 +18,8 @@ NORMALISER_DEVIATIONS, LOGPROB_ACCURACY = 4.5, 2e-4
 # Beams compare scores, and can ask again where two are close, so they start from a rougher normaliser.
 BEAM_ACCURACY = 4e-4
 # The total that top_p takes its share of has this accuracy where a draw may lie at the edge of the nucleus.
-NUCLEUS_ACCURACY = 2e-6
+# A row that may be deferred needs less, since the dense path settles the few doubts that are left.
+NUCLEUS_ACCURACY, DEFERRABLE_ACCURACY = 2e-6, 1e-4
 # Temperatures are applied as no less than this, and no more than its inverse, so that nothing overflows in fp32.
 LOWEST_TEMPERATURE = 1e-30
 SMALLEST_NOISE = 2e-38

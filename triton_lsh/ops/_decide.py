@@ -152,15 +152,24 @@ def _draw(scores: Tensor, settings: Applied, request: Request, unlisted: _Unlist
     maybe = allowed & (scores >= scores.where(within(top_p + slack), math.inf).amin(1, True))
     surely = scores > scores.where(~within(top_p - slack), -math.inf).amax(1, True)
     close = ~surely.gather(1, keys.where(maybe, -math.inf).argmax(1, True))
-    if request.report == ScoreKind.DRAW and request.best:
+    has_rough_edge = (maybe & ~surely).any(1, True) & (request.report == ScoreKind.DRAW)
+    if request.best:
         # The kept words are listed, so any doubt about the edge shows.
-        close |= (maybe & ~surely).any(1, True)
+        close |= has_rough_edge
     close = (close & settings.samples) | ~best.isfinite()
 
     # A short list holds every word above its floor, so it proves a winner up there that no rule has to reconsider.
     is_first = tokens == keys.where(allowed, -math.inf).argmax(1, True)
-    is_confirmed = is_first & (scores.gather(1, drawn) >= unlisted.floor) & ~close
-    is_deferred = is_short & ~is_confirmed & best.isfinite()
+    is_deferred = is_short & ~(is_first & (scores.gather(1, drawn) >= unlisted.floor) & ~close)
+    if request.may_defer:
+        # For min_p alone, a floor above the edge has to be the best score.
+        edge = best + settings.temperature * settings.min_p.log()
+        is_by_edge = (settings.top_k == 0) & (top_p == 1) & (settings.min_p > 0)
+        is_deferred |= is_by_edge & (best > unlisted.floor) & (unlisted.floor > edge)
+        # For top_p alone, the nucleus has to end above the floor, and the rest's error must leave no doubt.
+        is_open = mass.where(scores >= unlisted.floor, 0.0).sum(1, True) < (top_p + slack) * total
+        is_deferred |= (top_p < 1) & (unlisted.error > 0) & (is_open | close | has_rough_edge)
+    is_deferred &= best.isfinite()
     return tokens, kept | ~best.isfinite(), close & ~is_deferred, is_deferred
 
 

@@ -13,11 +13,11 @@ from ._best_estimates import FAVOURED_WORDS
 from ._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK, normaliser_variance
 from ._scores import Applied
 
-# At first, a word passes if it may have this share of the leaders' mass, as a multiple of the accuracy. Where many
-# equal words straddle the cut, those left are the underestimated ones, so a higher cut would bias the mass.
-FIRST_CUT = 0.25
-# The cut is then lowered up to this many times, by at most this many nats. The error about halves for each nat.
-CUTS, DEEPEST_STEP = 12, 4.0
+# At first, a word passes if it may have this share of the mass, as a multiple of the accuracy. Where many equal words
+# straddle the cut, those left are the underestimated ones. That bias is why log-probabilities start lower.
+FIRST_CUT, FIRST_CUT_OF_LOGPROBS = 0.5, 0.3
+# The cut is then lowered up to CUTS times, by the log of the error's excess plus SPARE_STEP, up to DEEPEST_STEP.
+CUTS, SPARE_STEP, DEEPEST_STEP = 12, 0.08, 4.0
 # The variance was fitted for light words. Where heavy ones are estimated too, twice as many deviations are allowed.
 ROUGH_DEVIATIONS = 2 * NORMALISER_DEVIATIONS
 # A smaller mass counts as none, since the kernels' exponential has a floor.
@@ -76,16 +76,20 @@ def least_total(words: Weighing) -> Tensor:
     return _range(words, torch.ones_like(words.is_leader))[0]
 
 
-def pass_heavy_words(words: Weighing, mask: Tensor, accuracy: Tensor | float, first_cut: Tensor | float) -> Tensor:
-    """Add words to the mask until the others' mass has a deviation of at most `accuracy` of the total."""
-    known = _masses(words, words.exact).sum(1, True)
-    allowed = accuracy * (known + weigh(words, ~words.is_leader)[0])
-    cut = words.exact.amax(1, True) + words.temperature * (first_cut * known).log()
+def pass_heavy_words(
+    words: Weighing, mask: Tensor, accuracy: Tensor | float, share: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """Add words to the mask until the others' mass has a deviation of at most `accuracy` of the total.
+
+    share: of the total. Words that may have as much always pass. Also returns the score from which all have passed.
+    """
+    total = _masses(words, words.exact).sum(1, True) + weigh(words, ~words.is_leader)[0]
+    cut = words.exact.amax(1, True) + words.temperature * (share * total).log()
     for _ in range(CUTS):
         mask = mask | (_with_duplicates(words) >= cut)
-        excess = weigh(words, ~mask)[1] / allowed
-        cut = cut - words.temperature * (1.4 * excess.log() + 0.3).clamp(max=DEEPEST_STEP).where(excess > 1, 0.0)
-    return mask | (excess > 1)
+        excess = weigh(words, ~mask)[1] / (accuracy * total)
+        cut = cut - words.temperature * (excess.log() + SPARE_STEP).clamp(max=DEEPEST_STEP).where(excess > 1, 0.0)
+    return mask | (excess > 1), cut
 
 
 def likely_winner(scores: Tensor, kth: Tensor, noise: Tensor, settings: Applied) -> tuple[Tensor, Tensor]:

@@ -118,8 +118,8 @@ class Request(NamedTuple):
     whole_row: return every exact logit. That includes the words with a share above `cut`, unless that is 0.
     certified: rule words out by the proof, and not by a statistical bound.
     rounded: round exact logits wherever the head's dtype would. Otherwise they are the sums in fp32.
-    may_defer: a draw with top_k may list only the words that confirm its likely winner, which are far fewer. In the
-        rare row where they do not, `decide` gives the token -1 and scores no word. The caller then lists every word.
+    may_defer: a truncated draw may list only the words that are likely to settle it, which are far fewer. In the rare
+        row where they do not, `decide` gives the token -1 and scores no word. The caller then lists every word.
     """
 
     draws: bool = False

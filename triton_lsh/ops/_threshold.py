@@ -6,12 +6,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._best_estimates import most_rescored
-from ._bounds import CHECKED_WORDS, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY, STALE_SQUARES
+from ._best_estimates import most_rescored, words_to_list
+from ._bounds import CHECKED_WORDS, DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY, STALE_SQUARES
 from ._checks import BOOL, FLOAT32, FLOATS, INT32, INT64, Shapes, at_least
 from ._estimate import Estimates, check_estimates
 from ._head import slack_of
-from ._mass import FIRST_CUT, Weighing, least_total, likely_winner, pass_heavy_words, try_top_p, weigh
+from ._mass import (
+    FIRST_CUT,
+    FIRST_CUT_OF_LOGPROBS,
+    Weighing,
+    least_total,
+    likely_winner,
+    pass_heavy_words,
+    try_top_p,
+    weigh,
+)
 from ._noise import gumbel_noise
 from ._registry import define, run
 from ._request import Request, ScoreKind, check_request
@@ -124,16 +133,24 @@ def _twin(
     # 1. The floor: the k-th best leader's score, or min_p's edge. The k best words cannot lie below it.
     has_top_p, has_min_p = ((settings.top_k == 0) & is_on for is_on in (settings.top_p < 1, settings.min_p > 0))
     lists_scores = request.report != ScoreKind.LOGITS
-    floor = kth_best(scores, settings.top_k.clamp(min=max(1, request.best * lists_scores)))
+    floor = kth_best(
+        scores,
+        settings.top_k.maximum(words_to_list(request, settings) if lists_scores else settings.top_k).clamp(min=1),
+    )
     edge = kth_best(scores, 1) + temperature * (settings.min_p.log() - KEY_SLACK)
     floor = floor.minimum(edge.where(has_min_p & ~has_top_p, math.inf))
     noise = temperature * gumbel_noise(request.noise, logits)
     mask = (edit(highest) >= floor) & (edit(highest) > -math.inf)
     if request.may_defer and request.report != ScoreKind.DRAW and not (request.best and lists_scores):
-        # To confirm the leaders' winner takes only the words that may score more, or draw better.
+        # To confirm the leaders' winner takes only the words that may score more, or draw better. min_p's edge
+        # follows from the best score, so there it is the best one that has to be confirmed.
         winner_score, key = likely_winner(scores, floor, noise, settings)
-        mask &= (edit(highest) >= winner_score) | (edit(highest) + noise >= key - KEY_SLACK * temperature)
-        floor = floor.maximum(winner_score)
+        is_by_edge = has_min_p & ~has_top_p
+        edge_key = (scores + noise).where(scores >= floor + 2 * KEY_SLACK * temperature, -math.inf).amax(1, True)
+        key = edge_key.where(is_by_edge, key)
+        raised = kth_best(scores, 1).where(is_by_edge, winner_score)
+        mask &= (edit(highest) >= raised) | (edit(highest) + noise >= key - KEY_SLACK * temperature)
+        floor = floor.maximum(raised)
     mask |= is_leader
 
     # 2. A draw that is open to any word: pass those whose bound and noise could beat a leader that is surely kept.
@@ -158,19 +175,25 @@ def _twin(
     # 4. The mass. Words pass, heaviest first, until the others' estimates give it accurately enough.
     is_untruncated = (settings.top_k == 0) & ~has_min_p & ~has_top_p
     reports_all = is_untruncated & (request.report == ScoreKind.DRAW)
-    accuracy = torch.where(is_at_edge, NUCLEUS_ACCURACY, torch.where(reports_all, request.accuracy, math.inf))
-    # All the words with a share under (1 - top_p) / vocabulary lie outside the nucleus.
-    first_cut = (FIRST_CUT * accuracy).minimum(((1 - settings.top_p) / vocabulary).where(is_at_edge, math.inf))
-    mask = pass_heavy_words(of_scores, mask, accuracy, first_cut)
+    at_edge = DEFERRABLE_ACCURACY if request.may_defer else NUCLEUS_ACCURACY
+    accuracy = torch.where(is_at_edge, at_edge, torch.where(reports_all, request.accuracy, math.inf))
+    first_cut = FIRST_CUT if request.report == ScoreKind.SCORES else FIRST_CUT_OF_LOGPROBS
+    share = first_cut * accuracy
+    if not request.may_defer:
+        # All the words with a share under (1 - top_p) / vocabulary lie outside the nucleus. The total is rough.
+        share = share.minimum(((1 - settings.top_p) / vocabulary / 2).where(is_at_edge, math.inf))
+    mask, cut = pass_heavy_words(of_scores, mask, accuracy, share)
+    floor = floor.minimum(cut.where(is_at_edge, math.inf))
     if request.needs_logit_mass:
-        mask = pass_heavy_words(of_logits, mask, request.accuracy, FIRST_CUT * request.accuracy)
+        mask, _ = pass_heavy_words(of_logits, mask, request.accuracy, first_cut * request.accuracy)
 
     # 5. Where the estimates cannot be trusted, or spare too little, every word passes.
     misses = (exact - logits) / (deviations + rounding_of(exact) + 1e-20)
     is_sound = estimates.spread[:, None].isfinite() & (exact.isfinite() == is_leader).all(1, True)
     squares = misses.square().where(mask_of(leaders[:, :CHECKED_WORDS], logits), 0).sum(1, True)
     stale = is_sound & ~(squares <= STALE_SQUARES)
-    is_sound &= kth_best(scores, 1).isfinite() & (mask.sum(1, True) <= most_rescored(vocabulary))
+    is_sound &= kth_best(scores, 1).isfinite() | (kth_best(scores, 1).isneginf() & (not request.draws))
+    is_sound &= mask.sum(1, True) <= most_rescored(vocabulary)
     is_dense = stale | ~is_sound
     mask |= is_dense
 

@@ -14,11 +14,12 @@ HASHED = [
     {},
     {"repetition_penalty": 1.4, "no_repeat_ngram_size": 2, "min_new_tokens": 4},
     {"do_sample": True, "top_k": 0},
-    {"do_sample": True, "top_k": 0, "top_p": 0.8},
     {"do_sample": True, "temperature": 1.5, "top_k": 20, "top_p": 0.9, "repetition_penalty": 1.2},
     {"do_sample": True, "return_dict_in_generate": True, "output_scores": True, "output_logits": True},
 ]
 FULL = [
+    # Without top_k the ranks' short lists cannot show where top_p ends, so they exchange their logits.
+    {"do_sample": True, "top_k": 0, "top_p": 0.8},
     {"do_sample": True, "top_k": 0, "typical_p": 0.8},
     {"num_beams": 2},
     {"exponential_decay_length_penalty": (1, 1.5)},

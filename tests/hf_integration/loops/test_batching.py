@@ -110,7 +110,7 @@ def test_a_compiled_step_is_one_graph():
 
     config = transformers.CompileConfig(backend=backend, mode=None, fullgraph=False, dynamic=True)
     assert_as_stock(model, SAMPLED, decode_compile_config=config, varlen_compile_config=config)
-    assert hashed(handle, 1) and any("triton_lsh.search" in graph and "exponential_" in graph for graph in graphs)
+    assert hashed(handle, 1) and any("triton_lsh.estimate" in graph and "exponential_" in graph for graph in graphs)
 
 
 @pytest.mark.slow

@@ -30,7 +30,8 @@ def differing(model, **options):
 )
 def test_beams_equal_stocks_even_with_a_rough_normaliser(options, monkeypatch):
     monkeypatch.setattr(_step, "_ACCURACY", 1.0)
-    handle = attach(model := tiny(), force=True)
+    # In a smaller vocabulary most of the mass is exact, and the normaliser is not rough.
+    handle = attach(model := tiny(vocabulary=6000), force=True)
     assert differing(model, num_beams=4, **options) == 0
     assert handle.stats.widened_steps > 0 and hashed(handle, 0.5)
 
@@ -59,7 +60,9 @@ def test_beams_whose_scores_are_all_equal_go_as_in_stock():
 def test_a_draw_at_the_edge_of_a_truncation_is_stocks(dtype, options):
     handle = attach(model := tiny(vocabulary=8000, dtype=dtype), force=True)
     assert differing(model, **{"do_sample": True, "top_k": 0, "temperature": 1.5, **options}) == 0
-    assert hashed(handle, 0.85) or options.keys() & {"typical_p", "eta_cutoff"}
+    # A list is fixed before it is rescored, so a winner near top_p's edge takes the whole nucleus. Here that is over a
+    # quarter of the words, and about one draw in six gets the dense product.
+    assert hashed(handle, 0.8 if "top_p" in options else 0.85) or options.keys() & {"typical_p", "eta_cutoff"}
 
 
 def test_two_trained_beams_within_a_thousandth(attached):

@@ -350,14 +350,16 @@ def test_it_compiles_as_one_graph():
         drawn = head.sample(
             hidden, **settings, noise=seeds, logprobs=2, banned=text[:, :1], penalties=Penalties(text, 1.2)
         )
-        return drawn, head.sample(hidden, 0.7, 50, 0.9).tokens
+        # Compiled code cannot defer a row to the dense product, so its lists are longer.
+        return drawn._replace(scored=drawn.scored.min() < VOCABULARY / 4), head.sample(hidden, 0.7, 50, 0.9).tokens
 
     args = STATES[:10], settings, Seeds(torch.arange(10), torch.arange(10)), torch.randint(VOCABULARY, (10, 4))
     results = []
     for function in (torch.compile(step, fullgraph=True, backend="aot_eager"), step):
         torch.manual_seed(0)
         results.append(function(*args))
-    torch.testing.assert_close(*results)
+    # The log-probabilities rest on those lists too. Their promise is 0.001.
+    torch.testing.assert_close(*results, atol=2e-4, rtol=0)
 
 
 def test_an_index_from_the_weights_alone_or_refreshed_after_they_change():
