@@ -133,10 +133,8 @@ def _twin(
     # 1. The floor: the k-th best leader's score, or min_p's edge. The k best words cannot lie below it.
     has_top_p, has_min_p = ((settings.top_k == 0) & is_on for is_on in (settings.top_p < 1, settings.min_p > 0))
     lists_scores = request.report != ScoreKind.LOGITS
-    floor = kth_best(
-        scores,
-        settings.top_k.maximum(words_to_list(request, settings) if lists_scores else settings.top_k).clamp(min=1),
-    )
+    needed = settings.top_k.maximum(words_to_list(request, settings) * lists_scores)
+    floor = kth_best(scores, needed.clamp(min=1))
     edge = kth_best(scores, 1) + temperature * (settings.min_p.log() - KEY_SLACK)
     floor = floor.minimum(edge.where(has_min_p & ~has_top_p, math.inf))
     noise = temperature * gumbel_noise(request.noise, logits)
