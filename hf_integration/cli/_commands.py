@@ -218,7 +218,8 @@ def build(args: argparse.Namespace, lines: Inputs | None) -> None:
         calibration = [f"{args.prefix}{given}" for _, given in chosen]
     elif chosen is not None:
         task = task_for(model, tokenizer, 1, False, None)
-        batches = [task.inputs(rows) for rows in _batches(_encoded(args, task, iter(chosen[:32])), 8) if rows]
+        encoded = (row for _, row in _encoded(args, task, iter(chosen[:32])))
+        batches = [task.inputs(rows) for rows in _batches(encoded, 8) if rows]
         calibration = [{name: value for name, value in batch.items() if torch.is_tensor(value)} for batch in batches]
         if is_speech(model):
             # One window of each clip is all that a single pass can read.

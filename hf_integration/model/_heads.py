@@ -94,6 +94,9 @@ class ModelHeads:
         self.forget()
 
     def __getstate__(self) -> dict[str, Any]:
+        # Made once, since a pickle of a new tensor has other bytes.
+        if self._index_for_copies is None and self.index is not None:
+            self._index_for_copies = _without_words(self.index)
         state = {name: value for name, value in vars(self).items() if name not in ("_lock", "_by_dtype", "_checked")}
         return state | {"index": self._index_for_copies}
 
@@ -117,7 +120,6 @@ class ModelHeads:
     def adopt(self, module: nn.Module, hashed: LSHHead) -> None:
         """Start from a head that was just built for these weights."""
         self.index, layer = hashed.index, hashed.layer
-        self._index_for_copies = _without_words(self.index)
         head = self._by_dtype[layer.weight.dtype] = self._unhashed(module, layer)
         head.hashed = hashed
 

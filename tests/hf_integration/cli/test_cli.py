@@ -82,10 +82,11 @@ def test_results_before_a_bad_line_stay(cli, tmp_path, bad, cause):
     assert failure.startswith("triton-lsh: line 2: ") and cause in failure
 
 
-def test_a_translation_runs_to_its_end_and_only_a_cut_result_is_marked(cli, tmp_path):
+def test_a_translation_runs_to_its_end_and_only_a_cut_result_is_marked(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("hf_integration.checking._tasks._CONTINUATION_TOKENS", 50)
     long = " ".join(f"On day {day} the train to the coast was late again, and nobody knew why." for day in range(1, 9))
     whole = expected(T5, PREFIX + long, max_new_tokens=500)
-    assert len(trained(T5)[1](whole)["input_ids"]) > 128
+    assert len(trained(T5)[1](whole)["input_ids"]) > 50
     (path := tmp_path / "in.txt").write_text(f"Thank you.\n{long}\n")
     _, out, err = cli("generate", T5, "--input", path, "--prefix", PREFIX, "--json")
     assert json.loads(out.splitlines()[1]) == {"text": whole} and "cut" not in err

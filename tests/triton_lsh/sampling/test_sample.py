@@ -267,14 +267,18 @@ def test_a_low_temperature_loses_no_digits_of_a_log_probability(backend):
     assert drawn.logprobs.item() == pytest.approx(math.log(0.5), abs=1e-5)
 
 
-def test_a_lucky_word_just_inside_or_outside_top_p_is_told_apart_though_the_mass_is_estimated(way):
+def test_a_lucky_word_just_inside_or_outside_top_p_is_told_apart_though_the_mass_is_estimated(way, monkeypatch):
     hidden = STATES[500 : 500 + 2 * way.copies]
     probabilities, order = (hidden.double() @ WEIGHT.double().T + BIAS).softmax(-1).sort(descending=True)
     is_inside = torch.arange(len(hidden)) % 2 == 0
     top_p = probabilities[:, :3].sum(1) + torch.where(is_inside, 2e-5, -2e-5)
     noise = torch.ones(len(hidden), VOCABULARY).scatter(1, order[:, 3:4], 1e-20)
+    expected = torch.where(is_inside, order[:, 3], order[:, 0])
+    assert torch.equal(way.sample(head_of(), hidden, top_p=top_p.float(), noise=noise).tokens, expected)
+    # That call may have deferred to the dense product. Compiled code cannot, and its list has to tell them apart.
+    monkeypatch.setattr("triton_lsh.sign._search.can_read", lambda tensor: False)
     drawn = way.sample(head_of(), hidden, top_p=top_p.float(), noise=noise)
-    assert torch.equal(drawn.tokens, torch.where(is_inside, order[:, 3], order[:, 0]))
+    assert torch.equal(drawn.tokens, expected)
     assert way.backend != "cpu" or way.kind == "dense" or drawn.scored.min() < VOCABULARY
 
 
@@ -308,7 +312,7 @@ def test_reserved_noise_draws_the_same_each_time_and_for_any_of_its_rows():
 
 
 def test_a_flat_row_gets_the_dense_product_and_its_mates_do_not():
-    rows, settings = per_row([{"temperature": 50.0, "min_p": 0.5}, {"top_k": 5}], 10)
+    rows, settings = per_row([{"temperature": 50.0, "top_p": 0.7, "min_p": 0.01}, {"top_k": 5}], 10)
     hidden, noise = inputs(20)
     drawn = head_of().sample(hidden[:12], noise=noise[:12], **{n: v[:12] for n, v in settings.items()})
     assert torch.equal(drawn.tokens, stock_tokens(hidden[:12] @ WEIGHT.T + BIAS, rows[:12], noise[:12]))
