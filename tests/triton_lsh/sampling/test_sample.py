@@ -237,7 +237,9 @@ def test_a_bad_row_harms_no_other(way, poison):
     hidden[0], noise[1], banned[2] = poison, -poison, True
     settings = {"top_k": torch.tensor([3, 3, 3, 3, -5, 3]), "top_p": torch.tensor([0.9, 0.9, 0.9, 0.9, 1, 1])}
     drawn = way.sample(head_of(), hidden, noise=noise, banned=banned, logprobs=2, **settings)
-    assert drawn.tokens[[0, 2]].tolist() == [-1, -1] and drawn.close[[0, 2]].all()
+    # Sums that overflow are NaN in one order, and infinite in another. An infinite logit wins.
+    assert drawn.tokens[0] == -1 or (math.isfinite(poison) and 0 <= drawn.tokens[0] < VOCABULARY)
+    assert drawn.tokens[2] == -1 and drawn.close[[0, 2]].all()
     assert 0 <= drawn.tokens[1] < VOCABULARY
     rows = [OFF | {"top_k": 3, "top_p": 0.9}, OFF, OFF | {"top_k": 3}]
     assert torch.equal(drawn.tokens[3:], stock_tokens(hidden[3:] @ WEIGHT.T + BIAS, rows, noise[3:]))
