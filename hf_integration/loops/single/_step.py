@@ -42,7 +42,11 @@ class SingleStep:
         noise = self.source.noise(step)
         words = self._draw(logits, effects, noise).tokens.to(step.tokens.device)
         if noise is not None:
-            torch._assert_async((words >= 0).all(), "probability tensor contains either `inf` or `nan`")
+            # An infinite state can give an infinite logit, which draws a word here and makes stock raise.
+            is_valid = (words >= 0).all()
+            if step.hidden is not None:
+                is_valid = is_valid & step.hidden.isfinite().all().to(words.device)
+            torch._assert_async(is_valid, "probability tensor contains either `inf` or `nan`")
         logits.count()
         # In a row that is all NaN or all banned, stock's argmax is word 0.
         return words.clamp(min=0)
