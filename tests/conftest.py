@@ -9,14 +9,16 @@ import pytest
 import torch
 from torch.utils._pytree import tree_map_only
 
-# It has to be set before anything imports Triton. The PTX emulator, where that is loaded, wants compiled kernels.
-if not torch.cuda.is_available() and "ptx_rig" not in sys.modules:
-    os.environ["TRITON_INTERPRET"] = "1"
+from . import interpreter
+
 os.environ["TRITON_LSH_CACHE"] = "off"
+# Only the tests that ask for Triton get its interpreter. The PTX emulator, if it is loaded, wants compiled kernels.
+os.environ.pop("TRITON_INTERPRET", None)
+if importlib.util.find_spec("triton") and not torch.cuda.is_available() and "ptx_rig" not in sys.modules:
+    interpreter.start()
 
 from triton_lsh.ops import _devices, _registry
 from triton_lsh.sampling import _race
-from triton_lsh.sign import _search
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
@@ -26,18 +28,16 @@ hypothesis.settings.load_profile("seeded")
 _real_launcher = _registry.launcher
 
 
-def _through(compute):
-    def launcher(name):
-        def launch(*args):
-            count = len(_registry.OPERATIONS[name].annotations)
-            results = compute(name, _registry.flattened(*args[:count]))
-            for out, result in zip(args[count:], results if isinstance(results, tuple) else [results], strict=True):
-                assert (out.shape, out.dtype) == (result.shape, result.dtype)
-                out.copy_(result)
+def _launch_through(compute, name, args):
+    count = len(_registry.OPERATIONS[name].annotations)
+    results = compute(name, _registry.flattened(*args[:count]))
+    for out, result in zip(args[count:], results if isinstance(results, tuple) else [results], strict=True):
+        assert (out.shape, out.dtype) == (result.shape, result.dtype)
+        out.copy_(result)
 
-        return launch
 
-    return launcher
+def _by_twin(name, args):
+    return _registry.OPERATIONS[name].run_twin(*args)
 
 
 def _on_cuda(name, args):
@@ -49,15 +49,19 @@ def _on_cuda(name, args):
     return results
 
 
-LAUNCHERS = {
-    "cpu": lambda name: _real_launcher("cpu", name),
-    "twin": _through(lambda name, args: _registry.OPERATIONS[name].run_twin(*args)),
-    "triton": _through(_on_cuda) if torch.cuda.is_available() else lambda name: _real_launcher("gpu", name),
-}
+def _launcher_for(backend):
+    def launcher(kind, name):
+        def launch(*args):
+            first = _registry.flattened(*args)[0]
+            if first.is_cpu and backend == "twin":
+                return _launch_through(_by_twin, name, args)
+            if first.is_cpu and backend == "triton" and torch.cuda.is_available():
+                return _launch_through(_on_cuda, name, args)
+            return _real_launcher(kind, name)(*args)
 
+        return launch
 
-def serves(backend, name):
-    return backend != "triton" or "gpu" in _registry.OPERATIONS[name].kernels
+    return launcher
 
 
 @pytest.fixture
@@ -67,19 +71,13 @@ def use_backend(monkeypatch):
     def use(backend):
         if backend == "triton" and not importlib.util.find_spec("triton"):
             pytest.skip("Triton is not installed")
-        monkeypatch.setattr(_search, "runs_fused", lambda hidden: backend == "triton" or not hidden.is_cpu)
-        monkeypatch.setattr(
-            _registry,
-            "launcher",
-            lambda kind, name: (
-                LAUNCHERS[backend](name) if kind == "cpu" and serves(backend, name) else _real_launcher(kind, name)
-            ),
-        )
+        monkeypatch.setattr(_devices, "INTERPRETS", backend == "triton")
+        monkeypatch.setattr(_registry, "launcher", _launcher_for(backend))
 
     return use
 
 
-@pytest.fixture(params=list(LAUNCHERS))
+@pytest.fixture(params=["cpu", "twin", "triton"])
 def backend(request, use_backend):
     use_backend(request.param)
     # This mode fills torch.empty with NaN or the largest integer, so that reading unwritten memory fails.

@@ -66,18 +66,21 @@ def test_a_quick_suite_writes_json_a_table_and_a_plot(tmp_path):
     assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_gpu_suite_at_toy_sizes(tmp_path):
+def test_the_gpu_suite_at_toy_sizes(tmp_path, monkeypatch):
     pytest.importorskip("triton")
+    monkeypatch.setattr("triton_lsh.ops._devices.INTERPRETS", not torch.cuda.is_available())
     device = "cuda" if torch.cuda.is_available() else "cpu"
     assert main(["gpu", "--quick", "--device", device, "--out", str(tmp_path)]) == 0
-    kernels, head, draws, calls = (
+    kernels, stages, head, draws, calls = (
         json.loads((tmp_path / f"gpu-{name}.json").read_text())["rows"]
-        for name in ("kernels", "head", "sampler", "generate")
+        for name in ("kernels", "stages", "head", "sampler", "generate")
     )
-    assert {"count_hits", "search", "decide"} < {row["operation"] for row in kernels}
+    every_stage = {"estimate", "count_hits", "threshold", "compact", "rescore", "decide"}
+    assert every_stage < {row["operation"] for row in kernels}
+    assert every_stage | {"the whole step", "dense: the product"} < {row["operation"] for row in stages if row["GB/s"]}
     assert all(row["equals its twin"] for row in kernels) and all(row["the full head's tokens"] for row in draws)
     assert head[0]["best word found"] and all(row["equal %"] == 100 and row["survivors"] for row in calls)
-    assert "decide" in (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert "- *GB/s*: " in (tmp_path / "report.md").read_text(encoding="utf-8")
 
 
 def test_a_run_that_is_cut_short_has_saved_its_rows(tmp_path, monkeypatch):

@@ -28,7 +28,6 @@ class ComposedLayer(OutputLayer):
     there, make a new layer and use `LSHHead.following`.
     """
 
-    is_plain = False
     # The product, its factor and the adapters' sum.
     _ROUNDINGS_IN_PRODUCT = 3
 

@@ -39,8 +39,6 @@ class OutputLayer:
     It shares the given tensors' memory, except those that need another dtype or layout. See `current`.
     """
 
-    # Is it one matrix of floats?
-    is_plain = True
     _ROUNDINGS_IN_PRODUCT = 1
 
     def __init__(
@@ -153,8 +151,7 @@ class OutputLayer:
         return logits.masked_fill(((ids < 0) | (ids >= self.vocabulary))[:, None], -torch.inf) if self.cap else logits
 
     def _products(self, hidden: Tensor, ids: Tensor, rounded: bool) -> Tensor:
-        products = ops.rescore(hidden, self.weight, ids, self.bias)
-        return products.to(self.weight.dtype) if rounded and self.weight.dtype != torch.float32 else products
+        return ops.rescore(hidden, self.weight, ids, self.bias, self.weight.dtype if rounded else torch.float32)
 
     def rounding(self, rounded: bool = True) -> ops.Rounding:
         """How far rounding can move this layer's logits, for `ops.threshold`."""

@@ -14,14 +14,15 @@ from .ops._registry import can_read
 from .ops._request import allocate_found
 
 # Rows take the stages in groups, so that memory does not grow with them. A group has at most this many rows, and this
-# many estimates or logits.
-_GROUP_ROWS, _GROUP_CELLS = 64, 2**23
+# many estimates or logits. An accelerator needs more rows to keep it busy.
+_GROUP_ROWS, _GROUP_CELLS, _ACCELERATOR_FACTOR = 64, 2**23, 4
 
 
 class Shortlist(NamedTuple):
     """What the first two stages hand on: the arguments of `ops.compact`, and for `sign`, what `ops.threshold` found.
 
-    A row that is too flat to gain from a list may be left with no word. It then gets the dense product.
+    The rows in one item of `hits` share a list. A row that is too flat to gain from a list may be left with no word.
+    It then gets the dense product.
     """
 
     hits: Tensor
@@ -49,14 +50,14 @@ class Search(ABC):
     def step(self, hidden: Tensor, request: Request) -> Found:
         hits, threshold, capacity, required, minimum, passed = self.shortlist(hidden, request)
         ids, _ = ops.compact(hits, threshold, capacity, required, minimum)
-        logits = self.layer.rescore(hidden, ids, request.rounded)
+        logits = self.layer.rescore(hidden.reshape(*hits.shape[:2], hidden.shape[2]), ids, request.rounded)
         return ops.decide(logits.flatten(0, 1), ids, self.layer.vocabulary, request, passed)
 
     def run(self, hidden: Tensor, request: Request) -> Found:
         """The step for any number of rows, and the dense product for those that it leaves without an answer."""
         items, rows, _ = hidden.shape
         states = hidden.flatten(0, 1)
-        groups = _groups(items, rows, self.layer.vocabulary)
+        groups = _groups(items, rows, self.layer)
         if len(groups) == 1:
             found = self.step(hidden, request)
         else:
@@ -83,8 +84,8 @@ def dense_step(layer: OutputLayer, states: Tensor, request: Request) -> Found:
     def step(states: Tensor, request: Request) -> Found:
         return ops.decide(layer.dense(states, request.rounded), None, layer.vocabulary, request)
 
-    groups = _groups(states.shape[0] // request.beams, request.beams, layer.vocabulary)
-    if len(groups) == 1 or not states.is_cpu:
+    groups = _groups(states.shape[0] // request.beams, request.beams, layer)
+    if len(groups) == 1:
         return step(states, request)
     found = allocate_found(states, request, layer.vocabulary)
     for own in groups:
@@ -107,9 +108,10 @@ def _write(found: Found, rows: slice | Tensor, beams: int, part: Found) -> None:
         whole[items if name.startswith("best_") else rows] = own
 
 
-def _groups(items: int, rows: int, vocabulary: int) -> list[slice]:
+def _groups(items: int, rows: int, layer: OutputLayer) -> list[slice]:
     """The rows of each group. Groups hold whole items, and are of about equal size."""
-    most = max(1, min(_GROUP_ROWS, _GROUP_CELLS // vocabulary) // max(1, rows))
+    factor = 1 if layer.weight.device.type == "cpu" else _ACCELERATOR_FACTOR
+    most = max(1, factor * min(_GROUP_ROWS, _GROUP_CELLS // layer.vocabulary) // max(1, rows))
     if items <= most:
         return [slice(None)]
     count = -(-items // most)

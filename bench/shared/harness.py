@@ -47,15 +47,18 @@ class Table(NamedTuple):
     rows: list[dict[str, Any]]
     plot: Plot | None = None
     is_whole: bool = True
+    legend: dict[str, str] | None = None
 
 
-def growing(name: str, title: str, rows: Iterable[dict[str, Any]]) -> Iterator[Table]:
+def growing(
+    name: str, title: str, rows: Iterable[dict[str, Any]], legend: dict[str, str] | None = None
+) -> Iterator[Table]:
     """The table after each of its rows, so that a run that is cut short has saved what it measured."""
     found: list[dict[str, Any]] = []
     for row in rows:
         found.append(row)
-        yield Table(name, title, found, is_whole=False)
-    yield Table(name, title, found)
+        yield Table(name, title, found, is_whole=False, legend=legend)
+    yield Table(name, title, found, legend=legend)
 
 
 def require(condition: Any, what: str) -> None:

@@ -9,63 +9,68 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from triton_lsh import LSHHead, ops
+from triton_lsh.ops._registry import OPERATIONS
 from triton_lsh.ops._request import Found
 
 from .harness import require
 from .states import Steps
 from .timing import same_each_turn
 
+Calls = dict[str, tuple[str, tuple[Any, ...]]]
 
-def recorded(step: Callable[[], Any]) -> dict[str, tuple[Any, ...]]:
-    """The arguments of each of our operations that `step` calls."""
-    calls = {}
+
+def recorded(step: Callable[[], Any]) -> Calls:
+    """Each of our operations that `step` calls, in order and under a label, with its name and its arguments."""
+    calls: Calls = {}
 
     class Recorder(TorchDispatchMode):
         def __torch_dispatch__(self, called: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
             if called.namespace == "triton_lsh":
-                calls[called.__name__.partition(".")[0]] = args
+                name = called.__name__.partition(".")[0]
+                # Before the list exists, `rescore` scores sign's leaders, or projects wta's states.
+                is_early = name == "rescore" and "compact" not in calls
+                calls["rescore, before the list" if is_early else name] = name, args
             return called(*args, **(kwargs or {}))
 
     with Recorder():
         step()
+    calls.pop("check_words", None)
     return calls
 
 
-def step_calls(
-    weights: tuple[Tensor, Tensor | None], wta: LSHHead, sign: LSHHead, step: Steps
-) -> dict[tuple[str, str], tuple[Any, ...]]:
-    """The arguments that each (method, operation) gets in one real step."""
-    (weight, bias) = weights
-    tensors = wta.index.tensors
-    settings = wta.index.settings
-    vectors = wta.index.project(step.hidden[0])  # type: ignore[attr-defined]
-    band_codes = ops.wta_hash(vectors, tensors.permutations)
-    spans = ops.cuckoo_lookup(band_codes, tensors.table, tensors.seeds)
-    hit_counts = ops.count_hits(spans, tensors.word_ids)[None]
-    found = wta.candidates(step.hidden)
-    return {
-        ("wta", "wta_hash"): (vectors, tensors.permutations),
-        ("wta", "cuckoo_lookup"): (band_codes, tensors.table, tensors.seeds),
-        ("wta", "count_hits"): (spans, tensors.word_ids),
-        ("wta", "compact"): (hit_counts, settings.threshold, settings.budget, tensors.frequent_ids[None], 0),
-        ("wta", "rescore"): (step.hidden, weight, found.ids, bias),
-        ("wta", "normalise"): (found.logits, None),
-    } | {("sign", name): args for name, args in _sign_calls(sign, step).items()}
-
-
-def _sign_calls(sign: LSHHead, step: Steps) -> dict[str, tuple[Any, ...]]:
-    """`rescore` is for the candidates. A recorded step's lists have room for every word, so this cuts them."""
-    calls = recorded(lambda: sign.top_k(step.hidden, 2 * step.hidden.shape[1], step.offsets))
-    del calls["check_words"]
-    if "compact" in calls:
-        mask, threshold, _, *others = calls["compact"]
-        longest = int(mask.any(1).sum(1).max())
-        hidden, weight, ids, bias = calls["rescore"]
+def step_calls(head: LSHHead, step: Steps) -> Calls:
+    """The calls of one beam step. A recorded list has room for every word, which a CPU's plain step never has."""
+    calls = recorded(lambda: head.top_k(step.hidden, 2 * step.hidden.shape[1], step.offsets))
+    if step.hidden.is_cpu and head.index.bounded:
+        hidden, weight, ids, *others = calls["rescore"][1]
+        longest = int((ids >= 0).sum(1).max())
         ids = ids[:, :longest].contiguous()
-        calls["compact"] = (mask, threshold, longest, *others)
-        calls["rescore"] = (hidden, weight, ids, bias)
-        calls["decide"] = (calls["decide"][0][:, :longest].contiguous(), ids, *calls["decide"][2:])
+        mask, threshold, _, *options = calls["compact"][1]
+        logits, _, *request = calls["decide"][1]
+        calls["compact"] = "compact", (mask, threshold, longest, *options)
+        calls["rescore"] = "rescore", (hidden, weight, ids, *others)
+        calls["decide"] = "decide", (logits[:, :longest].contiguous(), ids, *request)
     return calls
+
+
+def bytes_moved(name: str, args: tuple[Any, ...], results: Any) -> int:
+    """The least that the operation must read and write. Of a table or a head, only the entries that it uses."""
+    total = sum(tensor.nbytes for tensor in tensors_in(args) + tensors_in(results))
+    if name == "cuckoo_lookup":
+        return total - args[1].nbytes + args[0].numel() * 2 * args[1][0, 0].nbytes
+    if name == "count_hits":
+        return total - args[1].nbytes + 4 * int(args[0][..., 1].sum())
+    if name == "rescore":
+        return total - args[1].nbytes + int((args[2] >= 0).sum()) * args[1][0].nbytes
+    if name == "decide" and args[1] is not None:
+        return int((args[1] >= 0).sum()) * (8 + len(args[0]) // len(args[1]) * args[0].element_size())
+    if name in ("best_estimates", "threshold"):
+        estimates, layout, *_ = OPERATIONS[name].grouped(args)
+        unread = layout.codes, layout.projection, layout.scales, layout.priors
+        # A CPU searches only the blocks with the highest peaks for leaders.
+        is_by_peaks = name == "best_estimates" and estimates.logits.is_cpu
+        return total - sum(part.nbytes for part in unread) - estimates.logits.nbytes * is_by_peaks
+    return total
 
 
 def tensors_in(values: Any) -> list[Tensor]:
@@ -83,14 +88,26 @@ def _found_alike(ours: Found, twin: Found) -> bool:
     return bool(same_tokens and same_words) and torch.allclose(ours.normaliser, twin.normaliser, 0, 0.02)
 
 
-def agree(name: str, ours: Any, twin: Any) -> bool:
-    if name in ("search", "decide"):
+def agree(name: str, args: tuple[Any, ...], ours: Any, twin: Any) -> bool:
+    """A GPU may choose other leaders and more words than the twins do. Their docstrings say what has to hold."""
+    if name == "decide":
         return _found_alike(Found(*ours), Found(*twin))
-    if name == "threshold":  # A word whose bound lies on the floor may fall to either side.
-        return bool((ours[0] != twin[0]).sum() <= 0.02 * twin[0].sum())
+    if name == "best_estimates":
+        return bool((ours == twin[:, :1]).any(1).all())
+    if name == "threshold":
+        ours, twin = ops.Passed(*ours), ops.Passed(*twin)
+        estimates = args[0][:, : twin.mask.shape[1]]
+        needed = (
+            twin.mask & (estimates >= torch.maximum(twin.floor, ours.floor)[:, None]) & twin.floor.isfinite()[:, None]
+        )
+        # A leader that an edit lowers, or a word whose bound lies on the floor, may fall to either side.
+        missed = (needed & ~ours.mask).sum() <= 0.02 * twin.mask.sum()
+        return bool(missed) and torch.equal(ours.size, ours.mask.sum(1).int()) and torch.equal(ours.stale, twin.stale)
     a = tensors_in(ours)[0]
     b = tensors_in(twin)[0]
-    return torch.allclose(a, b, 1e-3, 0.05) if a.is_floating_point() else torch.equal(a, b)
+    return (
+        torch.allclose(a, b, max(1e-3, torch.finfo(a.dtype).eps), 0.05) if a.is_floating_point() else torch.equal(a, b)
+    )
 
 
 def naive_call(kind: str, name: str, args: tuple[Any, ...], expected: Any) -> Any:

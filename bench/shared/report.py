@@ -66,6 +66,9 @@ def save(table: Table, machine: dict[str, Any], folder: Path, suffix: str) -> st
     """Returns the Markdown. It shows a timing's median, and the JSON has its quantiles."""
     folder.mkdir(parents=True, exist_ok=True)
     stem, markdown = table.name + suffix, f"## {table.title}\n\n{as_markdown(table.rows)}"
+    if table.legend:
+        shown = dict.fromkeys(name for row in table.rows for name in row)
+        markdown += "\n" + "".join(f"- *{name}*: {table.legend[name]}\n" for name in shown)
     rows = [
         {name: v._asdict() if isinstance(v, Timing | Ratio) else v for name, v in row.items()} for row in table.rows
     ]

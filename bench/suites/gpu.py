@@ -8,7 +8,6 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
-from unittest import mock
 
 import torch
 import transformers
@@ -18,20 +17,48 @@ from hf_integration import Stats, attach
 from hf_integration.checking._check import stock_generate
 from hf_integration.checking._timing import Ratio, SideBySide
 from triton_lsh import Edits, LSHHead, Penalties, Query, Seeds, SignIndex, WTAIndex, WTASettings, ops, sample_logits
+from triton_lsh.ops._devices import cpu_backend
 from triton_lsh.ops._registry import OPERATIONS
 
 from ..shared import synthetic
 from ..shared.duel import INPUTS
-from ..shared.harness import Run, Table, growing
-from ..shared.operations import agree, naive_call, recorded, step_calls, tensors_in
+from ..shared.harness import Run, Table, growing, require
+from ..shared.operations import Calls, agree, bytes_moved, naive_call, operation, recorded, tensors_in
 from ..shared.peers import draw_on_best
-from ..shared.states import Steps
 from ..shared.timing import race, same_each_turn
 from .modes import MODES
 
 # No model is compiled after this many seconds, so that the whole run stays short.
 _LAST_COMPILATION = 300
 _SAMPLING: dict[str, Any] = {"temperature": 0.7, "top_k": 50, "top_p": 0.9}
+_LEGEND = {
+    "variant": "the kind of step whose arguments the operation gets",
+    "operation": "one of `triton_lsh.ops`, or what it is compared with",
+    "equals its twin": "its results are those of its specification in plain torch",
+    "equal repeats": "how many further calls gave the same results, which a race would spoil",
+    "head": "the model whose shape the random head has",
+    "model": "the model whose shape the random weights have",
+    "method": "the kind of index",
+    "mode": "the options of `generate()`",
+    "rows": "the states in one step",
+    "certified": "True rules words out by the proof, and False by the statistical bound",
+    "MB": "the least that it must read and write",
+    "GB/s": "those bytes over its time, which on a GPU is the time in a graph",
+    "naive / kernel": "how many times as long the paper's naive kernel takes",
+    "the full head's tokens": "the draws are those from every word's logit",
+    "best word found": "the best word is that of the dense product. `wta` does not promise it",
+    "words scored": "the most words that any row scored exactly. All of them means that the dense product was faster",
+    "ms": "the median time of a plain call, with the host's launches, and with the caches evicted before it",
+    "speed-up": "the time of the dense head in torch's own operations, or of stock `generate()`, over ours",
+    "words scored in a graph": "as *words scored*, in a replayed CUDA graph",
+    "ms in a graph": "as *ms*, for a replayed CUDA graph, which leaves out the host's launches",
+    "speed-up in a graph": "as *speed-up*, with both in CUDA graphs",
+    "equal %": "the share of calls whose text is stock's",
+    "survivors": "the mean number of words scored exactly in a step",
+    "on the full head": "the steps that did not hash, and why",
+    "skipped": "why it did not run",
+    "FAILED": "the error",
+}
 
 
 def _attempt(row: dict[str, Any], measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
@@ -47,8 +74,8 @@ def _same(first: Tensor, second: Tensor) -> bool:
     return torch.allclose(first, second, 1e-5, 1e-5, True) if first.is_floating_point() else torch.equal(first, second)
 
 
-def _variants(sign: LSHHead, wta: LSHHead, hidden: Tensor) -> dict[str, Callable[[], Any]]:
-    """A call for each path through the fused kernels. hidden: [rows, dim]."""
+def _variants(sign: LSHHead, wta: LSHHead, hidden: Tensor, quick: bool) -> dict[str, Callable[[], Any]]:
+    """A call for each path through the kernels. hidden: [rows, dim]."""
     (rows, _) = hidden.shape
     words = len(sign.layer.weight)
     beams = hidden[None]
@@ -68,11 +95,11 @@ def _variants(sign: LSHHead, wta: LSHHead, hidden: Tensor) -> dict[str, Callable
         "bans and penalties": {**_SAMPLING, "noise": seeds, "banned": ids + 9, "penalties": Penalties(ids, 1.3, 0.2)},
     }
     variants: dict[str, Callable[[], Any]] = {"wta, beams": lambda: wta.top_k(beams, 2 * rows)}
-    for label, options in draws.items():
+    for label, options in itertools.islice(draws.items(), 1 if quick else None):
         variants[label] = functools.partial(sign.sample, hidden, **options)
         if "certified" not in options:
             variants[f"{label}, dense"] = functools.partial(sample_logits, sign.layer.full(hidden), **options)
-    return variants | {
+    others: dict[str, Callable[[], Any]] = {
         "one row, sampled": lambda: sign.sample(hidden[:1], noise=noise[:1], **_SAMPLING),
         "one row, the best word": lambda: sign.top_k(beams[:, :1], 1, None, False),
         "beams, without the proof": lambda: sign.top_k(beams, 2 * rows, None, True, False),
@@ -84,28 +111,25 @@ def _variants(sign: LSHHead, wta: LSHHead, hidden: Tensor) -> dict[str, Callable
         "wta, rows apart": lambda: wta.top_k(hidden[:, None], 1),
         "wta with bans": lambda: wta.step(beams, Query(2 * rows), None, edits),
     }
+    return variants if quick else variants | others
 
 
 def _check(run: Run, name: str, args: tuple[Any, ...]) -> dict[str, Any]:
-    operation = OPERATIONS[name]
-    repeats = run.size(200, 1)
-    kernel = functools.partial(operation.run_kernel, "gpu") if run.device == "cpu" else operation.run_cuda
-    first = kernel(*args)
-    if run.device != "cpu" and (cause := ops.missing_kernels(run.device)):
+    kernel, repeats = functools.partial(operation(name), *args), run.size(200, 1)
+    first = kernel()
+    if cause := ops.missing_kernels(run.device):
         raise AssertionError(f"its twin ran in its place, because {cause}")
-    if not agree(name, first, operation.run_twin(*args)):
+    if not agree(name, args, first, OPERATIONS[name].run_twin(*args)):
         raise AssertionError("it differs from its twin")
     for _ in range(repeats):
-        if not all(map(_same, tensors_in(first), tensors_in(kernel(*args)))):
+        if not all(map(_same, tensors_in(first), tensors_in(kernel()))):
             raise AssertionError("it differs from itself, so it has a race")
-    calls = {"kernel": same_each_turn(kernel, *args)}
-    if name in ("count_hits", "compact"):
-        calls["naive"] = naive_call("gpu", name, args, first)
-    if run.device == "cpu":
-        return {"equals its twin": True, "equal repeats": repeats}
-    times = race(calls, run.device)
-    naive = {"naive / kernel": times["naive"].median / times["kernel"].median} if "naive" in times else {}
-    return {"equals its twin": True, "equal repeats": repeats, "ms, with its launch": times["kernel"], **naive}
+    return {"equals its twin": True, "equal repeats": repeats}
+
+
+def _hashed_calls(step: Callable[[], Any]) -> Calls:
+    """A recorded step goes by an earlier call's choice between hashing and the dense product, so record it first."""
+    return {label: call for label, call in recorded(step).items() if "gpu" in OPERATIONS[call[0]].kernels}
 
 
 def _captured(step: Callable[[], Any]) -> tuple[Callable[[], Any], Any]:
@@ -196,20 +220,42 @@ def _time_generate(run: Run, model: Any, handle: Any, options: dict[str, Any]) -
 
 
 def _kernels(run: Run, sign: LSHHead, wta: LSHHead, states: Tensor) -> Iterator[dict[str, Any]]:
-    step = Steps(states[None], -torch.rand((1, len(states)), device=run.device))
-    for (method, name), args in step_calls((sign.layer.weight, None), wta, sign, step).items():
-        if method == "wta" and "gpu" in OPERATIONS[name].kernels:
-            yield _attempt({"operation": name, "variant": ""}, functools.partial(_check, run, name, args))
-    for label, call in _variants(sign, wta, states).items():
+    for variant, step in _variants(sign, wta, states, run.quick).items():
+        for label, call in _hashed_calls(step).items():
+            yield _attempt({"variant": variant, "operation": label}, functools.partial(_check, run, *call))
 
-        def check(call: Callable[[], Any] = call) -> dict[str, Any]:
-            # On a CPU `sign` takes its stages one by one, and the fused step is what a GPU runs.
-            with mock.patch("triton_lsh.sign._search.runs_fused", return_value=True):
-                calls = recorded(call)
-            name = "search" if "search" in calls else "decide"
-            return {"operation": name} | _check(run, name, calls[name])
 
-        yield _attempt({"operation": "", "variant": label}, check)
+def _time_alone(run: Run, call: Callable[[], Any], moved: int, naive: Any = None) -> dict[str, Any]:
+    calls = {"ms": same_each_turn(call)}
+    if run.device != "cpu":
+        calls["ms in a graph"] = same_each_turn(_captured(call)[0])
+        calls |= {"naive": naive} if naive else {}
+    times = {name: timing.median for name, timing in race(calls, run.device, run.size(30, 1)).items()}
+    compared = {"naive / kernel": times.pop("naive") / times["ms"]} if "naive" in times else {}
+    return times | {"MB": moved / 1e6, "GB/s": moved / times.get("ms in a graph", times["ms"]) / 1e6} | compared
+
+
+def _stages(run: Run, head: LSHHead, hidden: Tensor) -> Iterator[dict[str, Any]]:
+    """Each stage of a sampled step alone, then all of them in turn, and the dense product with our sampler."""
+    seeds = Seeds(*torch.arange(len(hidden), device=run.device).repeat(2, 1))
+    calls = _hashed_calls(lambda: head.sample(hidden, noise=seeds, **_SAMPLING))
+    kernels = {label: functools.partial(operation(name), *args) for label, (name, args) in calls.items()}
+    row, total = {"method": head.index.method, "rows": len(hidden)}, 0
+    for label, (name, args) in calls.items():
+        results = kernels[label]()
+        total += (moved := bytes_moved(name, args, results))
+        has_naive = head.index.method == "wta" and name in ("count_hits", "compact") and len(hidden) == 1
+        naive = naive_call("gpu", name, args, results) if has_naive else None
+        yield _attempt(row | {"operation": label}, functools.partial(_time_alone, run, kernels[label], moved, naive))
+
+    logits = head.layer.dense(hidden)
+    others = {
+        "the whole step": (lambda: [kernel() for kernel in kernels.values()], total),
+        "dense: the product": (lambda: head.layer.dense(hidden), head.layer.weight.nbytes + logits.nbytes),
+        "dense: decide": (lambda: sample_logits(logits, noise=seeds, **_SAMPLING), logits.nbytes),
+    }
+    for label, (call, moved) in others.items():
+        yield _attempt(row | {"operation": label}, functools.partial(_time_alone, run, call, moved))
 
 
 def _hashed_heads(run: Run, shapes: dict[str, Any]) -> Iterator[tuple[str, LSHHead, Tensor]]:
@@ -256,25 +302,27 @@ def _calls(run: Run, shapes: dict[str, Any], start: float) -> Iterator[dict[str,
 
 
 def gpu(run: Run) -> Iterator[Table]:
-    if run.device == "cpu":
-        from triton import knobs
-
-        if not (run.quick and knobs.runtime.interpret):
-            raise ValueError(
-                "this suite needs CUDA. Without it, run it with --quick --device cpu and TRITON_INTERPRET=1"
-            )
+    if run.device == "cpu" and not (run.quick and cpu_backend() == "gpu"):
+        raise ValueError("this suite needs CUDA. Without it, run it with --quick --device cpu and TRITON_INTERPRET=1")
     start = time.monotonic()
     shapes = run.size(synthetic.SHAPES, synthetic.TOY_SHAPES)
-    count = run.size(12, 2)
-    title = f"State to sampled token on {run.device}: random weights. The target is 2.5 in a graph, up to 32 rows"
-    yield from growing("gpu-sampler", f"{title}, without the proof", _draws(run, shapes))
-
     label, sign, states = next(_hashed_heads(run, shapes))
     weight = sign.layer.weight
     wta = LSHHead(weight, WTAIndex.build(weight, states, None, WTASettings(bands=run.size(500, 16))))
-    title = f"Triton kernels on {label}'s head, {count} rows"
-    yield from growing("gpu-kernels", title, _kernels(run, sign, wta, states[:count]))
-    title = f"State to top-k on {run.device}, beside the dense head: random weights"
-    yield from growing("gpu-head", title, _steps(run, shapes, wta))
-    title = f"generate() on {run.device}, beside stock: random weights"
-    yield from growing("gpu-generate", title, _calls(run, shapes, start))
+
+    count = run.size(12, 2)
+    title = f"Every Triton kernel beside its twin, on {label}'s head, {count} rows"
+    for table in growing("gpu-kernels", title, _kernels(run, sign, wta, states[:count]), _LEGEND):
+        yield table
+    require(not any("FAILED" in row for row in table.rows), "a kernel failed its check")
+
+    sizes = itertools.product((sign, wta), run.size((1, 8, 32), (1,)))
+    stages = (row for head, count in sizes for row in _stages(run, head, states[:count]))
+    tables = {
+        "gpu-stages": (f"The stages of a sampled step on {label}'s head", stages),
+        "gpu-sampler": ("State to sampled token, beside the dense head", _draws(run, shapes)),
+        "gpu-head": ("State to top-k, beside the dense head", _steps(run, shapes, wta)),
+        "gpu-generate": ("generate(), beside stock", _calls(run, shapes, start)),
+    }
+    for name, (title, rows) in tables.items():
+        yield from growing(name, f"{title}, on {run.device}: random weights", rows, _LEGEND)

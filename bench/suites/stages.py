@@ -22,7 +22,7 @@ _PAPER = {
     "count_hits": 7.29,
     "compact": 2.51,
     "rescore": 3.01 + 22.43,
-    "normalise": 2.74,
+    "decide": 2.74,
 }
 
 
@@ -35,8 +35,9 @@ def _stage_rows(run: Run, work: Workload, wta: LSHHead, sign: LSHHead) -> Iterat
         "dense/normalise": same_each_turn(torch.log_softmax, logits, -1),
         "dense/top-k": same_each_turn(torch.topk, logits.flatten(), 24),
     }
-    for (method, name), args in step_calls(work.weights, wta, sign, step).items():
-        calls[f"{method}/{name}"] = same_each_turn(operation(name), *args)
+    for head in (wta, sign):
+        for label, (name, args) in step_calls(head, step).items():
+            calls[f"{head.index.method}/{label}"] = same_each_turn(operation(name), *args)
     calls["wta/the whole step"] = same_each_turn(wta.top_k, step.hidden, 24, step.offsets)
     calls["sign/the whole step"] = same_each_turn(sign.top_k, step.hidden, 24, step.offsets)
     for label, timing in race(calls, run.device, run.size(15, 5)).items():

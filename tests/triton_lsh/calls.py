@@ -4,7 +4,6 @@ import torch
 
 from triton_lsh import ops
 from triton_lsh.ops import NoiseSource, Request, RowSettings, ScoreKind, Settings, WordEdits
-from triton_lsh.ops._head import Head
 from triton_lsh.ops._registry import flattened
 from triton_lsh.ops._word_sums import Ledger, keys_for
 
@@ -13,7 +12,7 @@ from .heads import queries, sign_index, synthetic
 
 def valid_calls():
     weight, bias, _ = synthetic()
-    hidden, head = queries(2, 3), Head(weight, bias, bias / 2, 0.5, 30.0)
+    hidden = queries(2, 3)
     codes = torch.randint(9, (50, 4), dtype=torch.int32)
     word_ids, table, seeds = ops.build_spans(codes)
     ids, offsets, rows = torch.randint(50, (2, 9)), -torch.rand(2, 3), hidden[:, 0].contiguous()
@@ -41,13 +40,12 @@ def valid_calls():
         "decide": tuple(flattened(logits, None, 1668, request, ops.threshold(*threshold))),
         "word_sums": (weight, bias, bias / 2, keys),
         "check_words": (weight, bias, None, *ledger, 2),
-        "search": tuple(flattened(rows, head, layout, request)),
         "dense": (rows, weight, bias),
         "wta_hash": (hidden[0], torch.randint(72, (4, 2, 3), dtype=torch.int32)),
         "cuckoo_lookup": (codes[:3], table, seeds),
         "count_hits": (torch.randint(9, (3, 4, 2), dtype=torch.int32), word_ids),
         "compact": (torch.randint(9, (2, 3, 50), dtype=torch.int32), 7, 20, ids, 0),
-        "rescore": (hidden, weight, ids, bias),
+        "rescore": (hidden, weight, ids, bias, torch.float32),
         "normalise": (hidden, offsets),
         "best_words": (hidden[0], 5),
     }

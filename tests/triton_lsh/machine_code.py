@@ -1,7 +1,7 @@
 """Read the Triton kernels' machine code for real GPUs, which needs none: `python -m tests.triton_lsh.machine_code`.
 
 It runs the launchers with their launches recorded, compiles each launch, and prints the most that each kernel uses.
-It exits with 1 on large spills, on TF32, on too few resident warps, or on a scan that takes too many instructions.
+It exits with 1 on a spill, on TF32, on too few resident warps, or on a scan that takes too many instructions.
 With --no-limits it only prints those, for versions of Triton that the kernels were not tuned on.
 """
 
@@ -15,17 +15,19 @@ from unittest import mock
 
 import torch
 import triton
+from torch.utils._python_dispatch import TorchDispatchMode
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
+from triton_lsh._gpu.estimate import WORDS
 from triton_lsh._gpu.runtime import try_a_launch
-from triton_lsh._gpu.search.records import TILE
-from triton_lsh._gpu.search.scan import Scanned
+from triton_lsh._output_layer import OutputLayer
 from triton_lsh.ops._registry import OPERATIONS, flattened
 from triton_lsh.ops._request import NoiseSource, Request, RowSettings, ScoreKind, Settings, WordEdits
 from triton_lsh.ops._threshold import Passed
 from triton_lsh.ops._word_sums import stripes_of
+from triton_lsh.sign._search import SignSearch
 
 from .heads import empty, meta_head
 
@@ -35,9 +37,7 @@ TARGETS = {
     "sm_100": GPUTarget("cuda", 100, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-MAX_INSTRUCTIONS_PER_BYTE, MIN_WARPS, MAX_SPILLED = 4.5, 16, 400
-# These run too few programs to fill a device.
-FEW_PROGRAMS = {"prepare_kernel"}
+MAX_INSTRUCTIONS_PER_BYTE, MIN_WARPS, MAX_SPILLED_ELSEWHERE = 4.5, 16, 32
 # The targets whose instructions are counted, and their shared memory for each multiprocessor.
 SHARED_BYTES = {"sm_80": 164 * 1024, "sm_90": 228 * 1024}
 
@@ -61,10 +61,21 @@ def paper_calls(dtype, rows, vocabulary, dim, has_extras):
     yield "cuckoo_lookup", (ints(rows, 500), ints(500, 1281, 3), ints(500, 2))
     yield "count_hits", (ints(rows, 500, 2), ints(500, vocabulary))
     yield "compact", (ints(2, rows, vocabulary), 1, 1024, required, 1)
-    yield "rescore", (hidden, head.weight, ids, head.bias)
+    yield "rescore", (hidden, head.weight, ids, head.bias, dtype)
     sources, keys = (head.weight, head.bias, head.late_bias), ints(dim + 2)
     yield "word_sums", (*sources, keys)
     yield "check_words", (*sources, keys, longs(vocabulary), ints(stripes_of(vocabulary)), ints(1), empty(dim), 8)
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.namespace == "triton_lsh":
+            self.calls.append((func._opname, args))
+        return func(*args, **(kwargs or {}))
 
 
 def search_calls():
@@ -72,7 +83,10 @@ def search_calls():
 
     def call(shape, rows, request):
         head, layout = meta_head(*shape)
-        return "search", flattened(empty(rows, shape[1], dtype=shape[2]), head, layout, request)
+        layer = OutputLayer(head.weight, head.bias, head.late_bias, head.scale, head.cap or None)
+        with Recorder() as recorder:
+            SignSearch(layer, layout, 1).step(empty(rows, 1, shape[1], dtype=shape[2]), request)
+        return recorder.calls
 
     large, odd = (151936, 1024, torch.bfloat16), (50257, 136, torch.float32, True)
     seeds, ids, wide = NoiseSource(None, longs(48), longs(48)), longs(48, 7), empty(48, 50257)
@@ -81,12 +95,12 @@ def search_calls():
     each = RowSettings(empty(48), ints(48), *[empty(48)] * 5)
     reporting = Request(draws=True, best=5, report=int(ScoreKind.DRAW), accuracy=2e-4)
     beams = Request(best=24, beams=12, offsets=empty(48), accuracy=4e-4)
-    yield call(large, 1, Request(draws=True, certified=False, settings=Settings(0.0)))
-    yield call(large, 48, Request(draws=True, settings=Settings(0.7, 50.0, 0.9), noise=seeds))
-    yield call(odd, 48, reporting._replace(per_row=each, edits=edits, noise=NoiseSource(wide)))
-    yield call(odd, 48, beams._replace(whole_row=True, cut=1e-4, edits=WordEdits(wanted_ids=ids, lowered_ids=ids)))
+    yield from call(large, 1, Request(draws=True, certified=False, settings=Settings(0.0)))
+    yield from call(large, 48, Request(draws=True, settings=Settings(0.7, 50.0, 0.9), noise=seeds))
+    yield from call(odd, 48, reporting._replace(per_row=each, edits=edits, noise=NoiseSource(wide)))
+    yield from call(odd, 48, beams._replace(whole_row=True, cut=1e-4, edits=WordEdits(wanted_ids=ids, lowered_ids=ids)))
     given = Request(tokens=longs(8), report=int(ScoreKind.LOGITS), accuracy=2e-4)
-    yield call((262144, 8192, torch.float16), 8, given)
+    yield from call((262144, 8192, torch.float16), 8, given)
     yield (
         "decide",
         flattened(wide, None, 50257, Request(draws=True, settings=Settings(top_p=0.9), noise=seeds), Passed()),
@@ -118,7 +132,7 @@ def compile_launch(kernel, args, kwargs, target):
     backend = make_backend(target)
     if target.backend != "cuda":
         kwargs = {name: value for name, value in kwargs.items() if name != "maxnreg"}
-        args = [arg._replace(PTX=triton.language.constexpr(False)) if isinstance(arg, Scanned) else arg for arg in args]
+        kwargs |= {"PTX": False} if "PTX" in kwargs else {}
     bound, specialisation, options = create_function_from_signature(kernel.signature, kernel.params, backend)(
         *args, **kwargs
     )
@@ -158,9 +172,9 @@ def usage(compiled, target, args):
         # Registers are given out eight a thread at a time, and each program also takes 1 KiB of shared memory.
         programs = min(65536 // (-(-registers // 8) * 8 * 32 * warps), SHARED_BYTES[target] // (shared + 1024), 32)
         resident = min(programs * warps, 64)
-        for codes in (arg for arg in args if isinstance(arg, Scanned)):
-            # Every thread runs the loop's instructions, and one turn takes TILE words of DEPTH bytes.
-            per_byte = len(matrix_loop(compiled)) * 32 * warps / (TILE.value * codes.DEPTH.value)
+        if compiled.name == "scan_kernel":
+            # Every thread runs the loop's instructions, and one turn takes WORDS codes of DEPTH bytes.
+            per_byte = len(matrix_loop(compiled)) * 32 * warps / (WORDS.value * args[-1])
     return registers, shared, stack + local, bool(re.search("[.:]tf32", compiled.asm["ptx"])), -resident, per_byte
 
 
@@ -186,9 +200,9 @@ def main(targets):
                 + f" / {per_byte:.2f}" * bool(per_byte)
             )
             broken = {
-                "spills": spilled > MAX_SPILLED,
+                "spills": spilled > (0 if target in SHARED_BYTES else MAX_SPILLED_ELSEWHERE),
                 "TF32": tf32,
-                "too few warps": 0 < -fewest < MIN_WARPS and name not in FEW_PROGRAMS,
+                "too few warps": 0 < -fewest < MIN_WARPS,
                 "too many instructions": per_byte > MAX_INSTRUCTIONS_PER_BYTE,
             }
             faults += [f"{name} on {target}: {fault}" for fault, present in broken.items() if present]

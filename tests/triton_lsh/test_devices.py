@@ -40,7 +40,7 @@ def test_an_old_gpu_or_a_missing_compiler_is_named_once(monkeypatch, capability,
     assert len(caught) == len(reasons) == 1 and "Pages" not in reasons.pop()
 
 
-@pytest.mark.parametrize("name", ["search", "decide", "count_hits"])
+@pytest.mark.parametrize("name", ["estimate", "decide", "count_hits"])
 def test_a_kernel_that_does_not_compile_gives_one_warning_and_the_right_answer(monkeypatch, name):
     operation, args = _registry.OPERATIONS[name], valid_calls()[name]
     monkeypatch.setattr(_registry, "launcher", lambda backend, name: fail)

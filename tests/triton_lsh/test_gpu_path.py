@@ -1,4 +1,3 @@
-import os
 import re
 import subprocess
 import sys
@@ -12,9 +11,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import triton_lsh
 from triton_lsh import Edits, LSHHead, OutputLayer, Penalties, Query, Seeds, WTAIndex, WTASettings
 from triton_lsh.ops._checks import Shapes
-from triton_lsh.ops._registry import OPERATIONS, flattened
+from triton_lsh.ops._registry import OPERATIONS
 from triton_lsh.sampling import _race
 from triton_lsh.sampling._options import DrawOptions
+from triton_lsh.sign._search import SignSearch
 
 from .heads import empty, meta_head, queries, sign_index, synthetic
 
@@ -30,10 +30,7 @@ def make_head(method, device="cpu"):
 
 @pytest.mark.slow
 def test_every_kernel_compiles_for_every_target_within_its_limits():
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    result = subprocess.run(
-        [sys.executable, "-m", "tests.triton_lsh.machine_code"], env=environment, capture_output=True, text=True
-    )
+    result = subprocess.run([sys.executable, "-m", "tests.triton_lsh.machine_code"], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr[-3000:]
     sources = "".join(path.read_text() for path in (Path(triton_lsh.__file__).parent / "_gpu").rglob("*.py"))
     assert set(re.findall(r"\| (\w+_kernel) ", result.stdout)) == set(re.findall(r"def (\w+_kernel)\(", sources))
@@ -66,6 +63,20 @@ class NoHostReads(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         self.allocated += result.nbytes if "empty" in func._opname else 0
         return result
+
+
+# For sign and for wta. Edited ids add a launch to each stage that edits. A mass adds one, and so do the best words.
+LAUNCHES = {
+    "greedy": (12, 10),
+    "truncated": (13, 10),
+    "top_p alone": (13, 10),
+    "untruncated": (12, 10),
+    "edited": (15, 11),
+    "log-probabilities": (14, 11),
+    "beams": (14, 11),
+    "whole rows": (18, 13),
+    "given tokens": (13, None),
+}
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])
@@ -103,32 +114,40 @@ def test_a_step_reads_nothing_on_the_host_and_takes_a_fixed_number_of_launches(m
             mode.launches.clear()
             path()
             assert mode.launches.pop(0).__name__ == "check_kernel"
-            # wta projects, hashes, looks up and counts, with a fill for the counts. It compacts in three launches,
-            # rescores in one and decides in two. Its whole rows are filled first.
-            assert len(mode.launches) == (4 if method == "sign" else 11 + (name == "whole rows")), (name, mode.launches)
+            assert len(mode.launches) == LAUNCHES[name][method == "wta"], (name, mode.launches)
         head.candidates(hidden, offsets)
         with pytest.raises(AssertionError, match="reads on the host"):
             hidden.sum().item()
 
 
 @pytest.mark.parametrize(
-    ("settings", "most"),
+    "settings",
     [
-        ({"temperature": 0}, 4),
-        ({"top_p": 0.9, "logprobs": 5}, 5),
-        ({"top_k": 50, "top_p": 0.9, "penalties": Penalties(empty(1024, 300, dtype=torch.int64), 1.1)}, 6),
+        {"temperature": 0},
+        {"top_p": 0.9, "logprobs": 5},
+        {"top_k": 50, "top_p": 0.9, "penalties": Penalties(empty(1, 300, dtype=torch.int64), 1.1)},
     ],
     ids=["greedy", "the mass", "edited"],
 )
-def test_scratch_is_less_than_stocks_six_bytes_for_each_row_and_word(settings, most, monkeypatch):
+def test_scratch_does_not_grow_with_the_rows(settings, monkeypatch):
+    """For 4,096 rows, stock's logits alone take 3.7 GB."""
     monkeypatch.setattr(triton.runtime.KernelInterface, "__getitem__", lambda kernel, grid: lambda *_, **__: None)
-    rows, vocabulary, mode = 1024, 151936, NoHostReads()
+    rows, vocabulary, mode = 4096, 151936, NoHostReads()
     head, layout = meta_head(vocabulary, 1024, torch.bfloat16)
     hidden, seeds = head.weight[:rows], Seeds(*torch.empty((2, rows), dtype=torch.int64, device="meta"))
     request = DrawOptions(**settings, noise=seeds).request(hidden, Shapes(rows=rows), vocabulary, True)
+    search, allocated = SignSearch(OutputLayer(head.weight), layout, 1), []
+
+    def step(*args):
+        mode.allocated = 0
+        found = SignSearch.step(search, *args)
+        allocated.append(mode.allocated)
+        return found
+
+    search.step = step
     with mode:
-        torch.ops.triton_lsh.search(*flattened(hidden, head, layout, request))
-    assert 2 < mode.allocated / (rows * vocabulary) < most
+        search.run(hidden[:, None], request)
+    assert 0.3e9 < max(allocated) < 1.2e9
 
 
 @pytest.mark.parametrize("method", ["sign", "wta"])

@@ -30,7 +30,7 @@ def products(hidden: Tensor, weight: Tensor, bias: Tensor | None, rounded: bool 
         with without_autocast(hidden.device):
             return torch.nn.functional.linear(hidden, weight, None if bias is None else bias.to(weight.dtype))
     logits = weight.new_empty((1, rows, weight.shape[0]), dtype=torch.float32)
-    rescore.launch(hidden[None].contiguous(), weight, None, bias, logits)
+    rescore.launch(hidden[None].contiguous(), weight, None, bias, torch.float32, logits)
     return logits[0].to(weight.dtype) if rounded else logits[0]
 
 

@@ -85,7 +85,7 @@ def queries_of(hidden: Tensor, layout: SignLayout, scale: float, spread: Tensor,
     rows = hidden.shape[0]
     width = layout.projection.shape[0] - 1
     projected = spread.new_empty((1, rows, width + 1))
-    rescore.launch(hidden.detach() - layout.centre, layout.projection, None, None, projected)
+    rescore.launch(hidden.detach() - layout.centre, layout.projection, None, None, projected.dtype, projected)
     integers = spread.new_empty((rows + -rows % TILE_ROWS, width), dtype=torch.int8)
     queries = Queries(integers, spread.new_empty((rows, 3)))
     _round(rows, _Call(projected, layout.ratio, scale, queries, spread, reach))

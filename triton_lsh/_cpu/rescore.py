@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .float_products import ROWS, WORDS, many_rows, one_row
@@ -66,9 +67,12 @@ def _rescore(task: int, thread: int, call: Any) -> None:
             row += done
 
 
-def launch(hidden: Tensor, weight: Tensor, ids: Tensor | None, bias: Tensor | None, logits: Tensor) -> None:
+def launch(
+    hidden: Tensor, weight: Tensor, ids: Tensor | None, bias: Tensor | None, dtype: torch.dtype, logits: Tensor
+) -> None:
     """Without ids, every word is listed."""
     items, rows, columns = logits.shape
-    _rescore(
-        items * -(-columns // _COLUMNS), _Call(hidden.float(), weight, ids, bias, logits, items, rows, len(weight))
-    )
+    sums = logits if dtype == torch.float32 else torch.empty_like(logits, dtype=torch.float32)
+    _rescore(items * -(-columns // _COLUMNS), _Call(hidden.float(), weight, ids, bias, sums, items, rows, len(weight)))
+    if sums is not logits:
+        logits.copy_(sums)

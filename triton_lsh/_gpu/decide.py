@@ -1,18 +1,253 @@
-"""`decide` on a GPU. Only a quantised or adapted head brings `threshold`'s results here, and it gets the twin."""
+"""Stage 5 in up to three launches: score the words, answer for each row, and rank an item's best pairs."""
 
+from typing import Any, NamedTuple
+
+import torch
+import triton
+import triton.language as tl
 from torch import Tensor
 
-from ..ops._decide import twin
-from ..ops._request import Request
+from ..ops._request import Found, Request, ScoreKind
+from ..ops._scores import Applied
 from ..ops._threshold import Passed
-from .search import logits as on_logits
+from .draw import NOWHERE, draw, mass_from, nucleus_of, truncate
+from .noise import Noise, gumbel, noise_of
+from .ranking import Picks, Ranked, pick, rank
+from .runtime import INF, LARGE_OPTIONS, launched
+from .scores import LISTED, TILE_FIELDS, TOKEN_PLACE, Listed, Scored, Values, has_ids, score
+from .scores import TILE as SCORED_TILE
+from .selection import GROUP, NOTHING, TILE, Row, Scale, kth_best, narrow, ordered, read, unordered
+from .settings import GivenSettings, applied_settings, given_settings, of_row
+
+_SCORES, _LOGITS, _DRAW = (tl.constexpr(int(kind)) for kind in ScoreKind)
+_FEW = tl.constexpr(512)
+
+
+class Asked(NamedTuple):
+    """The parts of a `Request` that are left after scoring. `unit` is that of a `Scale`."""
+
+    tokens: Tensor | None
+    offsets: Tensor | None
+    unit: float
+    DRAWS: Any
+    REPORT: Any
+
+
+class Scratch(NamedTuple):
+    """int32, for `narrow`. places: [rows, room]. groups: [rows, room / GROUP]."""
+
+    places: Tensor
+    groups: Tensor
+
+
+class Words(NamedTuple):
+    """A row's list is `length` of the ids, from `first` on. Without ids, a word's place is its id."""
+
+    row: tl.tensor
+    ids: tl.tensor
+    first: tl.tensor
+    length: tl.tensor
+
+
+class Report(NamedTuple):
+    """A value is reported as (value - peak) * factor - shift + offset."""
+
+    peak: tl.tensor
+    factor: tl.tensor
+    shift: tl.tensor
+    offset: tl.tensor
+
+
+@triton.jit
+def _read_tiles(scored: Scored, words: Words, tokens: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """The places up to the list's padding, how many words the row lists, and the place of its given token."""
+    tiles = scored.room // SCORED_TILE
+    end, listed, token_place = tl.full([_FEW], tiles, tl.int32), tl.zeros([_FEW], tl.int32), -1
+    for first in range(0, tiles, _FEW):
+        tile = first + tl.arange(0, _FEW)
+        summary = scored.tiles + (words.row * tiles + tile) * TILE_FIELDS
+        is_scored = tile < tiles if words.ids is None else has_ids(words.ids + words.first, tile, words.length)
+        end = tl.where(is_scored, end, tl.minimum(end, tile))
+        listed += tl.load(summary + LISTED, mask=is_scored, other=0)
+        if tokens is not None:
+            token_place = tl.maximum(token_place, tl.max(tl.load(summary + TOKEN_PLACE, mask=is_scored, other=-1)))
+    return tl.min(end) * SCORED_TILE, tl.sum(listed), token_place
+
+
+@triton.jit
+def _best_of(own: Values, length: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """A row's highest value, and its first place."""
+    highest, group = tl.full([TILE], NOTHING, tl.int32), tl.zeros([TILE], tl.int32)
+    for first in range(0, length // GROUP, TILE):
+        at = first + tl.arange(0, TILE)
+        peaks = tl.load(own.peaks + at, mask=at < length // GROUP, other=NOTHING)
+        highest, group = tl.maximum(highest, peaks), tl.where(peaks > highest, at, group)
+    best = tl.max(highest)
+    places = tl.min(tl.where(highest == best, group, NOWHERE)) * GROUP + tl.arange(0, GROUP)
+    values = tl.load(own.data + places, mask=places < length, other=-INF)
+    return unordered(best), tl.min(tl.where(ordered(values) == best, places, NOWHERE))
+
+
+@triton.jit
+def _of_row(every: Values, start: tl.tensor) -> Values:
+    return Values(every.data + start, every.peaks + start // GROUP)
+
+
+@triton.jit
+def _word_at(words: Words, place: tl.tensor, inside: tl.tensor) -> tl.tensor:
+    if words.ids is None:
+        return tl.where(inside, place, -1)
+    else:
+        return tl.load(words.ids + words.first + place, mask=inside, other=-1).to(tl.int32)
+
+
+@triton.jit
+def _reported(values: tl.tensor, place: tl.tensor, inside: tl.tensor, report: Report) -> tl.tensor:
+    value = tl.load(values + place, mask=inside, other=-INF)
+    return tl.where(value == -INF, -INF, (value - report.peak) * report.factor - report.shift + report.offset)
+
+
+@triton.jit
+def _normalise(summed: Row, scale: Scale, rest: tl.tensor, error: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """The log of the mass, relative to the best value's, and its standard deviation."""
+    rest_mass = tl.exp((rest - scale.best) * scale.inverse_temperature)
+    mass = mass_from(summed, scale, -INF) / scale.unit + rest_mass
+    # As in a softmax, a best value that is not finite gives NaN.
+    return tl.log(mass) + (scale.best - scale.best), tl.where(rest_mass > 0, error * rest_mass / mass, 0.0)
+
+
+@triton.jit
+def _write_noise(row: Row, words: Words, source: Noise, noise: tl.tensor) -> None:
+    for first in range(0, row.count, _FEW):
+        at = first + tl.arange(0, _FEW)
+        places, _ = read(row, at)
+        inside = at < row.count
+        tl.store(noise + places, gumbel(source, words.row, _word_at(words, places, inside), inside), mask=inside)
+    tl.debug_barrier()
+
+
+@triton.jit
+def _sample(
+    scores: Row, peaks: tl.tensor, groups: tl.tensor, words: Words, source: Noise, noise: tl.tensor, scale: Scale,
+    settings: Applied, rest: tl.tensor, error: tl.tensor, TRUNCATES: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
+    """The token's place, whether the draw was close, whether top_p's edge is in doubt, and the narrowed count."""
+    count, kth = scores.count, -INF
+    if settings.top_k > 0:
+        count = narrow(scores, peaks, groups, settings.top_k)
+        narrowed = Row(scores.data, scores.places, count, settings.top_k > 0)
+        kth = kth_best(narrowed, settings.top_k)
+        _write_noise(narrowed, words, source, noise)
+    kept = Row(scores.data, scores.places, count, settings.top_k > 0)
+    nucleus = nucleus_of(kept, scale, kth, settings.top_p, rest, error)
+    place, is_close = draw(kept, noise, scale, settings, kth, nucleus)
+    return place, is_close, truncate(kept, scale, settings, kth, nucleus) if TRUNCATES else is_close, count
+
+
+@launched
+@triton.jit(do_not_specialize=["list_length", "sharing", "per_row"])
+def decide_kernel(
+    scored: Scored, ids: tl.tensor, given: GivenSettings, noise: Noise, asked: Asked, passed: Passed,
+    scratch: Scratch, picks: Picks, found: Found, list_length: int, sharing: int, per_row: int,
+) -> None:  # fmt: skip
+    """One program for each row. The numbered steps are those of the twin."""
+    row = tl.program_id(0).to(tl.int64)
+    start, words = row * scored.room, Words(row, ids, row // sharing * list_length, list_length)
+    settings = applied_settings(given, row)
+    length, listed, place = _read_tiles(scored, words, asked.tokens)
+    places, groups = scratch.places + start, scratch.groups + start // GROUP
+    scores = _of_row(scored.scores, start)
+    best, best_place = _best_of(scores, length)
+    scale = Scale(best, 1 / settings.temperature, asked.unit)
+    rest, error = of_row(passed.score_rest, -INF, row), of_row(passed.score_error, 0.0, row)
+
+    # 1. Truncate and draw.
+    count, is_narrowed, is_close = length, length < 0, length < 0
+    if asked.DRAWS:
+        place, is_close = tl.where(best > -INF, best_place, -1), ~(tl.abs(best) < INF)
+        if noise is not None:  # noqa: SIM102  The outer test is settled while compiling.
+            if settings.samples & ~is_close:
+                whole = Row(scores.data, places, length, is_narrowed)
+                place, is_close, is_rough, count = _sample(
+                    whole, scores.peaks, groups, words, noise, scored.noise + start, scale, settings, rest, error,
+                    asked.REPORT == _DRAW,
+                )  # fmt: skip
+                # Where the kept words are listed, any doubt about the edge shows.
+                is_close |= is_rough & (per_row > 0)
+                is_narrowed = settings.top_k > 0
+    place = tl.where(settings.is_valid, place, -1)
+    token = _word_at(words, place, place >= 0)
+    if not asked.DRAWS:
+        token = tl.where(settings.is_valid, 0 if asked.tokens is None else tl.load(asked.tokens + row), -1)
+
+    # 2. Normalise.
+    reported, log_mass, normaliser, deviation = scores, 0.0, 0.0, 0.0
+    if asked.REPORT == _DRAW:
+        kept = Row(scores.data, places, count, is_narrowed)
+        log_mass, deviation = _normalise(kept, scale, tl.where(settings.top_p == 1, rest, -INF), error)
+        normaliser = best / settings.temperature + log_mass
+    else:
+        count, is_narrowed = length, length < 0
+    if scored.logits is not None:
+        logits = _of_row(scored.logits, start)
+        temperature = tl.where(settings.samples, 1.0, settings.temperature)
+        scale = Scale(_best_of(logits, length)[0], 1 / temperature, asked.unit)
+        rest, error = of_row(passed.logit_rest, -INF, row), of_row(passed.logit_error, 0.0, row)
+        log_mass, deviation = _normalise(Row(logits.data, places, length, is_narrowed), scale, rest, error)
+        normaliser = scale.best / temperature + log_mass
+        reported = logits if asked.REPORT == _LOGITS else scores
+
+    # 3. Report.
+    if asked.REPORT == _SCORES:
+        shift = tl.where(settings.samples, 1.0, settings.temperature) * normaliser
+        report = Report(0.0, 1.0, shift, of_row(asked.offsets, 0.0, row))
+    else:
+        report = Report(scale.best, scale.inverse_temperature, log_mass, 0.0)
+    has_token: tl.constexpr = asked.DRAWS or asked.tokens is not None
+    tl.store(found.tokens + row, token)
+    tl.store(found.scores + row, _reported(reported.data, place, place >= 0, report) if has_token else 0.0)
+    tl.store(found.close + row, is_close)
+    tl.store(found.normaliser + row, normaliser)
+    tl.store(found.normaliser_error + row, deviation)
+    tl.store(found.floor + row, of_row(passed.floor, -INF, row))
+    tl.store(found.scored + row, listed)
+    tl.store(found.stale + row, of_row(passed.stale, 0.0, row) != 0)
+    if picks is not None:
+        if not is_narrowed:
+            count = narrow(Row(reported.data, places, length, is_narrowed), reported.peaks, groups, per_row)
+        own_picks = picks.words + row * per_row
+        picked = pick(Row(reported.data, places, count, length >= 0), per_row, own_picks)
+        for first in range(0, per_row, _FEW):
+            at = first + tl.arange(0, _FEW)
+            own = tl.load(own_picks + at, mask=at < picked, other=0)
+            # Several threads may hold one place, and all have to read it before its word replaces it.
+            tl.debug_barrier()
+            tl.store(
+                picks.scores + row * per_row + at, _reported(reported.data, own, at < picked, report), at < per_row
+            )
+            tl.store(own_picks + at, _word_at(words, own, at < picked), mask=at < per_row)
 
 
 def launch(
     logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request, passed: Passed, *results: Tensor
 ) -> None:
-    if all(part is None for part in passed):
-        on_logits.launch(logits, ids, vocabulary, request, *results)
-        return
-    for result, found in zip(results, twin(logits, ids, vocabulary, request, passed), strict=True):
-        result.copy_(found)
+    """It never defers, since `threshold`'s kernel here makes no short lists."""
+    found, (rows, length) = Found(*results), logits.shape
+    sharing = 1 if ids is None else rows // ids.shape[0]
+    given = given_settings(request, vocabulary)
+    listed = Listed(logits, ids, passed.mask, None if request.draws else request.tokens, length)
+    noise = noise_of(request, vocabulary)
+    scored = score(listed, given, noise, request, found.logits, sharing)
+
+    # The whole vocabulary's mass has to fit in an int64.
+    unit = 2.0 ** (62 - vocabulary.bit_length())
+    asked = Asked(listed.tokens, request.offsets, unit, tl.constexpr(request.draws), tl.constexpr(request.report))
+    scratch = Scratch(torch.empty_like(scored.scores.data, dtype=torch.int32), torch.empty_like(scored.scores.peaks))
+    per_row = min(request.best, vocabulary)
+    picks = Picks(found.scores.new_empty((rows, per_row)), found.scored.new_empty((rows, per_row))) if per_row else None
+    decide_kernel[(rows,)](
+        scored, ids, given, noise, asked, passed, scratch, picks, found, length, sharing, per_row,
+        num_warps=16, **LARGE_OPTIONS,
+    )  # fmt: skip
+    if picks is not None:
+        rank(picks, Ranked(found.best_scores, found.best_rows, found.best_words), -1 if request.draws else 0)

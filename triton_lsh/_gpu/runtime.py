@@ -13,12 +13,10 @@ from .._compiling import announced
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 NVIDIA = not INTERPRETED and not torch.version.hip
-# Every launch passes one of these. Triton's default for fusing products with sums changes between its releases.
-OPTIONS = {"enable_fp_fusion": True}
+# Every launch passes one of these. If products fuse with sums, the threads of a reduction can round it differently.
+OPTIONS = {"enable_fp_fusion": False}
 # Left to itself, ptxas spills a few words to stay under a round number. This many registers leave room for 16 warps.
 LARGE_OPTIONS = OPTIONS | ({"maxnreg": 128} if NVIDIA else {})
-# The fewest rows that tl.dot takes.
-ROWS = tl.constexpr(16)
 INF = tl.constexpr(float("inf"))
 
 
@@ -34,10 +32,16 @@ def ceiling(count: int, size: int) -> int:
     return -(-count // size)
 
 
+def rows_together(rows: int) -> int:
+    """How many rows a program multiplies at once. tl.dot takes at least 16."""
+    return 16 if rows <= 16 else 32
+
+
 @triton.jit
 def split_program(inner: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    program = tl.program_id(0).to(tl.int64)
-    return program // inner, program % inner
+    """The quotient and the remainder, as int64. They are divided in 32 bits, which is several times faster."""
+    program, divisor = tl.program_id(0).to(tl.uint32), tl.cast(inner, tl.uint32)
+    return (program // divisor).to(tl.int64), (program % divisor).to(tl.int64)
 
 
 @launched

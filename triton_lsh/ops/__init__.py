@@ -4,7 +4,7 @@ A step has five stages: `estimate`, `threshold`, `compact`, `rescore` and `decid
 second. `wta` estimates by `wta_hash`, `cuckoo_lookup` and `count_hits`, and its threshold is a setting.
 """
 
-from . import _dense, _fused_step, _word_sums  # noqa: F401  Only `LSHHead` calls their operations.
+from . import _dense, _word_sums  # noqa: F401  Only `LSHHead` calls their operations.
 from ._best_estimates import best_estimates
 from ._best_words import best_words
 from ._compact import compact

@@ -30,6 +30,9 @@ def best_estimates(estimates: Estimates, layout: SignLayout, request: Request) -
 
     A row that needs more than a quarter of the vocabulary gets only a few, and `threshold` then passes every word.
     So does one with a `top_k` above 256 in a tensor that the host cannot read.
+
+    Any distinct words are valid leaders, and better ones only make the list shorter. So the Triton kernel selects
+    nothing: with n places in a row, rounded down to a multiple of 8, place i gets the best of the words i, i + n, ...
     """
     top_k = request.per_row.top_k
     if top_k is None:
@@ -92,4 +95,4 @@ def _twin(estimates: Estimates, layout: SignLayout, request: Request, most: int)
     return leaders.gather(1, (leaders < 0).argsort(dim=1, stable=True)[:, :width])
 
 
-define("best_estimates", _outputs, _twin, kernels=("cpu",))
+define("best_estimates", _outputs, _twin)

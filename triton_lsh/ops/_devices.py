@@ -9,10 +9,17 @@ import torch
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 # The CPU kernels call LLVM directly, so they cannot run as plain Python.
 HAS_NUMBA_JIT = os.environ.get("NUMBA_DISABLE_JIT", "").strip() in ("", "0")
+# With Triton's own switch for its interpreter, CPU tensors take the Triton kernels too.
+INTERPRETS = HAS_TRITON and os.environ.get("TRITON_INTERPRET") == "1"
 _OLDEST_GPU = (8, 0)
 # For each device that has been asked about: why it has no kernels, or "".
 _OBSTACLES: dict[torch.device, str] = {}
 _WARNED: set[torch.device] = set()
+
+
+def cpu_backend() -> str | None:
+    """The kernels that CPU tensors take: "cpu" for Numba's, "gpu" for Triton's, or None for the twins."""
+    return "gpu" if INTERPRETS else "cpu" if HAS_NUMBA_JIT else None
 
 
 def _indexed(device: torch.device | str) -> torch.device:
@@ -34,7 +41,7 @@ def _try_a_launch(device: torch.device) -> None:
 
 def _find_obstacle(device: torch.device) -> str:
     if device.type == "cpu":
-        return "" if HAS_NUMBA_JIT else "NUMBA_DISABLE_JIT is set"
+        return "" if cpu_backend() else "NUMBA_DISABLE_JIT is set"
     if device.type != "cuda":
         return f"there are no kernels for {device.type}"
     if not HAS_TRITON:

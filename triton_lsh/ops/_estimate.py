@@ -85,4 +85,4 @@ def _twin(hidden: Tensor, layout: SignLayout, scale: float, cap: float) -> Estim
     return Estimates(logits, logits.unflatten(1, (-1, BLOCK_WORDS)).amax(2), spread, reach)
 
 
-define("estimate", _outputs, _twin, kernels=("cpu",))
+define("estimate", _outputs, _twin)

@@ -27,13 +27,6 @@ def check_weights(shapes: Shapes, weight: Tensor, bias: Tensor | None) -> None:
     at_least("each side of weight", min(weight.shape), 1)
 
 
-def check_head(shapes: Shapes, head: Head) -> None:
-    check_weights(shapes, head.weight, head.bias)
-    shapes.check("late_bias", head.late_bias, FLOATS, "vocabulary")
-    if not (head.scale > 0 and head.cap >= 0):
-        raise ValueError(f"scale must be positive and cap not negative, not {head.scale} and {head.cap}")
-
-
 def squash(logits: Tensor, scale: float, cap: float | None) -> Tensor:
     if scale != 1:
         logits = logits * scale
@@ -49,23 +42,10 @@ def dense_logits(hidden: Tensor, head: Head, rounded: bool) -> Tensor:
     """hidden: [rows, dim] -> [rows, vocabulary], by the fastest product. They stay in the dtype that rounds them."""
     if not rounded and head.weight.dtype != torch.float32:
         every_word = torch.arange(head.weight.shape[0], device=hidden.device)[None]
-        products = torch.ops.triton_lsh.rescore(hidden[None], head.weight, every_word, head.bias)[0]
+        products = torch.ops.triton_lsh.rescore(hidden[None], head.weight, every_word, head.bias, torch.float32)[0]
     else:
         products = torch.ops.triton_lsh.dense(hidden, head.weight, head.bias)
     return after_product(head, products)
-
-
-class DroppedBits(NamedTuple):
-    """How many of an fp32 logit's bits rounding drops: at first, and from the late bias onwards."""
-
-    first: int
-    late: int
-
-
-def dropped_bits(head: Head, rounded: bool) -> DroppedBits:
-    dropped = {torch.float16: 13, torch.bfloat16: 16}.get(head.weight.dtype, 0) if rounded else 0
-    stays_rounded = head.late_bias is None or head.late_bias.dtype == head.weight.dtype
-    return DroppedBits(dropped, dropped if stays_rounded else 0)
 
 
 def slack_of(dtype: torch.dtype, roundings: int = 1) -> float:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._best_estimates import FAVOURED_WORDS
 from ._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK, normaliser_variance
 from ._scores import Applied
 
@@ -127,6 +126,6 @@ def try_top_p(words: Weighing, leaders: Tensor, noise: Tensor, top_p: Tensor) ->
         key = keys.gather(1, word).where(is_open & is_kept, key)
         is_open = is_open & ~is_kept & is_dropped
         dropped = dropped.maximum(score.where(is_open, -math.inf))
-    # The leaders hold the words that the noise favours most. If all of those could beat the key, so could others.
-    rivals = (words.is_leader & (words.highest + noise >= key)).sum(1, True)
-    return key.where(rivals < FAVOURED_WORDS, math.nan), dropped
+    # The trial has covered only the leaders, which should hold the words that the noise favours most.
+    has_other_rivals = (~words.is_leader & (words.highest + noise >= key)).any(1, True)
+    return key.where(~has_other_rivals, math.nan), dropped

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from .._precision import full_precision
-from ._devices import HAS_NUMBA_JIT, HAS_TRITON, give_up, missing_kernels
+from ._devices import HAS_TRITON, cpu_backend, give_up, missing_kernels
 
 _LIBRARY = torch.library.Library("triton_lsh", "DEF")
 
@@ -51,7 +51,7 @@ def _contiguous(arg: Any) -> Any:
 
 def _are_contiguous(args: tuple[Any, ...]) -> bool:
     for arg in args:
-        if arg is None or isinstance(arg, (int, float)):
+        if arg is None or isinstance(arg, (int, float, torch.dtype)):
             continue
         if not (_are_contiguous(arg) if isinstance(arg, tuple) else isinstance(arg, Tensor) and arg.is_contiguous()):
             return False
@@ -89,6 +89,10 @@ class Operation:
             launcher(backend, self.name)(*self.grouped(map(_contiguous, args)), *tensors)
         return outputs
 
+    def run_cpu(self, *args: Any) -> Any:
+        backend = cpu_backend()
+        return self.run_kernel(backend, *args) if backend and backend in self.kernels else self.run_twin(*args)
+
     def run_cuda(self, *args: Any) -> Any:
         self.run_fake(*args)
         found = _on_gpu(self.name, args[0].device, lambda: self.run_kernel("gpu", *args))
@@ -124,9 +128,10 @@ def run_checked(name: str, allocate: Callable[[], Any], *args: Any) -> Any:
 
     first = args[0][0] if isinstance(args[0], tuple) else args[0]
     if not is_recorded(first):
-        if first.is_cpu and HAS_NUMBA_JIT:
-            return launch("cpu")
-        has_launcher = first.is_cuda and "gpu" in OPERATIONS[name].kernels
+        kernels = OPERATIONS[name].kernels
+        if first.is_cpu and (backend := cpu_backend()) and backend in kernels:
+            return launch(backend)
+        has_launcher = first.is_cuda and "gpu" in kernels
         if has_launcher and (results := _on_gpu(name, first.device, lambda: launch("gpu"))) is not None:
             return results
     return getattr(torch.ops.triton_lsh, name)(*flattened(*args))
@@ -142,8 +147,11 @@ def run(name: str, *args: Any) -> Any:
 
 
 def can_read(tensor: Tensor) -> bool:
-    """May the host choose by its values? Not where it would wait for a device, or where the choice gets recorded."""
-    return tensor.is_cpu and not is_recorded(tensor)
+    """May the host choose by its values? Not where it would wait for a device, or where the choice gets recorded.
+
+    Triton's interpreter counts as a device, so that it shows the step that a GPU runs.
+    """
+    return tensor.is_cpu and cpu_backend() != "gpu" and not is_recorded(tensor)
 
 
 def is_capturing(tensor: Tensor) -> bool:
@@ -199,8 +207,7 @@ def define(
     operation = OPERATIONS[name] = Operation(name, outputs, twin, kernels, annotations, writes)
     _LIBRARY.define(name + _schema(twin, writes))
     _LIBRARY.impl(name, operation.run_twin, "CompositeExplicitAutograd")
-    if "cpu" in kernels and HAS_NUMBA_JIT:
-        _LIBRARY.impl(name, functools.partial(operation.run_kernel, "cpu"), "CPU")
+    _LIBRARY.impl(name, operation.run_cpu, "CPU")
     if "gpu" in kernels and HAS_TRITON:
         _LIBRARY.impl(name, operation.run_cuda, "CUDA")
     _LIBRARY.impl(name, torch.library.fallthrough_kernel, "Autograd")

@@ -72,7 +72,10 @@ def threshold(
 
     leaders: [rows, any] int64, from `best_estimates`. leader_logits: the same shape, their exact logits.
     rounding: by default, the head rounds once, to the dtype of `leader_logits`.
-    Every word passes in a row that needs more than about a quarter of them, or whose state is not finite.
+
+    Every word passes in a row whose state is not finite, and on a CPU in one that needs more than a quarter of them.
+    The Triton kernels pass more words than the twin. They choose the heavy ones in one pass, give each beam its own
+    floor, and list the whole nucleus for top_p without top_k. A leader passes there only if it can matter.
     """
     rounding = rounding or Rounding(slack_of(leader_logits.dtype))
     return Passed(*run("threshold", estimates, layout, leaders, leader_logits, request, rounding))
@@ -216,4 +219,4 @@ def _twin(
     )
 
 
-define("threshold", _outputs, _twin, kernels=("cpu",))
+define("threshold", _outputs, _twin)

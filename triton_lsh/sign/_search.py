@@ -6,10 +6,9 @@ from torch import Tensor
 from .. import ops
 from .._output_layer import OutputLayer
 from .._query import Candidates
-from .._step import Search, Shortlist
+from .._step import Search, Shortlist, dense_step
 from ..ops import Found, Request, SignLayout
 from ..ops._bounds import BEAM_ACCURACY
-from ..ops._fused_step import fused_step, runs_fused
 from ..ops._registry import can_read
 
 # `candidates`' budget is for one row. Beams overlap, so it grows more slowly than their number.
@@ -37,12 +36,15 @@ class SignSearch(Search):
         passed = ops.threshold(estimates, layout, leaders, leader_logits, request, layer.rounding(request.rounded))
 
         assert passed.mask is not None and passed.size is not None
-        capacity = _fit_lists(passed.mask, passed.size, hidden.shape[1]) if can_read(hidden) else layout.vocabulary
+        if not can_read(hidden):
+            # With fixed shapes, all rows share one list, which has room for every word.
+            return Shortlist(passed.mask[None], 1, layout.vocabulary, passed=passed)
+        capacity = _fit_lists(passed.mask, passed.size, hidden.shape[1])
         return Shortlist(passed.mask.view(*hidden.shape[:2], layout.vocabulary), 1, capacity, passed=passed)
 
     def run(self, hidden: Tensor, request: Request) -> Found:
-        if self.layer.is_plain and runs_fused(hidden):
-            return fused_step(hidden.flatten(0, 1), self.layer._parts, self._layout, request)
+        if not hidden.numel():
+            return dense_step(self.layer, hidden.flatten(0, 1), request)
         if hidden.shape[1] != request.beams:
             hidden = hidden.flatten(0, 1)[:, None]
         return super().run(hidden, request._replace(may_defer=can_read(hidden)))

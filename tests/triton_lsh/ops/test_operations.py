@@ -11,7 +11,7 @@ import torch
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from triton_lsh import ops
-from triton_lsh.ops._registry import OPERATIONS, flattened
+from triton_lsh.ops._registry import OPERATIONS
 
 from ..calls import valid_calls
 
@@ -70,7 +70,7 @@ def test_no_rows_give_no_results(name):
         arg[:0] if torch.is_tensor(arg) and len(arg) == len(args[0]) and (not place or len(arg) == 2) else arg
         for place, arg in enumerate(args)
     ]
-    if name in ("search", "best_estimates", "threshold", "decide"):
+    if name in ("best_estimates", "threshold", "decide"):
         emptied = tree_map_only(torch.Tensor, lambda arg: arg[:0] if len(arg) == 2 and arg.ndim < 4 else arg, args)
     results = function_of(name)(*emptied)
     assert all(result.numel() == 0 for result in (results if isinstance(results, tuple) else [results]))
@@ -97,14 +97,14 @@ def test_no_axis_of_any_tensor_can_be_cut_short_unnoticed(name):
 
 
 def test_a_projection_narrower_than_the_states_is_refused():
-    hidden, head, layout, request = OPERATIONS["search"].grouped(valid_calls()["search"])
+    hidden, layout, *_ = OPERATIONS["estimate"].grouped(valid_calls()["estimate"])
     narrow = {"projection": layout.projection[:65], "codes": layout.codes[:, :32]}
     with pytest.raises(ValueError, match="at least as many as its 72 columns"):
-        torch.ops.triton_lsh.search(*flattened(hidden, head, layout._replace(**narrow), request))
+        ops.estimate(hidden, layout._replace(**narrow))
 
 
 def test_sizes_that_disagree_are_named():
-    hidden, weight, ids, bias = valid_calls()["rescore"]
+    hidden, weight, ids, bias, _ = valid_calls()["rescore"]
     with pytest.raises(ValueError, match=r"bias must have shape \[vocabulary=1668\]"):
         ops.rescore(hidden, weight, ids, bias[:-1])
 
@@ -158,3 +158,19 @@ def test_cpu_kernels_are_right_on_other_instruction_sets(cpu, features):
         text=True,
     )
     assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+
+
+@pytest.mark.slow
+def test_tritons_switch_for_its_interpreter_sends_cpu_tensors_to_the_triton_kernels():
+    pytest.importorskip("triton")
+    program = """
+import sys, torch
+from triton_lsh import LSHHead, SignIndex
+torch.manual_seed(0)
+weight, states = torch.randn(3000, 64), torch.randn(300, 64)
+drawn = LSHHead(weight, SignIndex.build(weight, states)).sample(states[:2], temperature=0)
+assert torch.equal(drawn.tokens, (states[:2] @ weight.T).argmax(1)) and drawn.scored.max() < 1000
+for stage in ("estimate", "threshold", "compact", "rescore", "decide"):
+    assert f"triton_lsh._gpu.{stage}" in sys.modules and f"triton_lsh._cpu.{stage}" not in sys.modules, stage
+"""
+    assert subprocess.run([sys.executable, "-c", program], env=os.environ | {"TRITON_INTERPRET": "1"}).returncode == 0

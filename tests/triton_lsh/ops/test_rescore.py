@@ -47,3 +47,14 @@ def test_normalise_is_the_softmax_over_candidates_and_rest(backend, size):
         torch.testing.assert_close(
             ops.normalise(strided(logits), others), (logits - mass.log()).float(), atol=3e-5, rtol=0, equal_nan=True
         )
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_logits_are_rounded_to_the_nearest_value_of_a_dtype_and_long_padding_is_filled(backend, dtype):
+    """In whole numbers, so that the sums in fp32 are exact."""
+    hidden, weight = torch.randint(-30, 30, (1, 35, 24)).to(dtype), torch.randint(-30, 30, (99, 24)).to(dtype)
+    ids = torch.nn.functional.pad(torch.arange(99), (0, 1100), value=-1)[None]
+    logits = ops.rescore(hidden, weight, ids, dtype=dtype)
+    sums = hidden.float() @ weight.float().T
+    assert torch.equal(logits[..., :99], sums.to(dtype)) and not torch.equal(logits[..., :99].float(), sums)
+    assert logits[..., 99:].isneginf().all()

@@ -8,10 +8,12 @@ import random
 import pytest
 import torch
 
-from triton_lsh import LSHHead, OutputLayer, SignIndex, SignSettings, ops
+from triton_lsh import LSHHead, OutputLayer, Seeds, SignIndex, SignSettings, ops
 from triton_lsh.ops import NoiseSource, Passed, Request, RowSettings, ScoreKind, Settings, WordEdits
 from triton_lsh.ops._best_estimates import FAVOURED_WORDS, leaders_for
+from triton_lsh.ops._bounds import NUCLEUS_ACCURACY
 from triton_lsh.ops._registry import OPERATIONS
+from triton_lsh.ops._scores import applied_settings, edited, mask_of
 
 from ..heads import synthetic
 
@@ -163,6 +165,96 @@ def test_each_stage_equals_its_twin(seed):
     found, expected = ops.decide(*args), twin_of("decide", *args)
     compare(found, expected, request)
     assert torch.equal(found.scored, expected.scored)
+
+
+def best_of_each_group(scores, width):
+    groups = width // 8 * 8
+    padded = torch.nn.functional.pad(scores, (0, -scores.shape[1] % groups), value=-math.inf)
+    best, turns = padded.unflatten(1, (-1, groups)).max(1)
+    leaders = (turns * groups + torch.arange(groups)).where(best > -math.inf, -1)
+    return torch.nn.functional.pad(leaders, (0, width - groups), value=-1)
+
+
+def check_the_rest(rest, error, mask, estimates, temperature, accuracy):
+    """The words that did not pass have the mass that is reported, and it is as accurate as was asked."""
+    masses = (estimates.double() / temperature).softmax(1)
+    share = masses.where(~mask, 0).sum(1)
+    reported = (rest / temperature[:, 0] - (estimates.double() / temperature).logsumexp(1)).exp()
+    torch.testing.assert_close(reported, share, atol=1e-7, rtol=2e-3)
+    assert (error * share <= accuracy * 1.01).all() and ((error > 0) == rest.isfinite()).all()
+
+
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+@pytest.mark.parametrize("seed", range(10 * EXAMPLES))
+def test_each_stage_in_triton_keeps_to_its_twin(backend, seed):
+    _, head, layout, hidden, _, request = a_call(seed, 3)
+    layer, vocabulary = head.layer, layout.vocabulary
+    close = functools.partial(torch.testing.assert_close, atol=1e-3, rtol=1e-3)
+
+    args = hidden, layout, layer.scale, layer.cap or 0.0
+    estimates = ops.estimate(*args)
+    close(estimates, twin_of("estimate", *args), atol=0.02)
+
+    logits = estimates.logits[:, :vocabulary]
+    settings = applied_settings(request, logits, vocabulary)
+    scores = edited(logits, request.edits, settings._replace(all_tie=torch.tensor(False)))
+    leaders = ops.best_estimates(estimates, layout, request)
+    assert torch.equal(leaders, best_of_each_group(scores, leaders.shape[1]))
+
+    # With no mass to estimate, the two pass the same words. The twin adds the leaders, and may give up on a long list.
+    args = estimates, layout, leaders, layer.rescore(hidden[:, None], leaders)[:, 0]
+    for_the_floor = request._replace(report=int(ScoreKind.SCORES), accuracy=0.0, cut=0.0)
+    passed = ops.threshold(*args, for_the_floor, layer.rounding())
+    expected = twin_of("threshold", *args, for_the_floor, layer.rounding())
+    is_by_floor = (expected.size < vocabulary) & ((settings.top_p == 1) | (settings.top_k > 0))[:, 0]
+    close(passed.floor[is_by_floor], expected.floor[is_by_floor])
+    assert ((expected.mask & ~passed.mask & ~mask_of(leaders, logits)).sum(1)[is_by_floor] <= 2).all()
+    assert (passed.size <= 1.3 * expected.size + 2)[is_by_floor].all()
+
+    passed = ops.threshold(*args, request, layer.rounding())
+    assert torch.equal(passed.size, passed.mask.sum(1).int()) and not passed.stale.any()
+    if request.needs_logit_mass:
+        temperature = settings.temperature.where(~settings.samples, 1.0)
+        check_the_rest(passed.logit_rest, passed.logit_error, passed.mask, logits, temperature, request.accuracy)
+    rows = ((settings.top_p < 1) & (settings.top_k == 0))[:, 0]
+    rest = passed.score_rest, passed.score_error, passed.mask, scores, settings.temperature
+    check_the_rest(*(part[rows] for part in rest), NUCLEUS_ACCURACY)
+
+    ids, _ = ops.compact(passed.mask[None], 1, vocabulary)
+    assert torch.equal(ids, twin_of("compact", passed.mask[None], 1, vocabulary, None, 0)[0])
+    args = layer.rescore(hidden[None], ids)[0], ids, vocabulary, request, passed
+    found, expected = ops.decide(*args), twin_of("decide", *args)
+    compare(found, expected, request)
+    assert torch.equal(found.scored, expected.scored)
+
+
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+def test_rows_that_share_a_list_get_the_very_results_that_each_gets_alone(backend):
+    """In whole sixty-fourths, since the interpreter's products depend on a word's place in its tile."""
+    weight, _, states = (part.mul(64).round() / 64 for part in synthetic(4501))
+    head = LSHHead(weight, SignIndex.build(weight, states))
+    seeds, top_k = torch.arange(3), torch.tensor([0, 40, 0])
+
+    def draw(rows):
+        noise = Seeds(seeds[rows], seeds[rows])
+        return head.sample(states[:3][rows], 1.3, top_k[rows], 0.9, noise=noise, logprobs=3)
+
+    together, alone = draw(slice(None)), draw(slice(1, 2))
+    torch.testing.assert_close([part[1:2] for part in together], list(alone), atol=0, rtol=0)
+    assert alone.scored < together.scored.max() < 4501
+
+
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+def test_every_word_passes_where_the_sample_of_words_misses_most_of_the_mass(backend):
+    """The sample takes the even words, and only odd ones have any mass."""
+    _, layout, _ = indexed(4501, False)
+    words = torch.arange(layout.errors.shape[0])
+    logits = torch.where((words % 2 == 1) & (words < 4501), -12.0, -40.0).index_fill(0, torch.tensor(0), 0.0)[None]
+    spread = torch.tensor([0.3]) / layout.errors.max()
+    estimates = ops.Estimates(logits, logits.view(1, -1, 64).amax(2), spread, spread)
+    leaders, request = torch.tensor([[0]]), Request(best=1, accuracy=1e-4)
+    assert ops.threshold(estimates, layout, leaders, logits[:, :1], request).mask.all()
+    assert ops.threshold(estimates, layout, leaders, logits[:, :1], request._replace(accuracy=1e-2)).size == 1
 
 
 @pytest.mark.parametrize("backend", ["cpu", "twin"], indirect=True)

@@ -62,9 +62,8 @@ class Way:
         return head.sample(hidden, certified=certified, **settings)
 
     def assert_hashed(self, drawn, share=0.2):
-        """Triton takes words in groups of 16, which so small a vocabulary has few of."""
         if self.kind != "dense":
-            assert drawn.scored.median() < share * VOCABULARY or self.backend == "triton"
+            assert drawn.scored.median() < share * VOCABULARY
             assert drawn.scored.min() < 0.8 * VOCABULARY
 
 
@@ -281,7 +280,7 @@ def test_a_lucky_word_just_inside_or_outside_top_p_is_told_apart_though_the_mass
     monkeypatch.setattr("triton_lsh.sign._search.can_read", lambda tensor: False)
     drawn = way.sample(head_of(), hidden, top_p=top_p.float(), noise=noise)
     assert torch.equal(drawn.tokens, expected)
-    assert way.backend != "cpu" or way.kind == "dense" or drawn.scored.min() < VOCABULARY
+    assert way.kind == "dense" or drawn.scored.min() < VOCABULARY
 
 
 def test_an_fp16_logit_that_only_just_overflows_ties_with_many_far_above_it(way):

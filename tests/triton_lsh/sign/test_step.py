@@ -87,13 +87,16 @@ def test_the_normaliser_errs_no_more_than_it_says_or_was_allowed(implementation,
     assert found.scored.median() < VOCABULARY
 
 
-@pytest.mark.parametrize("implementation", ["cpu"], indirect=True)
+@pytest.mark.parametrize("implementation", ["cpu", "triton"], indirect=True)
 def test_many_light_words_with_rough_estimates_still_give_the_accuracy_that_was_asked(implementation):
     """The index has seen no states, so its estimates are rough."""
     weight, _, _ = synthetic(60_000)
     head = LSHHead(weight, SignIndex.build(weight))
     for temperature, accuracy in ((1.0, 2e-3), (1.5, 2e-3), (1.0, 4e-4)):
-        found = head.step(queries(16, 1, 60_000), Query(1, temperature=temperature, accuracy=accuracy))
+        found = head.step(
+            queries(16 if implementation == "cpu" else 2, 1, 60_000),
+            Query(1, temperature=temperature, accuracy=accuracy),
+        )
         assert 0 < found.normaliser_error.max() <= 1.05 * accuracy
 
 
@@ -148,7 +151,7 @@ def test_an_index_of_fewer_bits(implementation, bits):
     weight, bias, _ = synthetic()
     best = LSHHead(weight, sign_index(bits), bias).top_k(queries(3, 1), 4, normalised=False, certified=False)
     assert torch.equal(best.words, (queries(3, 1)[:, 0] @ weight.T + bias).topk(4).indices)
-    assert implementation != "cpu" or best.scored.max() < 1668
+    assert implementation == "twin" or best.scored.max() < 1668
 
 
 @functools.cache

@@ -46,8 +46,7 @@ def test_where_a_seam_differs_it_stays_off_and_says_why(monkeypatch, caplog, rel
 
 
 def run(switch, ranks, *models):
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    environment |= {"TRITON_LSH_VLLM": switch, "VLLM_ALLOW_INSECURE_SERIALIZATION": "1"}
+    environment = os.environ | {"TRITON_LSH_VLLM": switch, "VLLM_ALLOW_INSECURE_SERIALIZATION": "1"}
     environment |= {"VLLM_ENABLE_V1_MULTIPROCESSING": str(ranks - 1)}
     if not torch.cuda.is_available():
         environment |= {"TRITON_INTERPRET": "1", "CUDA_VISIBLE_DEVICES": ""}
