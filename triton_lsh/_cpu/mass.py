@@ -84,7 +84,7 @@ def _leaders_below(weighing: Any, limit: float) -> float:
 
 @kernel
 def start_weighing(weighing: Any, blocks: int) -> None:
-    """The caller has set all but `known`."""
+    """The caller has set all but `known`. The first `blocks` sums are forgotten."""
     weighing.known = _leaders_below(weighing, np.float32(np.inf))
     for block in range(blocks):
         _sums_at(weighing.sums + block * SUMS_BYTES).heaviest = np.inf

@@ -124,9 +124,9 @@ _SCRATCH = threading.local()
 _NO_MEMORY = np.empty(0, np.uint8)
 
 
-def scratch(name: str, size: int) -> Table:
-    """A row of at least `size` bytes for each of the team's threads, which is kept for the next call with this name."""
-    threads = team().size
+def scratch(name: str, size: int, rows: int = 1) -> Table:
+    """At least `rows` rows of `size` bytes, and one for each thread. They are kept for the next call with this name."""
+    threads = max(rows, team().size)
     memory, table = getattr(_SCRATCH, name, (_NO_MEMORY, Table()))
     if table.stride < size or len(memory) <= threads * table.stride:
         stride = (size // _CACHE_LINE + 1) * _CACHE_LINE

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..ops._best_estimates import most_rescored
 from ..ops._bounds import CHECKED_WORDS, DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY, STALE_SQUARES
 from ..ops._estimate import Estimates
+from ..ops._head import SUM_SLACK
 from ..ops._mass import FIRST_CUT, FIRST_CUT_OF_LOGPROBS
 from ..ops._request import Request, ScoreKind
 from ..ops._sign_codes import BLOCK_WORDS
@@ -49,7 +50,11 @@ _LOGITS, _DRAW = int(ScoreKind.LOGITS), int(ScoreKind.DRAW)
 
 
 class _Room(NamedTuple):
-    """logits, scores, keys: fp32 for each leader. leaders, passed: bitmaps. Then each block's `Sums`, twice."""
+    """logits, scores, keys: fp32 for each leader. leaders, passed: bitmaps. Then each block's `Sums`, twice.
+
+    All are a thread's, but beams keep their `logit_sums` from one launch to the next, and their `results` and `shifts`.
+    Those are the least that a leader's result can be, and the most that a row's results exceed its scores.
+    """
 
     tables: EditTables
     stream: Table
@@ -61,9 +66,14 @@ class _Room(NamedTuple):
     passed: Table
     logit_sums: Table
     score_sums: Table
+    results: Table
+    shifts: Table
 
 
 class _Call(NamedTuple):
+    """compares_beams: this is a first launch, which only weighs each beam, so that an item's beams can share a floor."""
+
+    compares_beams: bool
     estimates: Estimates
     layout: SignLayout
     leaders: Tensor
@@ -114,16 +124,41 @@ def _read_leaders(call: Any, place: int, thread: int, row: Any, words: Any) -> b
 
 
 @kernel
-def _weighing(call: Any, thread: int, row: Any, with_edits: bool, address: int) -> Any:
+def _weighing(call: Any, place: int, thread: int, row: Any, with_edits: bool, address: int) -> Any:
     weighing = weighing_at(address)
     weighing.with_edits = with_edits
     weighing.exact = row_of(call.room.scores if with_edits else call.room.logits, thread)
-    weighing.sums = row_of(call.room.score_sums if with_edits else call.room.logit_sums, thread)
+    is_beam = (call.request.beams > 1) & ~with_edits
+    weighing.sums = row_of(call.room.score_sums if with_edits else call.room.logit_sums, place if is_beam else thread)
     weighing.count = call.leaders.length
     weighing.temperature = row.temperature if with_edits or not row.samples else 1.0
     weighing.best = kth_best(row_of(call.room.heap, thread), 1, weighing.exact, weighing.count)
-    start_weighing(weighing, row.blocks)
+    start_weighing(weighing, 0 if is_beam & (call.compares_beams == 0) else row.blocks)
     return weighing
+
+
+@kernel
+def _weigh_beam(call: Any, place: int, thread: int, row: Any, words: Any, is_trusted: bool) -> None:
+    logits = _weighing(call, place, thread, row, False, on_stack(WEIGHING_BYTES))
+    offsets = call.request.offsets.data
+    highest_shift = lowest_shift = np.float64(floats(offsets)[place] if offsets else 0.0)
+    if call.needs_logits & is_trusted:
+        weigh_rest(words, row, logits, np.float32(np.inf))
+        least, most = range_below(words, row, logits, np.float32(np.inf), 1)
+        highest_shift -= logits.best + logits.temperature * math.log(least)
+        lowest_shift -= logits.best + logits.temperature * math.log(most)
+    floats(call.room.shifts.data)[place] = highest_shift
+    for at in range(call.room.results.stride // 4):
+        result = floats(row_of(call.room.scores, thread))[at] + lowest_shift
+        floats(row_of(call.room.results, place))[at] = result if is_trusted & (abs(result) < np.inf) else -np.inf
+
+
+@kernel
+def _floor_of_item(call: Any, place: int, heap: int) -> Any:
+    beams, results = call.request.beams, call.room.results
+    kth = kth_best(heap, call.request.best, row_of(results, place - place % beams), beams * results.stride // 4)
+    floor = np.float32(kth - floats(call.room.shifts.data)[place] - KEY_SLACK - SUM_SLACK * abs(kth))
+    return floor if floor == floor else np.float32(-np.inf)
 
 
 @kernel
@@ -175,8 +210,8 @@ def _pass_words(call: Any, place: int, thread: int, row: Any, words: Any) -> boo
     """Returns False if every word should pass. Otherwise it has written the floor, and what is known of the rest."""
     request, out = call.request, call.out
     heap = row_of(call.room.heap, thread)
-    of_scores = _weighing(call, thread, row, True, on_stack(WEIGHING_BYTES))
-    of_logits = _weighing(call, thread, row, False, on_stack(WEIGHING_BYTES))
+    of_scores = _weighing(call, place, thread, row, True, on_stack(WEIGHING_BYTES))
+    of_logits = _weighing(call, place, thread, row, False, on_stack(WEIGHING_BYTES))
     if not of_scores.best < np.inf or (of_scores.best == -np.inf and request.draws):
         return False
     margin = floats(call.estimates.reach.data)[place] if request.certified else np.float32(DEVIATIONS) * words.spread
@@ -208,6 +243,8 @@ def _pass_words(call: Any, place: int, thread: int, row: Any, words: Any) -> boo
     )
     if has_min_p & ~has_top_p:
         floor = min(floor, np.float32(of_scores.best + row.temperature * (math.log(row.min_p) - KEY_SLACK)))
+    if (request.beams > 1) & (request.best > 0):
+        floor = max(floor, _floor_of_item(call, place, heap))
     has_floor = (row.top_k > 0) | (has_min_p & ~has_top_p)
     if (request.may_defer != 0) & has_floor & ~reports_draw & (lists_logits | (request.best == 0)):
         _draw_keys(call, place, thread, row, noise)
@@ -253,13 +290,17 @@ def _threshold(place: int, thread: int, call: Any) -> None:
     words = estimated_at(on_stack(ESTIMATED_BYTES))
     start_row(row, call.request, place, call.layout.vocabulary, call.room.tables, thread)
     _read_estimates(call, place, thread, row, words)
+    is_trusted = _read_leaders(call, place, thread, row, words)
+    if call.compares_beams:
+        _weigh_beam(call, place, thread, row, words, is_trusted)
+        return
     out = call.out
     for result in (out.floor, out.logit_rest, out.score_rest, out.dropped):
         floats(result.data)[place] = -np.inf
     for result in (out.logit_error, out.score_error):
         floats(result.data)[place] = 0
 
-    is_listed = _read_leaders(call, place, thread, row, words) and _pass_words(call, place, thread, row, words)
+    is_listed = is_trusted and _pass_words(call, place, thread, row, words)
     ints(out.size.data)[place] = size_of(words.passed, row.blocks) if is_listed else row.vocabulary
     mask = unsigned_bytes(row_of(out.mask, place))
     for word in range(row.vocabulary):
@@ -277,17 +318,22 @@ def launch(
 ) -> None:  # fmt: skip
     rows, count = leaders.shape
     blocks = blocks_of(layout.vocabulary)
+    beam_rows = rows if request.beams > 1 else 1
+    padded = -(-count // LANES) * LANES
     room = _Room(
         edit_tables(layout.vocabulary),
         stream_room(layout.vocabulary),
-        heap=scratch("heap", 8 * count),
+        heap=scratch("heap", 8 * padded * request.beams),
         logits=scratch("logits", 4 * (count + LANES)),
         scores=scratch("scores", 4 * (count + LANES)),
         keys=scratch("keys", 4 * count),
         leaders=scratch("leaders", 8 * blocks),
         passed=scratch("passed", 8 * blocks),
-        logit_sums=scratch("logit_sums", SUMS_BYTES * blocks),
+        logit_sums=scratch("logit_sums", SUMS_BYTES * blocks, beam_rows),
         score_sums=scratch("score_sums", SUMS_BYTES * blocks),
+        results=scratch("results", 4 * padded, beam_rows)._replace(stride=4 * padded),
+        shifts=scratch("shifts", 4 * rows),
     )
     given = estimates, layout, leaders, leader_logits.float(), with_fp32_settings(request)
-    _threshold(rows, _Call(*given, request.needs_logit_mass, rounding, Passed(*outputs), room))
+    for compares_beams in (True, False) if request.beams > 1 else (False,):
+        _threshold(rows, _Call(compares_beams, *given, request.needs_logit_mass, rounding, Passed(*outputs), room))

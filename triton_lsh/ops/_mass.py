@@ -71,8 +71,8 @@ def _range(words: Weighing, chosen: Tensor) -> tuple[Tensor, Tensor]:
     return known + (mass - ROUGH_DEVIATIONS * deviation).clamp(min=0), known + mass + ROUGH_DEVIATIONS * deviation
 
 
-def least_total(words: Weighing) -> Tensor:
-    return _range(words, torch.ones_like(words.is_leader))[0]
+def total_range(words: Weighing) -> tuple[Tensor, Tensor]:
+    return _range(words, torch.ones_like(words.is_leader))
 
 
 def pass_heavy_words(
@@ -114,7 +114,7 @@ def try_top_p(words: Weighing, leaders: Tensor, noise: Tensor, top_p: Tensor) ->
     that is dropped before it. The key is NaN where the estimates cannot tell the winner.
     """
     keys = words.exact + noise
-    least, most = _range(words, torch.ones_like(words.is_leader))
+    least, most = total_range(words)
     key, dropped = torch.full_like(top_p, math.nan), torch.full_like(top_p, -math.inf)
     is_open = top_p < 1
     for word in keys.topk(min(leaders.shape[1], keys.shape[1])).indices.T[..., None]:

@@ -10,21 +10,21 @@ from ._best_estimates import most_rescored, words_to_list
 from ._bounds import CHECKED_WORDS, DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY, STALE_SQUARES
 from ._checks import BOOL, FLOAT32, FLOATS, INT32, INT64, Shapes, at_least
 from ._estimate import Estimates, check_estimates
-from ._head import slack_of
+from ._head import SUM_SLACK, slack_of
 from ._mass import (
     FIRST_CUT,
     FIRST_CUT_OF_LOGPROBS,
     Weighing,
-    least_total,
     likely_winner,
     pass_heavy_words,
+    total_range,
     try_top_p,
     weigh,
 )
 from ._noise import gumbel_noise
 from ._registry import define, run
 from ._request import Request, ScoreKind, check_request
-from ._scores import applied_settings, edited, kth_best, mask_of, scattered
+from ._scores import Applied, applied_settings, edited, kth_best, mask_of, scattered
 from ._sign_layout import SignLayout
 
 
@@ -103,78 +103,40 @@ def _outputs(
     return Passed(mask, *(leaders.new_empty(rows, dtype=_DTYPES.get(name, FLOAT32)[0]) for name in Passed._fields[1:]))
 
 
+class _Rows(NamedTuple):
+    """What the twin's steps share. highest: the bounds that rule logits out. noise: in the units of the scores."""
+
+    request: Request
+    settings: Applied
+    leaders: Tensor
+    of_scores: Weighing
+    of_logits: Weighing
+    highest: Tensor
+    highest_scores: Tensor
+    noise: Tensor
+
+    @property
+    def has_top_p(self) -> Tensor:
+        """Beside top_k, which comes first, top_p and min_p need no more words."""
+        return (self.settings.top_k == 0) & (self.settings.top_p < 1)
+
+    @property
+    def has_min_p(self) -> Tensor:
+        return (self.settings.top_k == 0) & (self.settings.min_p > 0)
+
+
 def _twin(
     estimates: Estimates, layout: SignLayout, leaders: Tensor, leader_logits: Tensor, request: Request,
     rounding: Rounding,
 ) -> Passed:  # fmt: skip
-    vocabulary = layout.vocabulary
-    logits, errors, duplicates = (
-        part[..., :vocabulary] for part in (estimates.logits, layout.errors, layout.duplicates)
-    )
-    deviations = estimates.spread[:, None] * errors
-    settings = applied_settings(request, logits, vocabulary)
-    temperature = settings.temperature
-
-    def edit(values: Tensor) -> Tensor:
-        return edited(values, request.edits, settings)
-
-    def rounding_of(values: Tensor) -> Tensor:
-        return rounding.slack * values.abs() + (0 if rounding.late_slack is None else rounding.late_slack)
-
-    def bound(margins: Tensor, side: int = 1) -> Tensor:
-        return logits + side * (margins + rounding_of(logits + side * margins))
-
-    is_leader = mask_of(leaders, logits)
-    exact = scattered(leaders, leader_logits, logits).where(is_leader, -math.inf)
-    scores = edit(exact).where(is_leader, -math.inf)
-    highest = bound(estimates.reach[:, None] * errors if request.certified else DEVIATIONS * deviations)
-    upper, lower = bound(DEVIATIONS * deviations), bound(DEVIATIONS * deviations, -1)
-    shared = deviations, duplicates, is_leader, rounding.slack
-    of_scores = Weighing(scores, edit(logits), edit(upper), edit(lower), temperature, *shared)
-    of_logits = Weighing(exact, logits, upper, lower, temperature.where(~settings.samples, 1.0), *shared)
-
-    # 1. The floor: the k-th best leader's score, or min_p's edge. The k best words cannot lie below it.
-    has_top_p, has_min_p = ((settings.top_k == 0) & is_on for is_on in (settings.top_p < 1, settings.min_p > 0))
-    lists_scores = request.report != ScoreKind.LOGITS
-    needed = settings.top_k.maximum(words_to_list(request, settings) * lists_scores)
-    floor = kth_best(scores, needed.clamp(min=1))
-    edge = kth_best(scores, 1) + temperature * (settings.min_p.log() - KEY_SLACK)
-    floor = floor.minimum(edge.where(has_min_p & ~has_top_p, math.inf))
-    noise = temperature * gumbel_noise(request.noise, logits)
-    mask = (edit(highest) >= floor) & (edit(highest) > -math.inf)
-    if request.may_defer and request.report != ScoreKind.DRAW and not (request.best and lists_scores):
-        # To confirm the leaders' winner takes only the words that may score more, or draw better. min_p's edge
-        # follows from the best score, so there it is the best one that has to be confirmed.
-        winner_score, key = likely_winner(scores, floor, noise, settings)
-        is_by_edge = has_min_p & ~has_top_p
-        edge_key = (scores + noise).where(scores >= floor + 2 * KEY_SLACK * temperature, -math.inf).amax(1, True)
-        key = edge_key.where(is_by_edge, key)
-        raised = kth_best(scores, 1).where(is_by_edge, winner_score)
-        mask &= (edit(highest) >= raised) | (edit(highest) + noise >= key - KEY_SLACK * temperature)
-        floor = floor.maximum(raised)
-    mask |= is_leader
-
-    # 2. A draw that is open to any word: pass those whose bound and noise could beat a leader that is surely kept.
-    key, dropped = try_top_p(of_scores, leaders, noise, settings.top_p)
-    is_at_edge = has_top_p & (key.isnan() | has_min_p | (request.report == ScoreKind.DRAW))
-    key = key.where(has_top_p, (scores + noise).amax(1, True))
-    is_open = settings.samples & (settings.top_k == 0) & ~has_min_p & ~is_at_edge
-    mask |= is_open & (edit(highest) + noise >= key - KEY_SLACK * temperature) & (edit(highest) > -math.inf)
-
-    # 3. The words that the caller names, and the best or the heavy ones before the edits.
-    tokens = None if request.tokens is None else request.tokens[:, None]
-    for ids in (tokens, request.edits.wanted_ids, request.edits.lowered_ids):
-        mask |= mask_of(ids, logits)
-    if request.edits.wanted_mask is not None:
-        mask |= request.edits.wanted_mask
-    if not lists_scores:
-        mask |= highest >= kth_best(exact, request.best)
-    if request.cut:
-        share = request.cut * least_total(of_logits)
-        mask |= highest >= kth_best(exact, 1) + of_logits.temperature * (share.log() - KEY_SLACK)
+    rows = _read_rows(estimates, layout, leaders, leader_logits, request, rounding)
+    is_sound, stale = _check_leaders(rows, estimates, rounding)
+    floor, by_floor = _pass_by_floor(rows, is_sound & ~stale)
+    by_noise, is_at_edge, dropped = _pass_by_noise(rows)
+    mask = rows.of_scores.is_leader | by_floor | by_noise | _pass_by_name_or_logit(rows)
 
     # 4. The mass. Words pass, heaviest first, until the others' estimates give it accurately enough.
-    is_untruncated = (settings.top_k == 0) & ~has_min_p & ~has_top_p
+    is_untruncated = (rows.settings.top_k == 0) & ~rows.has_min_p & ~rows.has_top_p
     reports_all = is_untruncated & (request.report == ScoreKind.DRAW)
     at_edge = DEFERRABLE_ACCURACY if request.may_defer else NUCLEUS_ACCURACY
     accuracy = torch.where(is_at_edge, at_edge, torch.where(reports_all, request.accuracy, math.inf))
@@ -182,41 +144,149 @@ def _twin(
     share = first_cut * accuracy
     if not request.may_defer:
         # All the words with a share under (1 - top_p) / vocabulary lie outside the nucleus. The total is rough.
-        share = share.minimum(((1 - settings.top_p) / vocabulary / 2).where(is_at_edge, math.inf))
-    mask, cut = pass_heavy_words(of_scores, mask, accuracy, share)
+        share = share.minimum(((1 - rows.settings.top_p) / layout.vocabulary / 2).where(is_at_edge, math.inf))
+    mask, cut = pass_heavy_words(rows.of_scores, mask, accuracy, share)
     floor = floor.minimum(cut.where(is_at_edge, math.inf))
     if request.needs_logit_mass:
-        mask, _ = pass_heavy_words(of_logits, mask, request.accuracy, first_cut * request.accuracy)
+        mask, _ = pass_heavy_words(rows.of_logits, mask, request.accuracy, first_cut * request.accuracy)
 
     # 5. Where the estimates cannot be trusted, or spare too little, every word passes.
-    misses = (exact - logits) / (deviations + rounding_of(exact) + 1e-20)
-    is_sound = estimates.spread[:, None].isfinite() & (exact.isfinite() == is_leader).all(1, True)
-    squares = misses.square().where(mask_of(leaders[:, :CHECKED_WORDS], logits), 0).sum(1, True)
-    stale = is_sound & ~(squares <= STALE_SQUARES)
-    is_sound &= kth_best(scores, 1).isfinite() | (kth_best(scores, 1).isneginf() & (not request.draws))
-    is_sound &= mask.sum(1, True) <= most_rescored(vocabulary)
-    is_dense = stale | ~is_sound
+    best = kth_best(rows.of_scores.exact, 1)
+    has_best = best.isfinite() | (best.isneginf() & (not request.draws))
+    is_dense = stale | ~is_sound | ~has_best | (mask.sum(1, True) > most_rescored(layout.vocabulary))
     mask |= is_dense
 
-    def rest(words: Weighing, is_needed: Tensor | bool) -> tuple[Tensor, Tensor]:
-        mass, deviation = weigh(words, ~mask)
-        has_rest = is_needed & (mass > 0) & ~is_dense
-        as_one = kth_best(words.exact, 1) + words.temperature * mass.log()
-        return as_one.where(has_rest, -math.inf)[:, 0], (deviation / mass).where(has_rest, 0.0)[:, 0]
-
-    score_rest, score_error = rest(of_scores, has_top_p | reports_all)
-    is_tried = has_top_p & is_open & ~is_dense
+    score_rest, score_error = _rest(rows.of_scores, mask, rows.has_top_p | reports_all)
+    is_tried = rows.has_top_p & ~is_at_edge & ~is_dense
     return Passed(
         mask,
         mask.sum(1).int(),
         floor.where(~is_dense, -math.inf)[:, 0],
-        *rest(of_logits, request.needs_logit_mass),
+        *_rest(rows.of_logits, mask, request.needs_logit_mass),
         score_rest,
         # The trial has allowed for the error already.
         score_error.where(~is_tried[:, 0], 0.0),
         dropped.where(is_tried, -math.inf)[:, 0],
         stale[:, 0],
     )
+
+
+def _rounding_of(logits: Tensor, rounding: Rounding) -> Tensor:
+    return rounding.slack * logits.abs() + (0 if rounding.late_slack is None else rounding.late_slack)
+
+
+def _read_rows(
+    estimates: Estimates, layout: SignLayout, leaders: Tensor, leader_logits: Tensor, request: Request,
+    rounding: Rounding,
+) -> _Rows:  # fmt: skip
+    vocabulary = layout.vocabulary
+    logits, errors = estimates.logits[:, :vocabulary], layout.errors[:vocabulary]
+    deviations = estimates.spread[:, None] * errors
+    settings = applied_settings(request, logits, vocabulary)
+    temperature = settings.temperature
+
+    def edit(values: Tensor) -> Tensor:
+        return edited(values, request.edits, settings)
+
+    def bound(margins: Tensor, side: int = 1) -> Tensor:
+        return logits + side * (margins + _rounding_of(logits + side * margins, rounding))
+
+    is_leader = mask_of(leaders, logits)
+    exact = scattered(leaders, leader_logits, logits).where(is_leader, -math.inf)
+    scores = edit(exact).where(is_leader, -math.inf)
+    highest = bound(estimates.reach[:, None] * errors if request.certified else DEVIATIONS * deviations)
+    upper, lower = bound(DEVIATIONS * deviations), bound(DEVIATIONS * deviations, -1)
+    shared = deviations, layout.duplicates[:vocabulary], is_leader, rounding.slack
+    of_scores = Weighing(scores, edit(logits), edit(upper), edit(lower), temperature, *shared)
+    of_logits = Weighing(exact, logits, upper, lower, temperature.where(~settings.samples, 1.0), *shared)
+    noise = temperature * gumbel_noise(request.noise, logits)
+    return _Rows(request, settings, leaders, of_scores, of_logits, highest, edit(highest), noise)
+
+
+def _check_leaders(rows: _Rows, estimates: Estimates, rounding: Rounding) -> tuple[Tensor, Tensor]:
+    """Are the state and the leaders' logits finite? If so, are those too far from their estimates?"""
+    words = rows.of_logits
+    is_sound = estimates.spread[:, None].isfinite() & (words.exact.isfinite() == words.is_leader).all(1, True)
+    misses = (words.exact - words.estimates) / (words.deviations + _rounding_of(words.exact, rounding) + 1e-20)
+    squares = misses.square().where(mask_of(rows.leaders[:, :CHECKED_WORDS], misses), 0).sum(1, True)
+    return is_sound, is_sound & ~(squares <= STALE_SQUARES)
+
+
+def _reaching(rows: _Rows, floor: Tensor, noise: Tensor | float = 0.0) -> Tensor:
+    return (rows.highest_scores + noise >= floor) & (rows.highest_scores > -math.inf)
+
+
+def _pass_by_floor(rows: _Rows, is_trusted: Tensor) -> tuple[Tensor, Tensor]:
+    """1. The floor is the k-th best leader's score, or min_p's edge. The k best words cannot lie below it."""
+    request, settings, scores = rows.request, rows.settings, rows.of_scores.exact
+    temperature, best = settings.temperature, kth_best(scores, 1)
+    lists_scores = request.report != ScoreKind.LOGITS
+    floor = kth_best(scores, settings.top_k.maximum(words_to_list(request, settings) * lists_scores).clamp(min=1))
+    is_by_edge = rows.has_min_p & ~rows.has_top_p
+    floor = floor.minimum((best + temperature * (settings.min_p.log() - KEY_SLACK)).where(is_by_edge, math.inf))
+    if request.beams > 1 and request.best:
+        floor = floor.maximum(_floor_of_item(rows, is_trusted))
+    if not request.may_defer or request.report == ScoreKind.DRAW or (request.best and lists_scores):
+        return floor, _reaching(rows, floor)
+
+    # To confirm the leaders' winner takes only the words that may score more, or draw better. min_p's edge follows
+    # from the best score, so there it is the best one that has to be confirmed.
+    winner_score, key = likely_winner(scores, floor, rows.noise, settings)
+    edge_key = (scores + rows.noise).where(scores >= floor + 2 * KEY_SLACK * temperature, -math.inf).amax(1, True)
+    key, raised = edge_key.where(is_by_edge, key), best.where(is_by_edge, winner_score)
+    is_rival = _reaching(rows, raised) | _reaching(rows, key - KEY_SLACK * temperature, rows.noise)
+    return floor.maximum(raised), _reaching(rows, floor) & is_rival
+
+
+def _floor_of_item(rows: _Rows, is_trusted: Tensor) -> Tensor:
+    """Beams compete. A pair's result is its score plus its row's shift, which is known within a range."""
+    request, logits = rows.request, rows.of_logits
+    offsets = torch.zeros_like(logits.temperature) if request.offsets is None else request.offsets[:, None]
+    highest_shift = lowest_shift = offsets
+    if request.accuracy:
+        best = kth_best(logits.exact, 1)
+        highest_shift, lowest_shift = (offsets - best - logits.temperature * m.log() for m in total_range(logits))
+    results = rows.of_scores.exact + lowest_shift
+    results = results.where(is_trusted & results.isfinite(), -math.inf)
+    kth = kth_best(results.view(len(results) // request.beams, -1), request.best).repeat_interleave(request.beams, 0)
+    floor = kth - highest_shift - KEY_SLACK - SUM_SLACK * kth.abs()
+    return floor.where(~floor.isnan(), -math.inf)
+
+
+def _pass_by_noise(rows: _Rows) -> tuple[Tensor, Tensor, Tensor]:
+    """2. In a draw that is open to any word, pass those whose bound and noise could beat a leader that is surely kept.
+
+    Also returns whether a row has to list its whole nucleus instead, and `Passed.dropped`.
+    """
+    settings = rows.settings
+    key, dropped = try_top_p(rows.of_scores, rows.leaders, rows.noise, settings.top_p)
+    is_at_edge = rows.has_top_p & (key.isnan() | rows.has_min_p | (rows.request.report == ScoreKind.DRAW))
+    key = key.where(rows.has_top_p, (rows.of_scores.exact + rows.noise).amax(1, True))
+    is_open = settings.samples & (settings.top_k == 0) & ~rows.has_min_p & ~is_at_edge
+    return is_open & _reaching(rows, key - KEY_SLACK * settings.temperature, rows.noise), is_at_edge, dropped
+
+
+def _pass_by_name_or_logit(rows: _Rows) -> Tensor:
+    """3. The words that the caller names, and the best or the heavy ones before the edits."""
+    request, logits = rows.request, rows.of_logits
+    mask = mask_of(None if request.tokens is None else request.tokens[:, None], rows.highest)
+    mask |= mask_of(request.edits.wanted_ids, rows.highest) | mask_of(request.edits.lowered_ids, rows.highest)
+    if request.edits.wanted_mask is not None:
+        mask |= request.edits.wanted_mask
+    if request.report == ScoreKind.LOGITS:
+        mask |= rows.highest >= kth_best(logits.exact, request.best)
+    if request.cut:
+        share = request.cut * total_range(logits)[0]
+        mask |= rows.highest >= kth_best(logits.exact, 1) + logits.temperature * (share.log() - KEY_SLACK)
+    return mask
+
+
+def _rest(words: Weighing, mask: Tensor, is_needed: Tensor | bool) -> tuple[Tensor, Tensor]:
+    """The words that did not pass as one word, and the deviation of their mass as a share of it."""
+    mass, deviation = weigh(words, ~mask)
+    has_rest = is_needed & (mass > 0)
+    as_one = kth_best(words.exact, 1) + words.temperature * mass.log()
+    return as_one.where(has_rest, -math.inf)[:, 0], (deviation / mass).where(has_rest, 0.0)[:, 0]
 
 
 define("threshold", _outputs, _twin)

@@ -203,7 +203,7 @@ def test_each_stage_in_triton_keeps_to_its_twin(backend, seed):
 
     # With no mass to estimate, the two pass the same words. The twin adds the leaders, and may give up on a long list.
     args = estimates, layout, leaders, layer.rescore(hidden[:, None], leaders)[:, 0]
-    for_the_floor = request._replace(report=int(ScoreKind.SCORES), accuracy=0.0, cut=0.0)
+    for_the_floor = request._replace(report=int(ScoreKind.SCORES), accuracy=0.0, cut=0.0, beams=1)
     passed = ops.threshold(*args, for_the_floor, layer.rounding())
     expected = twin_of("threshold", *args, for_the_floor, layer.rounding())
     is_by_floor = (expected.size < vocabulary) & ((settings.top_p == 1) | (settings.top_k > 0))[:, 0]

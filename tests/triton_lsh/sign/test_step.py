@@ -252,3 +252,12 @@ def test_a_word_that_only_rounding_lifts_to_the_best_is_found(implementation):
     assert (expected != (hidden[:, 0].float() @ weight.float().T).argmax(-1)).any()
     assert torch.equal(head.step(hidden, Query(1)).words[:, 0], expected)
     assert torch.equal(head.sample(hidden[:, 0], temperature=0).tokens, expected)
+
+
+@pytest.mark.parametrize("implementation", ["cpu", "twin"], indirect=True)
+def test_beams_that_compete_share_a_floor_and_score_fewer_words_than_each_alone(implementation):
+    hidden, offsets = states(1, 12), -torch.arange(12.0)[None] / 2
+    together, apart = head_of().step(hidden, Query(24), offsets), head_of().step(hidden.transpose(0, 1), Query(24))
+    expected = (hidden @ WEIGHT.T + BIAS + offsets[..., None]).flatten(1).topk(24).indices
+    assert torch.equal(together.rows * VOCABULARY + together.words, expected)
+    assert together.scored.sum() < 0.6 * apart.scored.sum()
