@@ -28,10 +28,10 @@ from .model._head import (
 )
 from .model._heads import ModelHeads
 from .model._imitation import mismatch, product_dtype
-from .model._layer import Form, makings_of
-from .model._probe import read_form
+from .model._layer import LogitTransform, sources_of
+from .model._probe import read_transform
 from .model._speed import unusable
-from .model._stamp import Stamp, form_stamp
+from .model._stamp import Stamp, transform_stamp
 from .model._trust import reader_of_logits
 
 DEFAULT_METHOD = "sign"
@@ -91,16 +91,16 @@ class Attachment:
         self._batches = recipe.batches and [blanked(recipe.batches[0])]
         self._lock = threading.Lock()
         self._stamp: Stamp | None = None
-        self._form: Form | Reason | None = None
+        self._transform: LogitTransform | Reason | None = None
         self._imitated: Stamp | None = None
         self._mismatch: Reason | None = None
         # Without these names nothing can be read from the model, now or later.
         self._unusable = _private.changed()
         if self._unusable is None:
-            self._form = form = read_form(model, recipe.batches)
-            self._stamp = form_stamp(model, module)
+            self._transform = transform = read_transform(model, recipe.batches)
+            self._stamp = transform_stamp(model, module)
             if method != "full" and (index is not None or not unusable(weight.device)):
-                layer = form.layer(module, weight.dtype)
+                layer = transform.layer(module, weight.dtype)
                 built = LSHHead.of_layer(layer, index) if index else recipe.head(model, layer, options.cache)
                 self.heads.adopt(module, built)
             if weight.is_cpu and not unusable(weight.device):
@@ -113,7 +113,7 @@ class Attachment:
             "stats": None,
             "_lock": None,
             "_stamp": None,
-            "_form": None,
+            "_transform": None,
             "_imitated": None,
             "_mismatch": None,
         }
@@ -121,53 +121,53 @@ class Attachment:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, stats=Stats(), _lock=threading.Lock())
 
-    def read(self, model: PreTrainedModel) -> Form | Reason:
-        """At the start of a call: the model's form, or why the call has to run stock."""
+    def read(self, model: PreTrainedModel) -> LogitTransform | Reason:
+        """At the start of a call: the model's transform, or why the call has to run stock."""
         module = model.get_output_embeddings()
         if reason := self._unusable or _private.changed() or (module is not None and reader_of_logits(model, module)):
             return reason
-        form = self._current_form(model)
-        if isinstance(form, Reason):
-            return form
+        transform = self._current_transform(model)
+        if isinstance(transform, Reason):
+            return transform
         if is_composed(module):
-            return self._composed_obstacle(module, form) or form
-        return unusable(weight_of(module).device) or form
+            return self._composed_obstacle(module, transform) or transform
+        return unusable(weight_of(module).device) or transform
 
-    def _composed_obstacle(self, module: Any, form: Form) -> Reason | None:
+    def _composed_obstacle(self, module: Any, transform: LogitTransform) -> Reason | None:
         """Why a quantised or adapted head has to compute its own logits. It is checked again whenever it changes."""
         weight = weight_of(module)
         if reason := self.heads.why_not_hashed(weight) if weight.is_cpu else COMPOSED:
             return reason
         with self._lock:
-            makings = makings_of(module)
-            dtype = product_dtype(module, form)
-            if not (stamp := Stamp(makings.copied, (makings.sources, dtype))).matches(self._imitated):
+            parts = sources_of(module)
+            dtype = product_dtype(module, transform)
+            if not (stamp := Stamp(parts.copied, (parts.identities, dtype))).matches(self._imitated):
                 self._mismatch = mismatch(module, dtype)
                 self._imitated = stamp
             return self._mismatch
 
-    def _current_form(self, model: PreTrainedModel) -> Form | Reason:
+    def _current_transform(self, model: PreTrainedModel) -> LogitTransform | Reason:
         with self._lock:
             try:
                 module = head_module(model)
             except UnsupportedModelError as error:
                 self.heads.forget()
                 return _refusal(error)
-            if not (stamp := form_stamp(model, module)).matches(self._stamp) or self._form is None:
+            if not (stamp := transform_stamp(model, module)).matches(self._stamp) or self._transform is None:
                 self.heads.forget()
                 try:
                     with _on_the_host():
-                        self._form = read_form(model, self._batches)
+                        self._transform = read_transform(model, self._batches)
                 except ValueError as error:
-                    self._form = _refusal(error)
+                    self._transform = _refusal(error)
                 self._stamp = stamp
-            return self._form
+            return self._transform
 
     def hashed_head(self, model: PreTrainedModel) -> LSHHead | None:
         """For the model's present weights, whatever refreshing the index costs."""
-        if self._unusable or isinstance(form := self._current_form(model), Reason):
+        if self._unusable or isinstance(transform := self._current_transform(model), Reason):
             return None
-        return self.heads.hashed(model.get_output_embeddings(), form)
+        return self.heads.hashed(model.get_output_embeddings(), transform)
 
 
 def _on_the_host() -> contextlib.AbstractContextManager[Any]:

@@ -18,8 +18,9 @@ from . import _dispatch, _private
 from ._attachment import Attachment
 from ._dispatch import Seam
 from ._reasons import Reason
-from .loops import _routing, assisted, batching
+from .loops import assisted, batching
 from .loops._call import DecodingCall, steps_in
+from .loops._decode import decode
 from .model._head import generating_model
 
 _LOCK = threading.RLock()
@@ -130,7 +131,7 @@ def _decode(
             attachment = processor._attachment
             processors = hf.LogitsProcessorList(other for other in processors if other is not processor)
     call = DecodingCall(model, name, stock, input_ids, processors, criteria, config, named)
-    return call.run_stock() if attachment is None else _routing.decode(call, attachment)
+    return call.run_stock() if attachment is None else decode(call, attachment)
 
 
 @functools.cache

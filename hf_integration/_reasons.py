@@ -18,8 +18,8 @@ CLOSE = Reason("the step was too close to call, or its scores were not finite")
 NEW_WEIGHTS = Reason("the weights changed, and too few tokens have followed to repay refreshing the index")
 RETURNED = Reason("every word's score was asked for, and this way of getting them was the fastest")
 UNTAPPED = Reason(
-    "the model was changed during the call, or did not call its head as it did at attach",
-    "Make such changes between calls",
+    "the model was changed during the call, or its own call of its head could not be told from others",
+    "Make such changes between calls. In a compiled model, keep your hooks on the decoder's layers",
 )
 ROUNDS_TWICE = Reason("after a prompt, torch rounds a half-precision head's product before it adds the bias")
 ONE_TOKEN = Reason("for one token, the product costs no more than checking that the weights are unchanged")

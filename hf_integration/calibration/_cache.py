@@ -63,9 +63,9 @@ def _private_entries(folder: Path) -> list[tuple[int, int, Path]]:
         # Another process may be removing it.
         with contextlib.suppress(OSError):
             if _ENTRY.fullmatch(entry.name) and _is_ours(entry):
-                facts = entry.stat()
-                entry.chmod(facts.st_mode & 0o600)
-                entries.append((facts.st_mtime_ns, facts.st_size, entry))
+                status = entry.stat()
+                entry.chmod(status.st_mode & 0o600)
+                entries.append((status.st_mtime_ns, status.st_size, entry))
     return entries
 
 

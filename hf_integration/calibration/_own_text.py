@@ -11,8 +11,8 @@ from triton_lsh import OutputLayer
 
 from .._progress import Progress, Stage
 from ..loops._decoder import Decoder
-from ..model._tap import Output, Tap
-from ..model._trial import with_prepared_inputs
+from ..model._tap import Output
+from ..model._trial import trial_tap, with_prepared_inputs
 from ..model._watch import Watch
 from . import _prompts
 
@@ -37,7 +37,7 @@ def states_of_own_text(
     states: list[Tensor] = []
 
     def sample(may_end: bool, tokens: Tensor, config: GenerationConfig, kwargs: dict[str, Any]) -> Tensor:
-        with Decoder(watch := Watch(model), Tap(watch.head, Output.EMPTY), config, kwargs) as decoder:
+        with Decoder(Watch(model), trial_tap(model, Output.EMPTY), config, kwargs) as decoder:
             return write(may_end, tokens, decoder)
 
     def write(may_end: bool, tokens: Tensor, decoder: Decoder) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor
 from transformers import GenerationConfig, PreTrainedModel
 
 from ..model._head import weight_of
-from ..model._tap import Output, Tap
-from ..model._trial import uncached_logits, with_prepared_inputs
+from ..model._tap import Output
+from ..model._trial import trial_tap, uncached_logits, with_prepared_inputs
 from . import _prompts
 
 _LENGTH = 12
@@ -21,7 +21,7 @@ def states_of_random_ids(model: PreTrainedModel, wanted: int, generator: torch.G
     """[count, dim], about as many as are wanted."""
 
     def forward(input_ids: Tensor, config: GenerationConfig, kwargs: dict[str, Any]) -> Tensor:
-        tap = Tap(model.get_output_embeddings(), Output.EMPTY)
+        tap = trial_tap(model, Output.EMPTY)
         every_position = {"logits_to_keep": 0} if "logits_to_keep" in kwargs else {}
         uncached_logits(model, tap, input_ids, kwargs | every_position)
         assert tap.hidden is not None  # The probe has seen the head get its states.

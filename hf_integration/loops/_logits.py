@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from triton_lsh import Answer, Draw, Edits, Query, ReservedNoise, Seeds, sample_logits
 
-from .._reasons import GATHERED, NEW_WEIGHTS, NO_SPEECH, ROUNDS_TWICE, SMALL_HEAD, UNTAPPED, UNTRUNCATED, Reason
+from .._reasons import GATHERED, NEW_WEIGHTS, NO_SPEECH, ROUNDS_TWICE, UNTAPPED, UNTRUNCATED, Reason
 from .._stats import Stats
 from ..model._head import weight_of
 from ..model._heads import ModelHead, ModelHeads
 from ..model._imitation import product_dtype
-from ..model._layer import Form
-from ..model._speed import is_too_many
+from ..model._layer import LogitTransform
+from ..model._speed import why_hashing_cannot_pay
 from ..model._tap import has_half_bias
 from ..processors._effects import Effects
 from ..processors._plan import ProcessorPlan
@@ -27,18 +27,6 @@ class Step(NamedTuple):
     tokens: Tensor
     hidden: Tensor | None
     logits: Tensor | None = None
-
-
-def refuse_invalid() -> None:
-    raise RuntimeError("probability tensor contains either `inf`, `nan` or element < 0")
-
-
-def draw_as_stock(scores: Tensor, noise: ReservedNoise) -> Tensor:
-    """The word that `torch.multinomial` draws from each row of processed scores."""
-    keys, words = scores.softmax(-1).div_(noise.tensor()).max(-1)
-    if keys.isnan().any():
-        refuse_invalid()
-    return words
 
 
 class Logits:
@@ -97,10 +85,7 @@ class Logits:
             return None
         query = dataclasses.replace(query, certified=head.certified)
         beams = self._step.tokens.shape[1]
-        if head.shard is not None:
-            self._reason = GATHERED
-        elif not head.forced and is_too_many(query.k, head.vocabulary):
-            self._reason = SMALL_HEAD
+        self._reason = GATHERED if head.shard else why_hashing_cannot_pay(head.forced, head.layer.weight, query.k)
         if self._reason:
             return None
         if hidden.shape[1] < beams:
@@ -164,7 +149,7 @@ class LogitsSource:
         heads: ModelHeads,
         stats: Stats,
         module: nn.Module,
-        form: Form,
+        transform: LogitTransform,
         plan: ProcessorPlan,
         config: Any,
         batch: int,
@@ -175,7 +160,7 @@ class LogitsSource:
         self.config: hf.GenerationConfig = config
         self._heads = heads
         self._module = module
-        self._form = form
+        self._transform = transform
         self._batch = batch
         # The items' places in the batch, once some have left it.
         self._items: Tensor | None = None
@@ -183,7 +168,7 @@ class LogitsSource:
     @property
     def is_plain(self) -> bool:
         """Are the logits just the head's output?"""
-        return self._form.late_bias is None and self._form.scale == 1 and self._form.cap is None
+        return self._transform.late_bias is None and self._transform.scale == 1 and self._transform.cap is None
 
     def keep_items(self, items: Tensor, rows: Tensor) -> None:
         self._items = items if self._items is None else self._items[items]
@@ -191,8 +176,8 @@ class LogitsSource:
 
     def logits(self, step: Step) -> Logits:
         if step.hidden is not None:
-            return Logits(step, self._heads.get(self._module, self._form, step.hidden.dtype), self.stats)
-        rounds_twice = has_half_bias(self._module, product_dtype(self._module, self._form))
+            return Logits(step, self._heads.get(self._module, self._transform, step.hidden.dtype), self.stats)
+        rounds_twice = has_half_bias(self._module, product_dtype(self._module, self._transform))
         return Logits(step, None, self.stats, ROUNDS_TWICE if rounds_twice else UNTAPPED)
 
     def effects(self, step: Step) -> Effects:

@@ -21,9 +21,9 @@ from .._stats import Stats
 from ..model import _known, _tap
 from ..model._head import weight_of
 from ..model._heads import ModelHead
-from ..model._layer import Form
+from ..model._layer import LogitTransform
 from ..model._watch import Watch
-from ._logits import refuse_invalid
+from ._close import settle, unless_close
 
 FindAttachment = Callable[[Any], Attachment | None]
 _ORDER = "temperature", "top_k", "top_p", "min_p"
@@ -43,7 +43,7 @@ def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
             getattr(left[0], "min_tokens_to_keep", 1) == 1
             and getattr(left[0], "filter_value", -torch.inf) == -torch.inf
         )
-        if is_usual and not _known.stranger_in(type(left[0]).__call__, ("transformers.", "hf_integration.")):
+        if is_usual and not _known.unknown_code_in(type(left[0]).__call__, ("transformers.", "hf_integration.")):
             processor = left.pop(0)
             settings[name] = getattr(processor, name) if type(processor) is kind else None
     if left:
@@ -53,12 +53,12 @@ def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
 
 
 class _Latest(NamedTuple):
-    """found: a step's states, or its logits where the head was not tapped."""
+    """found: a step's states, or its logits where the head was not tapped. words: from `unless_close`."""
 
     found: Tensor
     is_states: bool
     noise: ReservedNoise | None
-    close: Tensor
+    words: Tensor
 
 
 class _Batching:
@@ -70,7 +70,7 @@ class _Batching:
         self._stock_choice = getattr(runner, _private.FORWARD_CHOICE)
         configs = runner.cb_config.decode_compile_config, runner.cb_config.varlen_compile_config
         self._steps = [self.step if own is None else torch.compile(self.step, **own.to_dict()) for own in configs]
-        self._form: Form | Reason | None = None
+        self._transform: LogitTransform | Reason | None = None
         self._attachment: Attachment | None = None
         self._head: ModelHead | None = None
         self._records = any(configs) or any(runner.cb_config.cuda_graph_booleans)
@@ -84,9 +84,9 @@ class _Batching:
         runner.compute_batch = self.compute_batch
         setattr(runner, _private.FORWARD_CHOICE, self._choose)
 
-    def _read(self, model: Any, attachment: Attachment) -> Form | Reason:
+    def _read(self, model: Any, attachment: Attachment) -> LogitTransform | Reason:
         runner = self._runner
-        if found := next(filter(None, map(_known.stranger_in, _private.runner_methods(runner))), ""):
+        if found := next(filter(None, map(_known.unknown_code_in, _private.runner_methods(runner))), ""):
             return Reason(f"continuous batching is patched by {found}", "Remove the patch")
         if not _known.draws_as_torch_does():
             return Reason("torch.multinomial, argmax or softmax is patched", "Remove the patch")
@@ -96,11 +96,11 @@ class _Batching:
         if settings and not runner.do_sample:
             return Reason("logits warpers are listed while do_sample is off", "Leave them out")
         self._settings = settings if runner.do_sample else {"temperature": 0}
-        if isinstance(form := attachment.read(model), Form):
+        if isinstance(transform := attachment.read(model), LogitTransform):
             self._watch = Watch(model)
             self._tap = self._watch.tap(_tap.Output.EMPTY)
-            self._dtype = self._tap.dtype = form.autocast or weight_of(model.get_output_embeddings()).dtype
-        return form
+            self._dtype = self._tap.dtype = transform.autocast or weight_of(model.get_output_embeddings()).dtype
+        return transform
 
     def _choose(self, is_varlen_batch: bool) -> Any:
         stock, captures = self._stock_choice(is_varlen_batch=is_varlen_batch)
@@ -112,15 +112,15 @@ class _Batching:
     def _choose_head(self, model: Any, attachment: Attachment, is_prefill: bool) -> ModelHead | Reason:
         """The model is looked at closely when a request joins, and every byte of its head when the engine wakes."""
         wakes = self.has_resumed or attachment is not self._attachment or _private.has_only_new_requests(self._runner)
-        if wakes or is_prefill or (isinstance(self._form, Form) and not self._watch.is_trusted):
-            self._attachment, self._form, self.has_resumed = attachment, self._read(model, attachment), False
+        if wakes or is_prefill or (isinstance(self._transform, LogitTransform) and not self._watch.is_trusted):
+            self._attachment, self._transform, self.has_resumed = attachment, self._read(model, attachment), False
         if wakes:
-            attachment.heads.doubt()
-        if not isinstance(self._form, Form):
-            return self._form or UNTAPPED
+            attachment.heads.check_before_next_step()
+        if not isinstance(self._transform, LogitTransform):
+            return self._transform or UNTAPPED
         if not all(request.get("temperature", 1) >= 0 for request in _private.settings_in_batch(self._runner)):
             return _ODD_TEMPERATURE
-        head = attachment.heads.get(self._tap.module, self._form, self._dtype)
+        head = attachment.heads.get(self._tap.module, self._transform, self._dtype)
         return head if head.shard is None else GATHERED
 
     def _keep_graphs_valid(self, rows: int) -> None:
@@ -161,7 +161,7 @@ class _Batching:
         runner.inputs_and_outputs.carry_over_tokens(batch["input_ids"], carry_over_ids, previous_ids)
         logits = model(**batch).logits
         hidden = self._tap.hidden
-        self._tap.hidden = None
+        self._tap.hidden, self._tap.has_left_body = None, False
         found = logits if hidden is None else hidden
         found = found[0] if "logits_to_keep" in batch else found[0, places]
         rows = found.shape[0]
@@ -181,24 +181,24 @@ class _Batching:
         output_ids[0, :rows].copy_(drawn.tokens.clamp(min=0))
         if drawn.logprobs is not None:
             output_ids[1, :rows].copy_(drawn.logprobs.view(dtype=torch.int32))
-        self._latest = _Latest(found, hidden is not None, noise, drawn.close)
+        self._latest = _Latest(found, hidden is not None, noise, unless_close(drawn))
 
     def _redo_close_rows(self, batch: dict[str, Any], rows: int) -> Tensor | None:
-        """A CPU's sort is not stable, so where it decides a token, transformers' own processors are run."""
-        latest, runner = self._latest, self._runner
-        if latest is None or self._head is None or not latest.close.is_cpu or not latest.close[:rows].any():
+        """Returns the rows that were repeated. A replayed CUDA graph leaves neither its states nor its noise here."""
+        latest, runner, head = self._latest, self._runner, self._head
+        if latest is None or head is None or any(runner.cb_config.cuda_graph_booleans):
             return None
-        close = latest.close[:rows].nonzero()[:, 0]
-        scores = self._head.full(latest.found[close]) if latest.is_states else latest.found[close].float()
-        scores = runner.logit_processor(None, scores, batch["logits_processor_args"][:, close].contiguous())
-        probabilities = scores.softmax(-1)
-        if latest.noise is not None and probabilities.isnan().any():
-            refuse_invalid()
-        tokens = (scores if latest.noise is None else probabilities / latest.noise[close].tensor()).argmax(-1, True)
-        output_ids = runner.inputs_and_outputs.get_cb_kwargs()[2]
-        output_ids[0, close] = tokens[:, 0].to(output_ids.dtype)
-        if runner.return_logprobs:
-            output_ids[1, close] = probabilities.gather(1, tokens)[:, 0].log().view(dtype=torch.int32)
+
+        def stock_scores(close: Tensor) -> Tensor:
+            logits = head.full(latest.found[close]) if latest.is_states else latest.found[close].float()
+            return runner.logit_processor(None, logits, batch["logits_processor_args"][:, close].contiguous())
+
+        words, _, close, scores = settle(latest.words[:rows].clone(), latest.noise, stock_scores)
+        if close is not None and scores is not None:
+            output_ids = runner.inputs_and_outputs.get_cb_kwargs()[2]
+            output_ids[0, close] = words[close].to(output_ids.dtype)
+            if runner.return_logprobs:
+                output_ids[1, close] = scores.softmax(-1).gather(1, words[close, None])[:, 0].log().view(torch.int32)
         return close
 
     def _count(self, stats: Stats, head: ModelHead, rows: int, redone: Tensor | None) -> None:

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from triton_lsh import Draw, Index, LSHHead, OutputLayer, ShardedHead, sample_logits
 
-from .._reasons import SMALL_HEAD, Reason
+from .._reasons import Reason
 from ._head import shard_of, weight_of
-from ._layer import Form, Makings, makings_of
-from ._speed import is_small
+from ._layer import LayerSources, LogitTransform, sources_of
+from ._speed import why_hashing_cannot_pay
 from ._stamp import Stamp
 
 
@@ -32,7 +32,7 @@ class ModelHead:
     certified: bool | None
     forced: bool
     is_bounded: bool
-    makings: Makings
+    parts: LayerSources
     copied: Stamp
     hashed: LSHHead | None = None
     reason: Reason | None = None
@@ -51,10 +51,10 @@ class ModelHead:
         """Is the dense product standing in until changed weights are encoded?"""
         return self.hashed is not None and not self.hashed.is_fresh
 
-    def is_outdated(self, makings: Makings, is_doubted: bool) -> bool:
-        if makings.sources != self.makings.sources:
+    def is_outdated(self, parts: LayerSources, is_unchecked: bool) -> bool:
+        if parts.identities != self.parts.identities:
             return True
-        return is_doubted and (self.is_unusable or not Stamp(makings.copied).matches(self.copied))
+        return is_unchecked and (self.is_unusable or not Stamp(parts.copied).matches(self.copied))
 
     def full(self, hidden: Tensor) -> Tensor:
         return (self.layer if self.shard is None else ShardedHead(self.layer, *self.shard)).full(hidden)
@@ -112,8 +112,8 @@ class ModelHeads:
     def latest(self) -> LSHHead | None:
         return next((head.hashed for head in self._by_dtype.values() if head.hashed is not None), None)
 
-    def doubt(self) -> None:
-        """Check every byte of the weights before the next step."""
+    def check_before_next_step(self) -> None:
+        """Check every byte of the weights then."""
         with self._lock:
             self._checked.clear()
 
@@ -123,30 +123,30 @@ class ModelHeads:
         head = self._by_dtype[layer.weight.dtype] = self._unhashed(module, layer)
         head.hashed = hashed
 
-    def get(self, module: nn.Module, form: Form, dtype: torch.dtype) -> ModelHead:
+    def get(self, module: nn.Module, transform: LogitTransform, dtype: torch.dtype) -> ModelHead:
         """For one step. A hashed head follows the values by itself."""
         with self._lock:
             head = self._by_dtype.get(dtype)
-            makings = makings_of(module)
-            is_doubted = dtype not in self._checked
-            if head is None or head.is_outdated(makings, is_doubted):
+            parts = sources_of(module)
+            is_unchecked = dtype not in self._checked
+            if head is None or head.is_outdated(parts, is_unchecked):
                 earlier = None if head is None else head.hashed
-                head = self._by_dtype[dtype] = self._unhashed(module, form.layer(module, dtype))
+                head = self._by_dtype[dtype] = self._unhashed(module, transform.layer(module, dtype))
                 if head.reason is None:
                     self._bind(head, earlier)
-            if head.hashed is not None and is_doubted:
+            if head.hashed is not None and is_unchecked:
                 self._check(head.hashed)
             # A forward that turns autocast on casts the weights at every step.
-            elif head.hashed is None and (is_doubted or head.makings.versions != makings.versions or form.autocast):
+            elif head.hashed is None and (is_unchecked or head.parts.versions != parts.versions or transform.autocast):
                 head.unhashed = head.unhashed.current()
-                head.makings = makings
+                head.parts = parts
             self._checked.add(dtype)
             return head
 
-    def hashed(self, module: nn.Module, form: Form) -> LSHHead | None:
+    def hashed(self, module: nn.Module, transform: LogitTransform) -> LSHHead | None:
         """For the present weights, whatever encoding them costs. None if that cannot be done."""
         with self._lock:
-            head = self.get(module, form, weight_of(module).dtype)
+            head = self.get(module, transform, weight_of(module).dtype)
             if head.hashed is None and self.index is not None:
                 self._bind(head, None)
             try:
@@ -172,12 +172,12 @@ class ModelHeads:
     def _unhashed(self, module: nn.Module, layer: OutputLayer) -> ModelHead:
         is_bounded = self.index is None or self.index.bounded
         shard = shard_of(weight_of(module))
-        makings = makings_of(module)
-        head = ModelHead(layer, shard, self._certified, self.forced, is_bounded, makings, Stamp(makings.copied))
+        parts = sources_of(module)
+        head = ModelHead(layer, shard, self._certified, self.forced, is_bounded, parts, Stamp(parts.copied))
         head.reason = self.why_not_hashed(layer.weight)
         return head
 
     def why_not_hashed(self, weight: Tensor) -> Reason | None:
         if self.index is None:
             return self._why_no_index
-        return SMALL_HEAD if not self.forced and is_small(weight) else None
+        return why_hashing_cannot_pay(self.forced, weight)

@@ -7,7 +7,7 @@ import torch
 from .._reasons import Reason
 from ._adapters import active_on, base_of
 from ._head import weight_of
-from ._layer import Form
+from ._layer import LogitTransform
 from ._quantised import is_dynamic, is_quantised, round_together
 
 _ROWS, _WORDS = 8, 4096
@@ -20,14 +20,14 @@ _DIFFERS = Reason(
 )
 
 
-def product_dtype(head: Any, form: Form) -> torch.dtype:
+def product_dtype(head: Any, transform: LogitTransform) -> torch.dtype:
     """Of the head's product in a call that starts now."""
     weight = weight_of(head)
     kind = weight.device.type
     if is_quantised(base_of(head)):
         return weight.dtype
     is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-    return torch.get_autocast_dtype(kind) if is_cast else form.autocast or weight.dtype
+    return torch.get_autocast_dtype(kind) if is_cast else transform.autocast or weight.dtype
 
 
 @torch.no_grad()
@@ -43,6 +43,6 @@ def mismatch(head: Any, dtype: torch.dtype) -> Reason | None:
     with torch.autocast("cpu", dtype if dtype != weight.dtype else None, enabled=dtype != weight.dtype):
         theirs = type(head).forward(head, states)[:, words].float()
     multiplied = round_together(states) if is_dynamic(base_of(head)) else states.to(dtype)
-    ours = Form(None, 1.0, None).layer(head, dtype).rescore(multiplied[None], words[None])[0].float()
+    ours = LogitTransform(None, 1.0, None).layer(head, dtype).rescore(multiplied[None], words[None])[0].float()
     agrees = (ours - theirs).abs() <= _SUM_ERROR * theirs.abs().max()
     return None if agrees.float().mean() >= 1 - _FLIPPED_SHARE else _DIFFERS

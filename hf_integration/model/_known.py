@@ -1,4 +1,4 @@
-"""Whose code a function, a class or a hook is. A "stranger" is the name of code that is not on the lists here."""
+"""Whose code a function, a class or a hook is. Code that is not on the lists here is unknown."""
 
 import functools
 import inspect
@@ -19,6 +19,7 @@ _KNOWN = (
     *("accelerate.hooks.", "accelerate.utils.operations.", "trl.trainer.utils._fused_forward"),
     *("huggingface_hub.", "contextlib.", "functools.", "typing.", "typing_extensions.", "warnings.", "builtins."),
 )
+_RUN_THE_MODEL = "hf_integration.loops.", "hf_integration.model._trial."
 # Only these set hooks that move or record tensors, whatever their shapes.
 KNOWN_HOOKS = ("transformers.", "accelerate.", "hf_integration.")
 # These run before a loop starts, or never in one.
@@ -41,16 +42,29 @@ def _layers(function: Any) -> Iterator[str]:
         function = wrapped.cell_contents if wrapped else getattr(function, "__wrapped__", None)
 
 
-def stranger_in(function: Any, known: tuple[str, ...] = _KNOWN) -> str:
+def unknown_code_in(function: Any, known: tuple[str, ...] = _KNOWN) -> str:
     """The name of the first layer of a function that is not known, or ""."""
     return next((name for name in _layers(function) if not name.startswith(known)), "")
 
 
-stranger_in_function = functools.lru_cache(8192)(stranger_in)
+unknown_code_in_function = functools.lru_cache(8192)(unknown_code_in)
+
+
+def is_called_by_known_code() -> bool:
+    """Is all of the code on the stack known, from the loop or the trial that runs the model down to here?"""
+    frame = sys._getframe().f_back
+    while frame is not None:
+        module = frame.f_globals.get("__name__")
+        if f"{module}.".startswith(_RUN_THE_MODEL):
+            return True
+        if not f"{module}.{frame.f_code.co_name}".startswith(_KNOWN):
+            return False
+        frame = frame.f_back
+    return False
 
 
 def is_transformers_own(*functions: Any) -> bool:
-    return not any(stranger_in(function, ("transformers.", "torch.")) for function in functions)
+    return not any(unknown_code_in(function, ("transformers.", "torch.")) for function in functions)
 
 
 def is_transformers_object(thing: Any, method: str) -> bool:
@@ -61,7 +75,7 @@ def is_transformers_object(thing: Any, method: str) -> bool:
 def draws_as_torch_does() -> bool:
     picks = torch.multinomial, torch.argmax, torch.topk
     normalisers = nn.functional.softmax, nn.functional.log_softmax, torch.Tensor.softmax, torch.Tensor.log_softmax
-    return all(map(inspect.isbuiltin, picks)) and not any(map(stranger_in, normalisers))
+    return all(map(inspect.isbuiltin, picks)) and not any(map(unknown_code_in, normalisers))
 
 
 def _head_and_sampler() -> list[Tensor]:
@@ -90,7 +104,7 @@ def patched_method(kinds: Iterable[type]) -> str:
             value = value.__func__ if isinstance(value, staticmethod | classmethod) else value
             if not callable(value) or name in OUTSIDE_THE_LOOP or isinstance(value, type):
                 continue
-            if found := (stranger_in_function if inspect.isfunction(value) else stranger_in)(value):
+            if found := (unknown_code_in_function if inspect.isfunction(value) else unknown_code_in)(value):
                 return f"{base.__name__}.{name} is {found}"
     return ""
 
@@ -100,7 +114,7 @@ def patched_helper(file: str, names: Iterable[str] | None = None) -> str:
     members = vars(sys.modules[file])
     for name in members if names is None else names:
         value = members.get(name)
-        found = stranger_in_function(value) if isinstance(value, FunctionType | functools.partial) else ""
+        found = unknown_code_in_function(value) if isinstance(value, FunctionType | functools.partial) else ""
         if isinstance(value, type) and not name_of(value).startswith(_KNOWN):
             found = name_of(value)
         if found and found.partition(".")[0] not in sys.stdlib_module_names:
@@ -109,4 +123,4 @@ def patched_helper(file: str, names: Iterable[str] | None = None) -> str:
 
 
 def hook_in(hooks: dict[int, Any]) -> str:
-    return next(filter(None, (stranger_in(hook, KNOWN_HOOKS) for hook in hooks.values())), "")
+    return next(filter(None, (unknown_code_in(hook, KNOWN_HOOKS) for hook in hooks.values())), "")

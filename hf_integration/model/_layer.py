@@ -12,7 +12,7 @@ from ._head import is_composed, local_part, shard_of, weight_of
 from ._stamp import identity
 
 
-class Form(NamedTuple):
+class LogitTransform(NamedTuple):
     """What a model does to its head's output."""
 
     late_bias: Tensor | None
@@ -35,20 +35,20 @@ class Form(NamedTuple):
         return ComposedLayer(matrix, bias, late_bias, self.scale, self.cap, dtype, adapters)
 
 
-class Makings(NamedTuple):
+class LayerSources(NamedTuple):
     """What a layer is made from. None of it reads a value.
 
-    owners: objects that are kept, so that no other can take their ids. sources: a layer lasts while these are equal.
+    owners: objects that are kept, so that no other can take their ids. identities: a layer lasts while these are equal.
     versions: torch's counts of the writes to the tensors that it shares. copied: the tensors that it does not share.
     """
 
     owners: list[Any]
-    sources: list[Any]
+    identities: list[Any]
     versions: list[Any]
     copied: list[Tensor]
 
 
-def makings_of(head: Any) -> Makings:
+def sources_of(head: Any) -> LayerSources:
     base = _adapters.base_of(head)
     active = _adapters.active_on(head)
     owners = []
@@ -63,5 +63,5 @@ def makings_of(head: Any) -> Makings:
         sources += [id(digits), identity(digits) if isinstance(digits, Tensor) else None]
     parts = [part for part in shared if part is not None]
     identities = [identity(part) or () for part in parts]
-    sources += [(id(local_part(part)), facts[:-1]) for part, facts in zip(parts, identities, strict=True)]
-    return Makings(owners, [*sources, *map(identity, copied)], [facts[-1] for facts in identities], copied)
+    sources += [(id(local_part(part)), found[:-1]) for part, found in zip(parts, identities, strict=True)]
+    return LayerSources(owners, [*sources, *map(identity, copied)], [found[-1] for found in identities], copied)

@@ -10,12 +10,12 @@ from triton_lsh import ShardedHead
 
 from ..calibration import _prompts
 from ._head import UnsupportedModelError, head_module, is_composed, shard_of, weight_of
-from ._layer import Form
+from ._layer import LogitTransform
 from ._tap import Output, Tap
-from ._trial import uncached_logits, with_prepared_inputs
+from ._trial import trial_tap, uncached_logits, with_prepared_inputs
 
 
-def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> Form:
+def read_transform(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> LogitTransform:
     """`batches` are needed only where no input can be made up."""
     head = head_module(model)
     batch = _prompts.own_batch(model, None, torch.Generator().manual_seed(0), rows=1) or next(iter(batches or ()), None)
@@ -33,9 +33,9 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
         def logits(tap: Tap) -> Tensor:
             return uncached_logits(model, tap, input_ids, kwargs).to(device)
 
-        real = logits(watching := Tap(head, Output.REAL))
-        logits(Tap(head, Output.EMPTY))
-        responses = logits(Tap(head, Output.REAL, replacement=signals[None].clone()))
+        real = logits(watching := trial_tap(model, Output.REAL))
+        logits(trial_tap(model, Output.EMPTY))
+        responses = logits(trial_tap(model, Output.REAL, replacement=signals[None].clone()))
         return watching.take(), real[:, -1].float(), responses[0]
 
     try:
@@ -45,25 +45,25 @@ def read_form(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> F
     if hidden is None or responses.shape != signals.shape:
         raise UnsupportedModelError("the model's logits are not its head's output, column for column")
 
-    form = _fit(weight, responses.cpu().double())
-    form = form._replace(autocast=None if hidden.dtype == weight.dtype else hidden.dtype)
-    layer = form.layer(head, hidden.dtype)
+    transform = _fit(weight, responses.cpu().double())
+    transform = transform._replace(autocast=None if hidden.dtype == weight.dtype else hidden.dtype)
+    layer = transform.layer(head, hidden.dtype)
     shard = shard_of(weight)
-    late = 0 if form.late_bias is None else form.late_bias
+    late = 0 if transform.late_bias is None else transform.late_bias
     if not torch.allclose(layer.squash(ramp + late), responses[3].float(), rtol=1e-4, atol=1e-3):
         raise UnsupportedModelError("the model edits its head's output by more than a bias, a scale and a soft cap")
     # The arithmetic of such a head is checked by itself, and may cost it only the hashing.
     if is_composed(head):
-        return form
+        return transform
     ours = (layer if shard is None else ShardedHead(layer, *shard)).full(hidden[:, 0].to(device))
     # A bias of -inf masks a word, and is equal on both sides.
     size = float(real.nan_to_num(0.0, 0.0, 0.0).abs().max())
     if not torch.allclose(ours, real, rtol=0, atol=max(8 * torch.finfo(hidden.dtype).eps, 1e-4) * size):
         raise UnsupportedModelError("the model's logits are not finite, or differ from those of its head's weights")
-    return form
+    return transform
 
 
-def _fit(weight: Tensor, responses: Tensor) -> Form:
+def _fit(weight: Tensor, responses: Tensor) -> LogitTransform:
     zero, one, huge, _ = responses
     cap = float(huge.max()) if 0 < huge.max() < 1e4 else None
     if cap is not None:
@@ -75,4 +75,4 @@ def _fit(weight: Tensor, responses: Tensor) -> Form:
     late_bias = (zero / scale).float().to(weight.device) if zero.any() else None
     if late_bias is not None and torch.equal(late_bias.to(weight.dtype).float(), late_bias):
         late_bias = late_bias.to(weight.dtype)
-    return Form(late_bias, scale, cap)
+    return LogitTransform(late_bias, scale, cap)

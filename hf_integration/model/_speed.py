@@ -7,11 +7,13 @@ from torch import Tensor
 
 from triton_lsh import ops
 
-from .._reasons import Reason
+from .._reasons import ONE_TOKEN, SMALL_HEAD, Reason
 
 # Below this size the full head costs less than the fixed work of a hashed step.
 _SMALL_HEAD = 2**22
 _WORDS_PER_RESULT = 16
+# Below this many rows a dense product waits on memory, as the check of the weights does.
+_FEW_ROWS = 8
 
 
 def now(device: torch.device) -> float:
@@ -20,12 +22,20 @@ def now(device: torch.device) -> float:
     return time.perf_counter()
 
 
-def is_small(weight: Tensor) -> bool:
-    return weight.numel() < _SMALL_HEAD
+def why_hashing_cannot_pay(
+    forced: bool, weight: Tensor | None = None, results: int = 0, rows_of_only_step: int | None = None
+) -> Reason | None:
+    """As far as the arguments tell. Where only timing can tell, `LSHHead` times both ways by itself.
 
-
-def is_too_many(results: int, vocabulary: int) -> bool:
-    return results * _WORDS_PER_RESULT > vocabulary
+    results: how many best words a step needs. rows_of_only_step: for a call that generates one token.
+    """
+    if forced:
+        return None
+    if rows_of_only_step is not None and rows_of_only_step < _FEW_ROWS:
+        return ONE_TOKEN
+    if weight is not None and (weight.numel() < _SMALL_HEAD or results * _WORDS_PER_RESULT > len(weight)):
+        return SMALL_HEAD
+    return None
 
 
 def unusable(device: torch.device) -> Reason | None:

@@ -34,12 +34,16 @@ def _bytes(tensor: Tensor) -> Tensor:
 class Stamp:
     """It holds a copy of the tensors, which are small: a bias, or a scale."""
 
-    def __init__(self, tensors: list[Tensor], facts: Any = None) -> None:
-        self._facts = ([*map(identity, tensors)], facts)
+    def __init__(self, tensors: list[Tensor], settings: Any = None) -> None:
+        self._settings = ([*map(identity, tensors)], settings)
         self._values = [*map(_bytes, tensors)]
 
     def matches(self, other: "Stamp | None") -> bool:
-        return other is not None and self._facts == other._facts and all(map(torch.equal, self._values, other._values))
+        return (
+            other is not None
+            and self._settings == other._settings
+            and all(map(torch.equal, self._values, other._values))
+        )
 
 
 def tensors_after_head(model: PreTrainedModel, head: nn.Module) -> list[Tensor]:
@@ -49,7 +53,7 @@ def tensors_after_head(model: PreTrainedModel, head: nn.Module) -> list[Tensor]:
     return [t for module in modules for t in (*module.parameters(False), *module.buffers(False)) if id(t) not in own]
 
 
-def form_stamp(model: PreTrainedModel, head: nn.Module) -> Stamp:
+def transform_stamp(model: PreTrainedModel, head: nn.Module) -> Stamp:
     """Of all that decides what the model does around its head, but for the values of the head's weights."""
     owners = (model, model.config.get_text_config(decoder=True))
     numbers = [

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from ._adapters import base_of
 from ._head import weight_of
+from ._known import is_called_by_known_code
 from ._quantised import is_dynamic, is_quantised, round_together
 
 _LOCK = threading.Lock()
@@ -35,14 +36,17 @@ class Output(enum.Enum):
 
 class Gate(Protocol):
     is_trusted: bool
+    has_unknown_code: bool
+    enclosing: nn.Module | None
 
     def is_unchanged(self) -> bool: ...
 
 
 class Tap:
-    """It takes every call of the head on its thread while it `is_open`, and its gate allows. `_fence` shuts it.
+    """It takes every call of the head on its thread while it `is_open`, and its gate allows.
 
-    `replacement` stands in for the head's output.
+    `replacement` stands in for the head's output. Unknown code in the body, such as a logit lens, may call the head
+    too. With `checks_caller`, only a call that comes through known code alone is taken.
     """
 
     def __init__(
@@ -52,20 +56,30 @@ class Tap:
         self.output = output
         self.replacement = replacement
         self._gate, self.is_open = gate, True
+        self.checks_caller = False
+        # How many calls of the gate's enclosing module are under way, and whether one has ended.
+        self.depth, self.has_left_body = 0, False
         self.hidden: Tensor | None = None
         # If it is set, a product in another dtype is left to the head.
         self.dtype: torch.dtype | None = None
 
     def accepts(self) -> bool:
-        if self._gate is None or not self.is_open:
-            return self.is_open
+        gate, is_compiling = self._gate, torch.compiler.is_compiling()
         # Compiled code runs only the hooks that it was compiled with.
-        return self._gate.is_trusted and (torch.compiler.is_compiling() or self._gate.is_unchanged())
+        if not self.is_open or (gate is not None and not (gate.is_trusted and (is_compiling or gate.is_unchanged()))):
+            return False
+        if self.checks_caller or (gate is not None and gate.has_unknown_code):
+            # Compiled code has no stack to look at. There, all unknown code has to lie in a module that has returned.
+            return self.has_left_body and not self.depth if is_compiling else is_called_by_known_code()
+        return True
+
+    def encloses(self, module: nn.Module) -> bool:
+        return self._gate is not None and self._gate.enclosing is module
 
     def take(self, positions: int = 1) -> Tensor | None:
         """[rows, positions, dim], the last states, in the dtype of the head's product. None if it was not tapped."""
         hidden = self.hidden
-        self.hidden = None
+        self.hidden, self.has_left_body = None, False
         if hidden is None or hidden.shape[1] == positions:
             return hidden
         # A view would keep all of a prompt's states alive.
@@ -86,9 +100,16 @@ def active(tap: Tap | None) -> Iterator[None]:
         _THREAD.tap = before
 
 
-# Its name is the attribute's, so that a head can be pickled while it is tapped.
-def forward(module: Any, *args: Any, **kwargs: Any) -> Tensor:
+# Its name is the attribute's, so that a module can be pickled while it is tapped.
+def forward(module: Any, /, *args: Any, **kwargs: Any) -> Any:
     tap = current()
+    if tap is not None and tap.encloses(module):
+        tap.depth += 1
+        try:
+            return _untapped(module, *args, **kwargs)
+        finally:
+            tap.depth -= 1
+            tap.has_left_body = True
     if tap is not None and tap.module is module and len(args) == 1 and not kwargs and args[0].ndim == 3:
         hidden = args[0]
         dtype = _product_dtype(module, args[0])
@@ -99,6 +120,10 @@ def forward(module: Any, *args: Any, **kwargs: Any) -> Tensor:
             if tap.output is not Output.REAL:
                 positions = hidden.shape[1] if tap.output is Output.EACH else int(tap.output is Output.LAST)
                 return hidden.new_zeros((hidden.shape[0], positions, weight_of(module).shape[0]), dtype=dtype)
+    return _untapped(module, *args, **kwargs)
+
+
+def _untapped(module: Any, /, *args: Any, **kwargs: Any) -> Any:
     previous = getattr(module, "_untapped_forward", None)
     return type(module).forward(module, *args, **kwargs) if previous is None else previous(*args, **kwargs)
 

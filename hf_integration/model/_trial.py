@@ -13,8 +13,9 @@ from triton_lsh import full_precision
 
 from .. import _private
 from . import _tap
-from ._fence import Skipped, skipping
 from ._head import weight_of
+from ._hooks import hooks_skipped
+from ._trust import reader_of_logits
 
 Result = TypeVar("Result")
 
@@ -85,18 +86,25 @@ def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Cal
         _, _, config = (kwargs.pop(name) for name in _private.LOOP_ARGUMENTS[1:])
         return use(given[1], config, kwargs)
 
-    def run(skipped: Skipped) -> Result:
-        with skipping(skipped, model, head):
+    def run(in_body_too: bool) -> Result:
+        with hooks_skipped(model, head, in_body_too):
             return transformers.GenerationMixin.generate(model, **arguments, custom_generate=loop)
 
     arguments = {**_PLAIN, **{name: value for name, value in batch.items() if name != "labels"}}
     head = model.get_output_embeddings()
     with _undisturbed(model, weight_of(head).device), _tap.installed(head):
         try:
-            return run(Skipped.OF_THE_USER)
+            return run(in_body_too=True)
         except Exception:
             # It cannot run without a hook in the body, such as one that casts or moves a tensor.
-            return run(Skipped.ON_LOGITS)
+            return run(in_body_too=False)
+
+
+def trial_tap(model: PreTrainedModel, output: _tap.Output, replacement: Tensor | None = None) -> _tap.Tap:
+    """Where the model's own call of its head may come through unknown code, it has to take every call."""
+    tap = _tap.Tap(model.get_output_embeddings(), output, replacement=replacement)
+    tap.checks_caller = not reader_of_logits(model, tap.module)
+    return tap
 
 
 def uncached_logits(model: PreTrainedModel, tap: _tap.Tap, input_ids: Tensor, kwargs: dict[str, Any]) -> Tensor:

@@ -13,7 +13,7 @@ from .. import _private
 from .._reasons import Reason, name_of
 from . import _known
 from ._adapters import drops_out
-from ._known import hook_in, stranger_in
+from ._known import hook_in, unknown_code_in
 from ._tap import own_forward
 
 # Of the known modules, these take a scale from the whole batch.
@@ -31,14 +31,14 @@ def _on_output(module: nn.Module) -> str:
         return f"has the forward hook {found}"
     if "forward" not in vars(module):
         return ""
-    if found := stranger_in(own_forward(module)):
+    if found := unknown_code_in(own_forward(module)):
         return f"has its forward patched by {found}"
     placing = getattr(module, "_hf_hook", None)
     hooks = [] if placing is None else getattr(placing, "hooks", [placing])
     return next((f"has the hook {name_of(hook)}" for hook in hooks if type(hook).__module__ != "accelerate.hooks"), "")
 
 
-def stranger_on(module: nn.Module) -> str:
+def unknown_code_on(module: nn.Module) -> str:
     """Foreign code that is set on this one module."""
     if found := _on_output(module):
         return found
@@ -46,7 +46,7 @@ def stranger_on(module: nn.Module) -> str:
         return f"has the forward pre-hook {found}"
     attributes = vars(module)
     for name in attributes.keys() & _method_names(type(module)):  # type: ignore[arg-type]
-        if callable(attributes[name]) and (found := stranger_in(attributes[name])):
+        if callable(attributes[name]) and (found := unknown_code_in(attributes[name])):
             return f"has its {name} patched by {found}"
     return ""
 
@@ -88,7 +88,7 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
     advice = f"{_REMOVE_IT}, or make its edit with sequence_bias or MaskOnly"
     if found := hook_in(torch_modules._global_forward_hooks):
         return Reason(f"the global forward hook {found} may read or edit the logits", advice)
-    if found := stranger_in(nn.functional.linear):
+    if found := unknown_code_in(nn.functional.linear):
         return Reason(f"torch.nn.functional.linear is changed by {found}", _REMOVE_IT)
     if found := _known.meddling_mode():
         return Reason(f"the torch mode {found} may change how the logits are made or used", _REMOVE_IT)
@@ -97,8 +97,8 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
         found = _on_output(module)
         # A probe shows one call, and a forward that we do not know may edit its logits only in others.
         for method in ("forward", "__call__"):
-            if not found and (stranger := _known.stranger_in_function(getattr(type(module), method))):
-                found = f"has a {method} of its own, {stranger}"
+            if not found and (unknown := _known.unknown_code_in_function(getattr(type(module), method))):
+                found = f"has a {method} of its own, {unknown}"
         if found:
             return Reason(f"{_described(name, module)} {found}, which may read or edit the logits", advice)
         forward = inspect.unwrap(kind.forward)
@@ -106,24 +106,24 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
         if is_a_models and (found := _known.patched_helper(forward.__module__, forward.__code__.co_names)):
             return Reason(f"{found}, which may read or edit the logits", advice)
     for name, module in list(head.named_modules())[1:]:
-        if found := stranger_on(module):
+        if found := unknown_code_on(module):
             return Reason(f"the head's part {name} {found}, which may read or edit the logits", advice)
-        if found := stranger_in(type(module).forward):
+        if found := unknown_code_in(type(module).forward):
             return Reason(f"the head's part {name} has a forward of its own, {found}", advice)
     if drops_out(head):
         return Reason(
             "the head's adapter has dropout, and is in training mode", "Call model.eval() before you generate"
         )
-    if found := stranger_in(getattr(model, _private.READS_OUTPUTS)):
+    if found := unknown_code_in(getattr(model, _private.READS_OUTPUTS)):
         return Reason(f"{found} is handed the model's outputs at each step, and may read the logits", _REMOVE_IT)
     return None
 
 
 class Body(NamedTuple):
-    """observer: what could notice that rows are shared, dropped or reordered. has_strangers: that is foreign code."""
+    """observer: what could notice that rows are shared, dropped or reordered. has_unknown_code: if that is code."""
 
     observer: Reason | None = None
-    has_strangers: bool = False
+    has_unknown_code: bool = False
     compiled: bool = False
 
 
@@ -132,7 +132,7 @@ def body_of(model: hf.PreTrainedModel) -> Body:
     advice = f"{_REMOVE_IT} to get that gain back. Hashing works either way"
     modules = dict(model.named_modules())
     for name, module in modules.items():
-        if found := stranger_on(module):
+        if found := unknown_code_on(module):
             return Body(Reason(f"{_described(name, module)} {found}", advice), True)
     kinds = {*map(type, modules.values()), *_CACHES}
     files = {kind.__module__ for kind in kinds if kind.__module__.startswith("transformers.models.")}
@@ -143,7 +143,7 @@ def body_of(model: hf.PreTrainedModel) -> Body:
     if found := hook_in(torch_modules._global_forward_pre_hooks):
         return Body(Reason(f"the global forward pre-hook {found} is set", advice), True)
     name = _private.attention_name(model)
-    if name in ALL_ATTENTION_FUNCTIONS and (found := stranger_in(ALL_ATTENTION_FUNCTIONS[name])):
+    if name in ALL_ATTENTION_FUNCTIONS and (found := unknown_code_in(ALL_ATTENTION_FUNCTIONS[name])):
         return Body(Reason(f"the attention function {name!r} is {found}", advice), True)
     for name, module in modules.items():
         if found := _mixes_rows(module):
@@ -151,6 +151,17 @@ def body_of(model: hf.PreTrainedModel) -> Body:
     if any(module.training for module in modules.values()):
         return Body(Reason("the model is in training mode", "Call model.eval() before you generate"))
     return Body(compiled=any(map(_is_compiled, modules.values())))
+
+
+def module_around_unknown_code(model: hf.PreTrainedModel, head: nn.Module) -> nn.Module | None:
+    """The decoder, if no unknown code runs outside it in a step."""
+    decoder = model.get_decoder()
+    inside = set(decoder.modules())
+    encoder = set(model.get_encoder().modules()) if model.config.is_encoder_decoder else set()
+    outside = {decoder, *(set(model.modules()) - inside - encoder)}
+    if head in inside or any(map(unknown_code_on, outside)) or hook_in(torch_modules._global_forward_pre_hooks):
+        return None
+    return None if _known.patched_method(map(type, outside)) else decoder
 
 
 def _is_compiled(module: nn.Module) -> bool:

@@ -6,7 +6,7 @@ from typing import Self
 from torch.utils.hooks import RemovableHandle
 from transformers import PreTrainedModel
 
-from . import _adapters, _fence, _tap, _trust
+from . import _adapters, _tap, _trust
 from ._stamp import Stamp, identity, tensors_after_head
 
 
@@ -14,6 +14,7 @@ class Watch:
     """Made once the model is trusted. Its taps work inside `with`, and `update` goes before each run of the model.
 
     is_trusted: nothing has come to read or edit the logits. body: what else can see the model's work.
+    enclosing: where the body has unknown code, a module that holds all of it and not the head, if there is one.
     """
 
     def __init__(self, model: PreTrainedModel) -> None:
@@ -29,6 +30,8 @@ class Watch:
     def _look(self) -> None:
         self._next_hook = RemovableHandle.next_id
         self._modules, self.body = list(self.model.modules()), _trust.body_of(self.model)
+        self.has_unknown_code = self.body.has_unknown_code
+        self.enclosing = _trust.module_around_unknown_code(self.model, self.head) if self.has_unknown_code else None
 
     def _has_new_hooks(self) -> bool:
         """Torch numbers every hook that is registered, on anything."""
@@ -40,19 +43,19 @@ class Watch:
             return False
         if not self._has_new_hooks():
             return True
-        return not (_trust.body_of(self.model).has_strangers or _trust.reader_of_logits(self.model, self.head))
+        return not (_trust.body_of(self.model).has_unknown_code or _trust.reader_of_logits(self.model, self.head))
 
     def __enter__(self) -> Self:
         self._exits.enter_context(_tap.installed(self.head))
-        self._fence()
+        self._tap_the_body()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._exits.close()
 
-    def _fence(self) -> None:
-        if self.body.has_strangers:
-            self._exits.enter_context(_fence.fenced(self.model, self.head))
+    def _tap_the_body(self) -> None:
+        if self.enclosing is not None:
+            self._exits.enter_context(_tap.installed(self.enclosing))
 
     def update(self) -> None:
         model = self.model
@@ -65,7 +68,7 @@ class Watch:
         if self._has_new_hooks() or self._attributes not in (None, attributes):
             self._look()
             self.is_trusted = self.is_trusted and not _trust.reader_of_logits(model, self.head)
-            self._fence()
+            self._tap_the_body()
             attributes = self._attribute_counts()
         self._attributes = attributes
 

@@ -17,7 +17,7 @@ from triton_lsh import Edits, Penalties
 from .. import _private
 from .._mask_only import MaskOnly, check_promise, made_up_scores
 from .._reasons import name_of
-from ..model._known import stranger_in
+from ..model._known import unknown_code_in
 from ._bans import BANNING, restated
 
 Processor = Callable[[Tensor, Tensor], Tensor]
@@ -210,7 +210,7 @@ def is_mask(processor: Any) -> bool:
         return True
     kind = type(processor)
     library = (kind.__module__.partition(".")[0] + ".",)
-    return name_of(kind) in _GRAMMARS and not stranger_in(kind.__call__, library)
+    return name_of(kind) in _GRAMMARS and not unknown_code_in(kind.__call__, library)
 
 
 def effect_rule(processor: Any) -> Callable[[Any, Position], Effect | None] | None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from transformers.generation.logits_process import TopHLogitsWarper
 
 from .._reasons import Reason, name_of
-from ..model._known import stranger_in
+from ..model._known import unknown_code_in
 from ._effects import KEEPING, SHIFTING, TIED_TO_ROWS, Effects, Position, effect_rule, is_mask
 
 # The warpers that the sampler applies by itself, in its order. Each keeps its value under the setting's name.
@@ -126,7 +126,7 @@ def _obstacle(edits: list[Any], warpers: list[Any], sampling: bool) -> Reason | 
         if type(processor) not in _WARPERS and effect_rule(processor) is None:
             advice = "If it only bans words, whatever their scores, wrap it in hf_integration.MaskOnly"
             return Reason(f"the logits processor {name} needs every word's score", advice)
-        if not is_mask(processor) and (found := stranger_in(type(processor).__call__)):
+        if not is_mask(processor) and (found := unknown_code_in(type(processor).__call__)):
             return Reason(f"the logits processor {name} is patched by {found}", "Remove the patch while you generate")
     for processor in (*edits, *warpers):
         if type(processor) not in _WARPERS or type(processor) is hf.TemperatureLogitsWarper:

@@ -55,6 +55,13 @@ print(triton_lsh.ops.rescore(torch.ones(1, 1, 1), torch.ones(1, 1).bfloat16(), t
     [saved] = (tmp_path / "cache" / "triton-lsh").rglob("*.nbc")
     written = saved.stat().st_mtime_ns
     assert run() == 1 and saved.stat().st_mtime_ns == written
+    # As in a container image. Root could write anyway, so the program fails if it has to compile.
+    usual, refusing = program, "from numba.core import dispatcher; dispatcher._FunctionCompiler.compile = None"
+    saved.parent.chmod(0o555)
+    program = refusing + usual
+    assert run() == 1
+    saved.parent.chmod(0o755)
+    program = usual
     saved.write_bytes(saved.read_bytes()[:-500] + bytes(500))
     assert run() == 1
     simd = tmp_path / "triton_lsh" / "_cpu" / "simd.py"

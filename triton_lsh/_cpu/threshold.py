@@ -71,7 +71,7 @@ class _Room(NamedTuple):
 
 
 class _Call(NamedTuple):
-    """compares_beams: this is a first launch, which only weighs each beam, so that an item's beams can share a floor."""
+    """compares_beams: this first launch only weighs each beam, so that an item's beams can share a floor."""
 
     compares_beams: bool
     estimates: Estimates

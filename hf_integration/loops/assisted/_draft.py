@@ -13,12 +13,13 @@ from ..._reasons import CLOSE
 from ...model._watch import Watch
 from ...processors._effects import Effects
 from .._call import DecodingCall
+from .._close import settle, unless_close
 from .._distribution import distribution, exact_scores
-from .._logits import Logits, LogitsSource, Step, refuse_invalid
+from .._logits import Logits, LogitsSource, Step
 from .._returned import Returned
+from .._stock import in_stock_loop
 from .._stopping import is_foreign
 from ..single._step import SingleStep
-from ..single._stock import in_stock_loop
 
 # In nats: twice what the sampler promises of a log-probability.
 _MARGIN = 2e-3
@@ -54,9 +55,7 @@ class _Drafting:
         self.latest = (scores,)
         logits.count()
         drawn = sample_logits(scores, temperature=float(plan.sampling), noise=noise)
-        if noise is not None and drawn.close.any():
-            refuse_invalid()
-        return drawn.tokens.where(drawn.tokens >= 0, scores.argmax(-1))
+        return settle(unless_close(drawn), noise, lambda rows: scores[rows]).words
 
     def _with_confidence(
         self, logits: Logits, effects: Effects, noise: ReservedNoise | None

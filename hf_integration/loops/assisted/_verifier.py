@@ -4,6 +4,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+import torch
 import transformers as hf
 from torch import Tensor
 
@@ -13,9 +14,23 @@ from ..._reasons import RETURNED, UNTAPPED, Reason, name_of
 from ...model import _known, _tap, _trust
 from ...model._watch import Watch
 from .._call import DecodingCall
+from .._distribution import distribution
 from .._logits import LogitsSource, Step
-from .._patched import scores_to_pick_from
-from .._tapped import run_tapped
+from .._returned import Returned
+from .._stock import run_tapped
+from ..single._step import SingleStep
+
+
+def _scores_to_pick_from(source: LogitsSource, step: Step) -> Tensor:
+    """[rows, vocabulary], from which the loop picks what it would from the real ones."""
+    if not source.plan.sampling:
+        words = SingleStep(source, Returned(source.config, step.tokens[:, 0], False)).words(step)
+        rows = torch.full((len(words), source.vocabulary), -torch.inf, dtype=torch.float32, device=words.device)
+        return rows.scatter_(1, words[:, None], 0.0)
+    logits = source.logits(step)
+    scores = distribution(logits, source.effects(step), source.plan)
+    logits.count()
+    return scores
 
 
 class _Verifier(hf.LogitsProcessorList):
@@ -60,14 +75,14 @@ class _Verifier(hf.LogitsProcessorList):
         is_cut = (getattr(layers.config, "unpadded_vocab_size", None) or 2**62) < self._source.vocabulary
         if is_cut or not self._source.is_plain or not _known.is_transformers_own(type(layers).forward):
             return None
-        if self._watch.body.has_strangers or any(map(_trust.stranger_on, layers.modules())):
+        if self._watch.body.has_unknown_code or any(map(_trust.unknown_code_on, layers.modules())):
             return None
 
         def drafted(tokens: Tensor, scores: Tensor) -> Tensor:
             hidden = tap.take()
             step = Step(tokens[:, None], hidden, scores[:, None] if hidden is None else None)
             with _tap.active(None):
-                return scores_to_pick_from(self._source, step)
+                return _scores_to_pick_from(self._source, step)
 
         tap = self._watch.tap(_tap.Output.LAST)
         generator.logits_processor = drafted
@@ -82,11 +97,11 @@ class _Verifier(hf.LogitsProcessorList):
                 else:
                     # No processor looks at the text, so all positions go through the head together.
                     step = Step(input_ids[:, None].expand(self._positions, -1, -1), hidden.transpose(0, 1))
-                    self._ready = list(scores_to_pick_from(source, step).split(1))
+                    self._ready = list(_scores_to_pick_from(source, step).split(1))
             if self._ready:
                 return self._ready.pop(0)
             if self._states:
-                return scores_to_pick_from(source, Step(input_ids[:, None], self._states.pop(0)))
+                return _scores_to_pick_from(source, Step(input_ids[:, None], self._states.pop(0)))
             source.stats._count_full(1, self.reason or UNTAPPED)
             return self.processors(input_ids, scores)
 

@@ -13,15 +13,18 @@ from ._step import DEAD, Continuations
 
 
 class Finished(NamedTuple):
-    """A place among the best finished beams. Until it is `filled`, it holds a beam that has not ended."""
+    """A place among the best finished beams. Until it is `filled`, it holds a beam that has not ended.
+
+    length_norm: its length to the power of the length penalty.
+    """
 
     beam: Beam
-    divisor: float
+    length_norm: float
     filled: bool
 
     @property
     def score(self) -> float:
-        return self.beam.score / self.divisor + (0 if self.filled else DEAD)
+        return self.beam.score / self.length_norm + (0 if self.filled else DEAD)
 
 
 def _best(scores: list[float], count: int) -> list[int]:
@@ -85,14 +88,18 @@ class Hypotheses:
         # Only a continuation that ranks among the first `beams` may finish. NaN outranks every score, ended or not.
         may_finish = any(beam.ended or beam.score != beam.score for beam in candidates[:beams])
         # Stock also lets running beams into the empty places, which shows if too few finish to fill those returned.
-        if self.searching and (may_finish or (self._config.num_return_sequences > 1 and not self._is_full())):
-            divisor = self._generated**self._config.length_penalty
-            offered = [Finished(beam, divisor, beam.ended and rank < beams) for rank, beam in enumerate(candidates)]
+        may_enter = self.searching and (may_finish or (self._config.num_return_sequences > 1 and not self._is_full()))
+        # Stock ranks the places again at every step, even once the search is done, and that can swap two that tie.
+        if may_enter or self._has_ties():
+            length_norm = self._generated**self._config.length_penalty
+            offered = [Finished(beam, length_norm, beam.ended and rank < beams) for rank, beam in enumerate(candidates)]
             merged = [*self.finished[:beams], *offered]
-            order = _best([place.score for place in merged], beams)
+            barred = [0.0] * beams + [0.0 if self.searching else DEAD] * len(offered)
+            order = _best([place.score + bar for place, bar in zip(merged, barred, strict=True)], beams)
             merged += self.finished[beams:]
             # Those that narrowly miss a place are kept behind the others, until that is certain.
             missed = [place for rank, place in enumerate(merged) if place.filled and rank not in order]
+            missed = missed if self.searching else self.finished[beams:]
             self.finished = [*(merged[rank] for rank in order), *sorted(missed, key=lambda place: -place.score)[:2]]
 
         going_on = [beam for beam in candidates if not beam.ended]
@@ -112,13 +119,17 @@ class Hypotheses:
         length = self._longest if config.early_stopping == "never" and config.length_penalty > 0 else self._generated
         return float(length**config.length_penalty)
 
+    def _has_ties(self) -> bool:
+        scores = [place.score for place in self.finished[: self._beams] if place.filled]
+        return len(set(scores)) < len(scores)
+
     def _is_full(self) -> bool:
         return all(place.filled for place in self.finished[: self._beams])
 
     def doubts_on_stopping(self) -> Iterator[Normaliser]:
         if self._is_full() and self._config.early_stopping is not True:
             worst = self.finished[self._beams - 1]
-            yield from doubts(self.running[0], worst.beam, self._horizon(), worst.divisor)
+            yield from doubts(self.running[0], worst.beam, self._horizon(), worst.length_norm)
 
     def stop_if_done(self) -> None:
         """It is done, for good, once its best running beam cannot beat its worst finished one."""
@@ -132,7 +143,7 @@ class Hypotheses:
         filled = [place for place in self.finished if place.filled]
         for rank, first in enumerate(filled[: self._config.num_return_sequences]):
             for second in filled[rank + 1 :]:
-                yield from doubts(first.beam, second.beam, first.divisor, second.divisor)
+                yield from doubts(first.beam, second.beam, first.length_norm, second.length_norm)
 
     def estimates_in_results(self) -> Iterator[Normaliser]:
         """All that the returned beams' scores still depend on."""

@@ -10,8 +10,8 @@ from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateBeamE
 
 from ... import _private
 from .._call import DecodingCall
+from .._close import refuse_invalid
 from .._decoder import Decoder
-from .._logits import refuse_invalid
 from .._stopping import Stopping, is_foreign
 from ._hypotheses import Hypotheses
 from ._near_ties import Normaliser, settle

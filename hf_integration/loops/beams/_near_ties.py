@@ -56,15 +56,17 @@ class Beam:
             beam = beam.parent
 
 
-def doubts(first: Beam, second: Beam, first_divisor: float = 1.0, second_divisor: float = 1.0) -> list[Normaliser]:
-    """The normalisers to settle before the two scores, each over its divisor, can be compared. Mostly none."""
-    gap = abs(first.score / first_divisor - second.score / second_divisor)
+def doubts(
+    first: Beam, second: Beam, first_length_norm: float = 1.0, second_length_norm: float = 1.0
+) -> list[Normaliser]:
+    """The normalisers to settle before the two scores, each over its length norm, can be compared. Mostly none."""
+    gap = abs(first.score / first_length_norm - second.score / second_length_norm)
     if not gap < _DEVIATIONS * (
-        math.sqrt(first.variance) / first_divisor + math.sqrt(second.variance) / second_divisor
+        math.sqrt(first.variance) / first_length_norm + math.sqrt(second.variance) / second_length_norm
     ):
         return []
     weights: dict[Normaliser, float] = {}
-    for beam, factor in ((first, 1 / first_divisor), (second, -1 / second_divisor)):
+    for beam, factor in ((first, 1 / first_length_norm), (second, -1 / second_length_norm)):
         for link in beam.path():
             if link.normaliser is not None and link.normaliser.variance:
                 weights[link.normaliser] = weights.get(link.normaliser, 0.0) + link.slope * factor

@@ -50,9 +50,9 @@ def _smaller_side(banned: Tensor) -> Tensor:
 
 
 class BeamStep:
-    """`in_order`: which row a beam is in can show. `settles`: the loop can correct scores afterwards."""
+    """`in_order`: which row a beam is in can show."""
 
-    def __init__(self, source: LogitsSource, returned: Returned, in_order: bool, settles: bool = True) -> None:
+    def __init__(self, source: LogitsSource, returned: Returned, in_order: bool) -> None:
         self._source = source
         self.returned = returned
         self.in_order = in_order
@@ -61,7 +61,7 @@ class BeamStep:
         self._beams = source.config.num_beams
         self._ends = set(_private.end_ids(self._config))
         self.keep = max(2, 1 + len(_private.end_ids(self._config))) * self._beams
-        self._settles = settles and not self._plan.sampling and self._plan.follows_normaliser
+        self._settles = not self._plan.sampling and self._plan.follows_normaliser
         self._accuracy = (_ACCURACY_IN_ORDER if in_order else _ACCURACY) if self._settles else _FINAL_ACCURACY
         # An item's beams can share one threshold only while their scores stay comparable.
         has_timestamps = hf.WhisperTimeStampLogitsProcessor in self._plan.kinds
@@ -106,15 +106,6 @@ class BeamStep:
         logits.count()
         return found
 
-    def for_stock_loop(self, step: Step) -> Tensor:
-        """[items * beams, vocabulary]: the processed log-probabilities, for transformers' own loop to pick from."""
-        logits = self._source.logits(step)
-        effects = self._source.effects(step)
-        _, rows = self._rows(logits, effects, None)
-        scores = self.processed(effects, rows)
-        logits.count()
-        return scores
-
     def better_normalisers(self, hidden: Tensor, accuracy: float) -> list[list[float]]:
         """For states [count, dim]: each one's normaliser and its standard deviation."""
         return torch.stack(self._latest.normalisers(hidden, accuracy), 1).tolist()
@@ -122,7 +113,7 @@ class BeamStep:
     def count_settled(self, steps: int) -> None:
         self._source.stats._count_settled(steps)
 
-    def _rows(self, logits: Logits, effects: Effects, offsets: Tensor | None) -> tuple[Answer | None, Tensor]:
+    def _rows(self, logits: Logits, effects: Effects, offsets: Tensor) -> tuple[Answer | None, Tensor]:
         """The head's answer if it hashed, and log-probabilities [items, beams or 1, vocabulary]."""
         plan = self._plan
         if not self.returned.may_wait:

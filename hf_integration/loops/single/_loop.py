@@ -24,7 +24,7 @@ def single_loop(call: DecodingCall, decoder: Decoder, chooser: SingleStep, shrin
     tokens, columns = input_ids, []
     while True:
         step = decoder.step(tokens[:, None])
-        words, listed = chooser.read_words(step)
+        words, listed, *_ = chooser.settled(step)
         # In half precision a row's rounding depends on the size of its batch.
         shrink = shrink and step.hidden is not None and step.hidden.dtype == torch.float32
         if pads and not all(running):

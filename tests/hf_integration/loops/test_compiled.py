@@ -7,6 +7,7 @@ import torch
 import transformers
 
 from hf_integration import attach
+from hf_integration._reasons import UNTAPPED
 
 from ..models import batch, both, hashed, tiny
 
@@ -111,18 +112,18 @@ def test_a_graph_break_in_the_body_keeps_hashing_and_compiles_once(place):
     assert hashed(handle, 1) and len(graphs) == compiled > 1
 
 
-@pytest.mark.parametrize("stranger", ["a hook", "a patch", "a graph break"])
-def test_a_body_with_code_of_the_users_compiles_once(stranger):
+@pytest.mark.parametrize("unknown", ["a hook", "a patch", "a graph break"])
+def test_a_body_with_code_of_the_users_compiles_once(unknown):
     model, graphs = tiny(), []
     embeddings = model.get_input_embeddings()
-    if stranger == "a hook":
+    if unknown == "a hook":
         embeddings.register_forward_hook(lambda _, args, out: out * 1)
-    elif stranger == "a patch":
+    elif unknown == "a patch":
         embeddings.forward = functools.partial(lambda module, ids: module.weight[ids], embeddings)
     else:
         embeddings.forward = torch.compiler.disable(embeddings.forward)
     handle, options = attach(model, force=True), automatic(model, lambda graph, _: graphs.append(graph) or graph)
-    options["compile_config"].fullgraph = stranger != "a graph break"
+    options["compile_config"].fullgraph = unknown != "a graph break"
     inputs = {**batch(model), "max_new_tokens": 6}
     counts = []
     for _ in range(3):
@@ -138,6 +139,24 @@ def test_a_lens_in_a_compiled_body_gets_real_logits():
         model.model.layers[0].mlp.register_forward_hook(lambda _, args, out: out + model.lm_head(out)[..., :32])
         tokens = model.generate(**batch(model), max_new_tokens=4, **automatic(model, "eager"))
         assert not attached or hashed(handle, 1)
+        return tokens
+
+    assert torch.equal(text(True), text(False))
+
+
+def test_a_lens_outside_a_compiled_body_gets_real_logits_and_so_does_the_model():
+    """A hook on the decoder itself runs after it has returned, as the model's own call of its head does."""
+
+    def text(attached):
+        model = tiny()
+        handle = attached and attach(model, force=True)
+
+        def lens(_, args, out):
+            out.last_hidden_state = out.last_hidden_state + model.lm_head(out.last_hidden_state)[..., :32]
+
+        model.model.register_forward_hook(lens)
+        tokens = model.generate(**batch(model), max_new_tokens=4, **automatic(model, "eager"))
+        assert not attached or handle.stats.reasons == {UNTAPPED.cause: 6}
         return tokens
 
     assert torch.equal(text(True), text(False))

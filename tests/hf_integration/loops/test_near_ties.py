@@ -5,7 +5,6 @@ import torch
 
 from hf_integration import _reasons, attach
 from hf_integration.loops.beams import _near_ties, _step
-from hf_integration.loops.single._step import SingleStep
 
 from ..models import DISTILGPT2, batch, both, hashed, sentences, tiny
 
@@ -103,6 +102,24 @@ def test_bf16_beams_that_tie_in_the_final_order():
     assert differing(model, num_beams=3, num_return_sequences=3) == 0 and hashed(handle, 0.6)
 
 
+@pytest.mark.parametrize("early_stopping", [False, True])
+def test_finished_beams_that_tie_swap_places_at_each_later_step_as_in_stock(early_stopping):
+    """Words 1400 to 1600 copy others, and both kinds end a text, so finished beams come in tied pairs."""
+    model = tiny(dtype=torch.bfloat16)
+    model.lm_head.weight.data[1400:1600] = model.lm_head.weight.data[100:300]
+    attach(model, force=True)
+    options = {"eos_token_id": [*range(100, 140), *range(1400, 1440)], "early_stopping": early_stopping}
+    assert differing(model, num_beams=5, length_penalty=-0.2, **options) == 0
+
+
+def test_half_precision_beams_whose_scores_cannot_be_corrected_get_the_full_head():
+    options = {"num_beams": 3, "sequence_bias": [[[38], -3.0]]}
+    for dtype in (torch.float32, torch.bfloat16):
+        handle = attach(model := tiny(dtype=dtype), force=True)
+        assert differing(model, **options) == 0
+        assert any("cannot correct" in cause for cause in handle.stats.reasons) == (dtype == torch.bfloat16)
+
+
 @pytest.mark.slow
 def test_bf16_beams_that_tie_just_before_a_forced_ending():
     model = tiny(dtype=torch.bfloat16)
@@ -154,9 +171,5 @@ def test_without_the_redo_a_draw_among_equal_scores_would_differ(monkeypatch, in
         torch, "sort", lambda x, descending: [part.flip(-1) for part in sort(x, descending=True, stable=True)]
     )
     assert differing(model, **options) == 0
-    monkeypatch.setattr(
-        SingleStep,
-        "_as_stock",
-        lambda self, logits, effects, noise, rows: logits.draw(effects, None, noise, top_p=0.5).tokens[rows],
-    )
+    monkeypatch.setattr("hf_integration.loops.single._step.unless_close", lambda drawn: drawn.tokens)
     assert differing(model, **options) > 0

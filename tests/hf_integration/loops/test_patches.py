@@ -75,7 +75,9 @@ def test_a_wrapper_between_two_attaches_is_counted_once(monkeypatch):
 def test_a_patched_multinomial_is_called(monkeypatch, mode):
     handle = attach(model := tiny(), force=True)
     monkeypatch.setattr(torch, "multinomial", lambda probs, num_samples: probs.topk(num_samples + 1).indices[:, 1:])
-    assert is_stocks(model, **{**mode, "top_p": 1.0}) and hashed(handle, 0.9)
+    with pytest.warns(UserWarning, match="torch.multinomial, .* is patched"):
+        assert is_stocks(model, **{**mode, "top_p": 1.0})
+    assert handle.stats.full_head_steps == handle.stats.steps > 0
 
 
 @pytest.mark.parametrize("mode", MODES[:3], ids=str)
@@ -111,6 +113,26 @@ def test_foreign_code_may_call_the_head_or_the_whole_model(place, mode):
     PLACES[place](model, lens)
     assert is_stocks(model, **mode) and hashed(handle, 0.9)
     torch.testing.assert_close(seen[:7], seen[7:])
+
+
+@pytest.mark.parametrize("mode", MODES[:3], ids=str)
+def test_a_call_leaves_the_users_hooks_in_their_tables(mode):
+    handle, seen = attach(model := tiny(), force=True), []
+    layer = model.model.layers[0].mlp
+
+    def hook(*_):
+        seen.append(list(layer._forward_hooks.values()))
+
+    layer.register_forward_hook(hook)
+    model.generate(**batch(model), max_new_tokens=3, **mode)
+    assert seen == [[hook]] * 3 and hashed(handle, 0.9)
+
+
+def test_a_patched_layer_that_calls_the_head_does_not_stop_attach():
+    model = tiny()
+    model.model.layers[0].mlp.forward = lambda rows: model.lm_head(rows)[..., :32] / 9
+    handle = attach(model, force=True)
+    assert is_stocks(model) and hashed(handle, 0.9)
 
 
 @pytest.mark.parametrize("beams", [1, 3])
@@ -262,7 +284,9 @@ def test_a_patch_of_what_makes_the_logits_is_named_and_gets_the_full_head(patch)
 def test_a_patched_tensor_softmax_is_called(monkeypatch):
     handle, softmax = attach(model := tiny(), force=True), torch.Tensor.softmax
     monkeypatch.setattr(torch.Tensor, "softmax", lambda scores, *args, **kwargs: softmax(scores / 3, *args, **kwargs))
-    assert is_stocks(model, do_sample=True, top_k=20) and hashed(handle)
+    with pytest.warns(UserWarning, match="softmax is patched"):
+        assert is_stocks(model, do_sample=True, top_k=20)
+    assert handle.stats.full_head_steps == handle.stats.steps > 0
 
 
 def test_returned_logits_and_the_length_limit_follow_what_a_streamer_changes():

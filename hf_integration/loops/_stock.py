@@ -1,18 +1,22 @@
-"""Run one of transformers' own loops with the head tapped. The user's criteria and streamer run with the tap off."""
+"""Run one of transformers' own loops, with our step in the place of its logits processors."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
+import torch
 import transformers as hf
 from torch import Tensor
 
 from ..model import _tap
 from ..model._watch import Watch
 from ._call import DecodingCall
+from ._logits import Step
+from ._returned import Returned
 
 
 def _between_steps(watch: Watch, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """It may call the model, or change it."""
+    """The user's criteria and streamer may call the model, or change it."""
     with _tap.active(None):
         result = function(*args, **kwargs)
     watch.update()
@@ -49,3 +53,41 @@ def run_tapped(call: DecodingCall, watch: Watch, tap: _tap.Tap, scores_so_far: C
     with watch, _tap.active(tap):
         watch.update()
         return call._replace(criteria=_Criteria(call.criteria, watch, scores_so_far), kwargs=kwargs).run_stock()
+
+
+def choosing_by(call: DecodingCall, choose: Callable[[Tensor, Tensor], Tensor]) -> DecodingCall:
+    """The same call, with its words from `choose(tokens, logits)`.
+
+    The loop is told to search greedily, and gets scores that point at those words.
+    """
+    config = copy.copy(call.config)
+    config.do_sample = False
+
+    def pointing_at_words(tokens: Tensor, logits: Tensor) -> Tensor:
+        return torch.zeros_like(logits).scatter_(1, choose(tokens, logits)[:, None], 1.0)
+
+    return call._replace(processors=pointing_at_words, config=config)
+
+
+def in_stock_loop(
+    call: DecodingCall,
+    watch: Watch,
+    choose: Callable[[Step], Tensor],
+    returned: Returned,
+    scores_so_far: Callable[[], Any],
+) -> Any:
+    """Greedy search or sampling, with the head tapped."""
+    tap = watch.tap(_tap.Output.LAST)
+
+    def words(tokens: Tensor, logits: Tensor) -> Tensor:
+        hidden = tap.take()
+        # A processor may call the model.
+        with _tap.active(None):
+            return choose(Step(tokens[:, None], hidden, logits[:, None] if hidden is None else None))
+
+    ours = choosing_by(call, words)
+    ours.config.output_scores = ours.config.output_logits = False
+    output = run_tapped(ours, watch, tap, scores_so_far)
+    if isinstance(output, Tensor):
+        return output
+    return type(output)(**output, **returned.finish(output.sequences.shape[1] - call.input_ids.shape[1]))

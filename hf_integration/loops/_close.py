@@ -1,0 +1,50 @@
+"""Repeat a close draw as stock makes it. Every loop that draws single words does so here, on every device.
+
+A draw is close where rounding, or the order of tied words, could give stock another word, and where a score is
+not finite.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from triton_lsh import Draw, ReservedNoise
+
+
+class Settled(NamedTuple):
+    """words: [rows]. listed: the same on the host. rows, scores: those that were repeated, if any were."""
+
+    words: Tensor
+    listed: list[int]
+    rows: Tensor | None = None
+    scores: Tensor | None = None
+
+
+def refuse_invalid() -> None:
+    raise RuntimeError("probability tensor contains either `inf`, `nan` or element < 0")
+
+
+def unless_close(drawn: Draw) -> Tensor:
+    """The tokens, with -1 for those that have to be repeated."""
+    return drawn.tokens.masked_fill(drawn.close, -1)
+
+
+def settle(words: Tensor, noise: ReservedNoise | None, stock_scores: Callable[[Tensor], Tensor]) -> Settled:
+    """words: from `unless_close`. stock_scores: for some rows, every word's score from transformers' own processors.
+
+    Without noise the search is greedy. Unless a row is close, the host reads once.
+    """
+    if -1 not in (listed := words.tolist()):
+        return Settled(words, listed)
+    rows = (words < 0).nonzero()[:, 0]
+    scores = stock_scores(rows)
+    if noise is None:
+        words[rows] = scores.argmax(-1)
+    else:
+        # This is how torch.multinomial draws.
+        keys, drawn = (scores.softmax(-1) / noise[rows].tensor()).max(-1)
+        if keys.isnan().any():
+            refuse_invalid()
+        words[rows] = drawn
+    return Settled(words, words.tolist(), rows, scores)

@@ -1,0 +1,186 @@
+"""One look at the model as a call starts tells which way it takes, and why.
+
+Unknown code on the way from the head to the token always gets real logits. A shortcut is taken only where nothing can
+see it, and where it moves the body's sums by no more than fp32 rounds them.
+"""
+
+import enum
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+import transformers as hf
+
+from .. import _private
+from .._attachment import Attachment
+from .._reasons import GATHERED, GRADIENTS, Reason
+from ..model import _known, _trust
+from ..model._head import shard_of, weight_of
+from ..model._imitation import product_dtype
+from ..model._layer import LogitTransform
+from ..model._speed import unusable, why_hashing_cannot_pay
+from ..model._watch import Watch
+from ..processors._plan import ProcessorPlan
+from ._call import DecodingCall
+from ._shortcuts import can_take_shortcuts
+from ._stopping import is_foreign
+
+
+class Way(enum.Enum):
+    OUR_LOOP = "our loop, with the hashed step"
+    STOCK_LOOP = "transformers' loop, with the hashed step"
+    REAL_LOGITS = "transformers' loop on real logits, with our sampler where `Look.may_draw`"
+
+
+class Route(NamedTuple):
+    way: Way
+    reason: Reason | None = None
+
+
+class Look:
+    """What is known of one call. Each fact is found when it is first needed."""
+
+    def __init__(self, call: DecodingCall, attachment: Attachment) -> None:
+        self.call, self.attachment = call, attachment
+        self.model, self.config = call.model, call.config
+        self.weight = weight_of(call.model.get_output_embeddings())
+
+    @cached_property
+    def plan(self) -> ProcessorPlan:
+        return ProcessorPlan(self.call.processors, self.config.do_sample)
+
+    @cached_property
+    def transform(self) -> LogitTransform | Reason:
+        return self.attachment.read(self.model)
+
+    @cached_property
+    def watch(self) -> Watch:
+        return Watch(self.model)
+
+    @cached_property
+    def is_half(self) -> bool:
+        """Then another batch rounds the body's sums by enough to change the text."""
+        assert isinstance(self.transform, LogitTransform)
+        kind = self.weight.device.type
+        is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        return is_cast or product_dtype(self.watch.head, self.transform) != torch.float32
+
+    @cached_property
+    def has_own_streamer(self) -> bool:
+        return self.call.streamer is not None and not _known.is_transformers_object(self.call.streamer, "put")
+
+    @cached_property
+    def shows_rows(self) -> bool:
+        """Can the caller see which rows the batch has, and in which order?"""
+        return is_foreign(self.call.criteria) or bool(self.config.return_dict_in_generate)
+
+    @cached_property
+    def may_take_shortcuts(self) -> bool:
+        body = self.watch.body
+        if body.observer or body.compiled:
+            return False
+        return can_take_shortcuts(self.model, self.config, self.call.input_ids, self.call.model_kwargs)
+
+    @property
+    def rows_may_leave(self) -> bool:
+        is_seen = self.shows_rows or self.has_own_streamer
+        return self.may_take_shortcuts and self.plan.rows_may_leave and not (is_seen or self.is_half)
+
+    @property
+    def may_draw(self) -> bool:
+        """On real logits: is all after the last unknown processor transformers' own, with nobody to see its scores?"""
+        call, config = self.call, self.config
+        if call.method != _private.SAMPLE or not config.do_sample or config.output_scores or config.is_assistant:
+            return False
+        if _private.changed() or unusable(call.input_ids.device) or _known.meddling_mode():
+            return False
+        if _ambient_settings(self) or _patched_loop(self):
+            return False
+        return not ProcessorPlan(self.plan.warpers, sampling=True).obstacle
+
+
+def _too_short(look: Look) -> Reason | None:
+    rows, length = look.call.input_ids.shape[:2]
+    is_one_step = look.config.max_length == length + 1 and look.call.method == _private.SAMPLE
+    return why_hashing_cannot_pay(look.attachment.heads.forced, rows_of_only_step=rows if is_one_step else None)
+
+
+def _ambient_settings(look: Look) -> Reason | None:
+    if look.call.kwargs.get("synced_gpus"):
+        return Reason("synced_gpus makes the ranks step together, with weights that are gathered only inside forward")
+    return GRADIENTS if torch.is_grad_enabled() else None
+
+
+def _patched_loop(look: Look) -> Reason | None:
+    advice = "Remove the patch while you generate"
+    if found := _known.unknown_code_in(hf.LogitsProcessorList.__call__):
+        return Reason(f"LogitsProcessorList is patched by {found}", advice)
+    if type(look.call.processors) not in (hf.LogitsProcessorList, list):
+        kind = type(look.call.processors).__name__
+        return Reason(f"the logits processors are in a {kind}", "Pass a plain list of them")
+    if not _known.draws_as_torch_does():
+        return Reason("torch.multinomial, argmax, topk or softmax is patched", advice)
+    if not _trust.has_stock_parts(look.model, look.call.method):
+        return Reason("a part of transformers' loop is patched or overridden", advice)
+    return None
+
+
+def _unhashable_search(look: Look) -> Reason | None:
+    if look.call.method == _private.BEAM_SEARCH and not math.isfinite(look.config.length_penalty):
+        return Reason("length_penalty is not finite, so most finished beams tie")
+    is_sharded = look.weight is not None and shard_of(look.weight) is not None
+    return GATHERED if is_sharded and look.call.method != _private.SAMPLE else None
+
+
+def _unknown_processors(look: Look) -> Reason | None:
+    return look.plan.obstacle
+
+
+def _unknown_head(look: Look) -> Reason | None:
+    """That includes all that can see the logits inside the model."""
+    return look.transform if isinstance(look.transform, Reason) else None
+
+
+def _uncorrectable_ties(look: Look) -> Reason | None:
+    """Which of two tied beams stock keeps depends on the last bits of every other beam's score."""
+    is_search = look.call.method == _private.BEAM_SEARCH and not look.config.do_sample
+    if is_search and look.attachment.is_bounded and look.is_half and not look.plan.follows_normaliser:
+        return Reason("beams often tie in half precision, and after these logits processors we cannot correct a score")
+    return None
+
+
+def _speculation(look: Look) -> Reason | None:
+    is_draft = look.config.is_assistant and look.call.method == _private.SAMPLE
+    return Reason("it drafts or verifies") if is_draft or look.call.method == _private.ASSISTED else None
+
+
+def _nothing_to_gain(look: Look) -> Reason | None:
+    """For single rows, our loop has only its shortcuts to offer. Beams need it to settle their near ties."""
+    call = look.call
+    if call.method == _private.BEAM_SEARCH:
+        return None
+    runs_ahead = _private.stock_runs_ahead(look.model, call.input_ids, look.config, call.model_kwargs)
+    may_gain = look.may_take_shortcuts and not look.shows_rows and not runs_ahead
+    return None if may_gain else Reason("our loop could take no shortcut")
+
+
+# The first row that gives a reason decides.
+_TABLE = (
+    (_too_short, Way.REAL_LOGITS),
+    (_ambient_settings, Way.REAL_LOGITS),
+    (_patched_loop, Way.REAL_LOGITS),
+    (_unhashable_search, Way.REAL_LOGITS),
+    (_unknown_processors, Way.REAL_LOGITS),
+    (_unknown_head, Way.REAL_LOGITS),
+    (_uncorrectable_ties, Way.REAL_LOGITS),
+    (_speculation, Way.STOCK_LOOP),
+    (_nothing_to_gain, Way.STOCK_LOOP),
+)
+
+
+def route_of(look: Look) -> Route:
+    for question, way in _TABLE:
+        if reason := question(look):
+            return Route(way, reason)
+    return Route(Way.OUR_LOOP)
