@@ -98,7 +98,7 @@ def _answer_deferred(layer: OutputLayer, states: Tensor, request: Request, found
     is_deferred = (found.scored == 0).view(-1, request.beams).any(1)
     rows = is_deferred.repeat_interleave(request.beams).nonzero()[:, 0]
     dense = dense_step(layer, states[rows], request.of_rows(rows))
-    _write(found, rows, request.beams, dense._replace(stale=found.stale[rows]))
+    _write(found, rows, request.beams, dense)
 
 
 def _write(found: Found, rows: slice | Tensor, beams: int, part: Found) -> None:

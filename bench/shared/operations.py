@@ -102,7 +102,7 @@ def agree(name: str, args: tuple[Any, ...], ours: Any, twin: Any) -> bool:
         )
         # A leader that an edit lowers, or a word whose bound lies on the floor, may fall to either side.
         missed = (needed & ~ours.mask).sum() <= 0.02 * twin.mask.sum()
-        return bool(missed) and torch.equal(ours.size, ours.mask.sum(1).int()) and torch.equal(ours.stale, twin.stale)
+        return bool(missed) and torch.equal(ours.size, ours.mask.sum(1).int())
     a = tensors_in(ours)[0]
     b = tensors_in(twin)[0]
     return (

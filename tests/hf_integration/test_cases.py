@@ -16,7 +16,10 @@ RARE = [31000, 29876, 30555]
 
 def generated(model, method, **kwargs):
     ours, expected = both(model, **kwargs)
-    assert method == "wta" or torch.equal(ours, expected)
+    stats = handle_of(model).stats
+    assert stats.full_head_steps < stats.steps and 0 <= ours.min() <= ours.max() < model.config.vocab_size
+    if method == "sign":
+        assert torch.equal(ours, expected)
     return ours
 
 

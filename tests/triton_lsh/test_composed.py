@@ -69,12 +69,16 @@ def test_it_is_the_head_of_the_matrix(use_backend, backend_name, base, adapt):
 @pytest.mark.parametrize(("base", "adapt"), KINDS)
 def test_rescoring_rounds_as_the_dense_product_does(base, adapt, dtype):
     weight, matrix = base(dtype)
-    head, hidden = head_of(weight, adapt(matrix)[0] if adapt else None), queries(5, 1).to(dtype)
+    adapters, matrix = adapt(matrix) if adapt else (None, matrix)
+    head, hidden = head_of(weight, adapters), queries(5, 1).to(dtype)
     answer = head.step(hidden, Query(40, whole_row=True))
     expected, exact = head.layer.full(hidden), answer.logits.isfinite()
     assert 200 <= exact.sum() < exact.numel() / 2 and not answer.stale.any()
     # Another order of a sum moves a few of them to the next value.
     assert (answer.logits == expected)[exact].float().mean() > 0.97
+    # The product, its factor and the adapters' sum are each rounded once, at about the size of the largest logit.
+    wide = hidden.double() @ matrix.double().T + BIAS
+    assert (answer.logits - wide)[exact].abs().max() < 2 * torch.finfo(dtype).eps * wide.abs().max()
 
 
 def test_a_write_to_the_digits_is_followed():

@@ -207,7 +207,7 @@ def _decide(item: int, thread: int, call: Any) -> None:
         longs(out.tokens.data)[place] = token
         floats(out.scores.data)[place] = _score_of_token(listed, token) if request.draws | request.tokens.data else 0
         floats(out.floor.data)[place] = listed.floor
-        unsigned_bytes(out.stale.data)[place] = call.passed.stale.data and unsigned_bytes(call.passed.stale.data)[place]
+        unsigned_bytes(out.stale.data)[place] = False
         if request.best:
             offer_all(heap, request.best, listed.scores, listed.count, listed.words, beam * call.vocabulary)
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..ops._best_estimates import most_rescored
-from ..ops._bounds import CHECKED_WORDS, DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY, STALE_SQUARES
+from ..ops._bounds import DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY
 from ..ops._estimate import Estimates
 from ..ops._head import SUM_SLACK
 from ..ops._mass import FIRST_CUT, FIRST_CUT_OF_LOGPROBS
@@ -105,10 +105,9 @@ def _read_estimates(call: Any, place: int, thread: int, row: Any, words: Any) ->
 
 @kernel
 def _read_leaders(call: Any, place: int, thread: int, row: Any, words: Any) -> bool:
-    """Put their logits and scores in the thread's room. Returns whether the estimates can be trusted (step 5)."""
+    """Put their logits and scores in the thread's room. Returns whether they and the state are finite (step 5)."""
     logits, scores = floats(row_of(call.room.logits, thread)), floats(row_of(call.room.scores, thread))
     is_sound = abs(words.spread) < np.inf
-    squares = 0.0
     for at in range(call.leaders.length + LANES):
         logits[at] = scores[at] = -np.inf
         word = longs(row_of(call.leaders, place))[at] if at < call.leaders.length else -1
@@ -116,11 +115,7 @@ def _read_leaders(call: Any, place: int, thread: int, row: Any, words: Any) -> b
             logit = logits[at] = floats(row_of(call.leader_logits, place))[at]
             scores[at] = edited_word(row, logit, word)
             is_sound &= abs(logit) < np.inf
-            rounding = words.slack * abs(logit) + (floats(words.late_slack)[word] if words.late_slack else 0.0)
-            miss = (logit - floats(words.logits)[word]) / (words.spread * floats(words.errors)[word] + rounding + 1e-20)
-            squares += miss * miss if at < CHECKED_WORDS else 0.0
-    unsigned_bytes(call.out.stale.data)[place] = is_sound & ~(squares <= STALE_SQUARES)
-    return is_sound & (squares <= STALE_SQUARES)
+    return is_sound
 
 
 @kernel
@@ -138,11 +133,11 @@ def _weighing(call: Any, place: int, thread: int, row: Any, with_edits: bool, ad
 
 
 @kernel
-def _weigh_beam(call: Any, place: int, thread: int, row: Any, words: Any, is_trusted: bool) -> None:
+def _weigh_beam(call: Any, place: int, thread: int, row: Any, words: Any, is_sound: bool) -> None:
     logits = _weighing(call, place, thread, row, False, on_stack(WEIGHING_BYTES))
     offsets = call.request.offsets.data
     highest_shift = lowest_shift = np.float64(floats(offsets)[place] if offsets else 0.0)
-    if call.needs_logits & is_trusted:
+    if call.needs_logits & is_sound:
         weigh_rest(words, row, logits, np.float32(np.inf))
         least, most = range_below(words, row, logits, np.float32(np.inf), 1)
         highest_shift -= logits.best + logits.temperature * math.log(least)
@@ -150,7 +145,7 @@ def _weigh_beam(call: Any, place: int, thread: int, row: Any, words: Any, is_tru
     floats(call.room.shifts.data)[place] = highest_shift
     for at in range(call.room.results.stride // 4):
         result = floats(row_of(call.room.scores, thread))[at] + lowest_shift
-        floats(row_of(call.room.results, place))[at] = result if is_trusted & (abs(result) < np.inf) else -np.inf
+        floats(row_of(call.room.results, place))[at] = result if is_sound & (abs(result) < np.inf) else -np.inf
 
 
 @kernel
@@ -290,9 +285,9 @@ def _threshold(place: int, thread: int, call: Any) -> None:
     words = estimated_at(on_stack(ESTIMATED_BYTES))
     start_row(row, call.request, place, call.layout.vocabulary, call.room.tables, thread)
     _read_estimates(call, place, thread, row, words)
-    is_trusted = _read_leaders(call, place, thread, row, words)
+    is_sound = _read_leaders(call, place, thread, row, words)
     if call.compares_beams:
-        _weigh_beam(call, place, thread, row, words, is_trusted)
+        _weigh_beam(call, place, thread, row, words, is_sound)
         return
     out = call.out
     for result in (out.floor, out.logit_rest, out.score_rest, out.dropped):
@@ -300,7 +295,7 @@ def _threshold(place: int, thread: int, call: Any) -> None:
     for result in (out.logit_error, out.score_error):
         floats(result.data)[place] = 0
 
-    is_listed = is_trusted and _pass_words(call, place, thread, row, words)
+    is_listed = is_sound and _pass_words(call, place, thread, row, words)
     ints(out.size.data)[place] = size_of(words.passed, row.blocks) if is_listed else row.vocabulary
     mask = unsigned_bytes(row_of(out.mask, place))
     for word in range(row.vocabulary):

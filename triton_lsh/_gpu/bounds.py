@@ -30,7 +30,7 @@ class Estimated(NamedTuple):
 
 
 @triton.jit
-def rounding_of(words: Estimated, logits: tl.tensor, word: tl.tensor, inside: tl.tensor) -> tl.tensor:
+def _rounding_of(words: Estimated, logits: tl.tensor, word: tl.tensor, inside: tl.tensor) -> tl.tensor:
     rounding = words.rounding.slack * tl.abs(logits)
     if words.rounding.late_slack is not None:
         rounding += tl.load(words.rounding.late_slack + word, mask=inside, other=0.0)
@@ -47,10 +47,10 @@ def estimates_of(words: Estimated, row: tl.tensor, word: tl.tensor) -> tuple[Wei
     spread, reach = tl.load(words.estimates.spread + row), tl.load(words.estimates.reach + row)
     deviations = spread * errors
     upper = logits + _DEVIATIONS * deviations
-    upper = tl.where(inside, upper + rounding_of(words, upper, word, inside), -INF)
+    upper = tl.where(inside, upper + _rounding_of(words, upper, word, inside), -INF)
     highest = logits + tl.where(words.certified != 0, reach, _DEVIATIONS * spread) * errors
     weighed = Weighed(tl.where(inside, logits, -INF), upper, deviations * deviations, duplicates)
-    return weighed, highest + rounding_of(words, highest, word, inside)
+    return weighed, highest + _rounding_of(words, highest, word, inside)
 
 
 @triton.jit

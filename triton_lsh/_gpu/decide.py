@@ -211,7 +211,7 @@ def decide_kernel(
     tl.store(found.normaliser_error + row, deviation)
     tl.store(found.floor + row, of_row(passed.floor, -INF, row))
     tl.store(found.scored + row, listed)
-    tl.store(found.stale + row, of_row(passed.stale, 0.0, row) != 0)
+    tl.store(found.stale + row, False)
     if picks is not None:
         if not is_narrowed:
             count = narrow(Row(reported.data, places, length, is_narrowed), reported.peaks, groups, per_row)

@@ -14,7 +14,7 @@ from ..ops import _bounds
 from ..ops._request import ScoreKind
 from ..ops._sign_codes import BLOCK_WORDS
 from ..ops._threshold import Passed
-from .bounds import Estimated, after_edits, estimates_of, rounding_of
+from .bounds import Estimated, after_edits, estimates_of
 from .edits import EditTables, edit_of, edited
 from .mass import (
     SAMPLE,
@@ -30,7 +30,6 @@ from .selection import Row, kth_best, whole_row
 from .settings import GivenSettings, applied_settings
 
 _KEY_SLACK = tl.constexpr(_bounds.KEY_SLACK)
-_CHECKED_WORDS, _STALE_SQUARES = tl.constexpr(_bounds.CHECKED_WORDS), tl.constexpr(_bounds.STALE_SQUARES)
 _NUCLEUS_ACCURACY = tl.constexpr(_bounds.NUCLEUS_ACCURACY)
 _LOGITS, _DRAW = tl.constexpr(int(ScoreKind.LOGITS)), tl.constexpr(int(ScoreKind.DRAW))
 _LEADERS, _BLOCK_WORDS = tl.constexpr(256), tl.constexpr(BLOCK_WORDS)
@@ -80,18 +79,6 @@ def _weighing(leaders: Row, best: tl.tensor, temperature: tl.tensor, accuracy: t
         at = first + tl.arange(0, _LEADERS)
         known += mass_of(tl.load(leaders.data + at, mask=at < leaders.count, other=-INF), best, temperature)
     return Weighing(best, temperature, tl.sum(known), accuracy, slack * best * slack * best / 3, best)
-
-
-@triton.jit
-def _is_stale(words: Estimated, leaders: Leaders, row: tl.tensor, count: int) -> tl.tensor:
-    at = tl.arange(0, _CHECKED_WORDS)
-    word = tl.load(leaders.words + row * count + at, mask=at < count, other=-1)
-    inside = (word >= 0) & (word < words.vocabulary)
-    exact = tl.load(leaders.given_logits + row * count + at, mask=inside, other=0.0).to(tl.float32)
-    estimates = tl.load(words.estimates.logits + row * words.columns + word, mask=inside, other=0.0)
-    deviations = tl.load(words.estimates.spread + row) * tl.load(words.errors + word, mask=inside, other=0.0)
-    misses = (exact - estimates) / (deviations + rounding_of(words, exact, word, inside) + 1e-20)
-    return ~(tl.sum(misses * misses) <= _STALE_SQUARES)
 
 
 @triton.jit
@@ -159,7 +146,6 @@ def limits_kernel(
     row, vocabulary = tl.program_id(0).to(tl.int64), given.vocabulary
     settings = applied_settings(given, row)
     temperature, slack = settings.temperature, words.rounding.slack
-    is_stale = _is_stale(words, leaders, row, count)
     best, best_logit, key = _read_leaders(words, leaders, given, tables, noise, row, count)
     scores, logits = whole_row(leaders.scores + row * count, count), whole_row(leaders.logits + row * count, count)
 
@@ -205,12 +191,11 @@ def limits_kernel(
     else:
         cut = INF
 
-    # 5. Where the estimates cannot be trusted, every word passes.
+    # 5. Where the estimates are not finite, every word passes.
     is_sound = (tl.load(words.estimates.spread + row) < INF) & (best_logit < INF)
-    is_dense = ~is_sound | is_stale | settings.all_tie | (best == INF) | ((best == -INF) & (given.draws != 0))
+    is_dense = ~is_sound | settings.all_tie | (best == INF) | ((best == -INF) & (given.draws != 0))
     save(plan.limits + row * LIMITS, (floor, logit_floor, key, is_dense.to(tl.float32)))
     tl.store(out.floor + row, tl.where(is_dense, -INF, tl.minimum(floor, cut)))
-    tl.store(out.stale + row, is_sound & is_stale)
     tl.store(out.size + row, 0)
     tl.store(out.dropped + row, -INF)
     write_rests(out, row, -INF, 0.0, -INF, 0.0)

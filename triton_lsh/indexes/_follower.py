@@ -15,7 +15,7 @@ from .._output_layer import OutputLayer
 from .._precision import building
 from .._step import Search
 from ..ops._registry import is_capturing, is_recorded, run_checked
-from ..ops._word_sums import Ledger, keys_for, stripes_of
+from ..ops._word_sums import STRIPE, Ledger, keys_for, stripes_of
 from ._index import Index
 
 # Encoding every word takes as long as hashing saves on this many rows for each coordinate of the head: 1.0 to 3.2 on an
@@ -23,8 +23,6 @@ from ._index import Index
 _ROWS_PER_COORDINATE, _LEAST_ROWS = 3, 16
 # The share of that time that does not depend on the number of words.
 _FIXED_SHARE = 0.2
-# On an accelerator a launch costs the host more than the check costs the device, so one covers this many steps.
-_STEPS_PER_LAUNCH = 8
 # One for all heads, which must stay picklable.
 _LOCK = threading.RLock()
 
@@ -42,7 +40,6 @@ class Follower:
     def __init__(self, layer: OutputLayer, source: "Index | Follower") -> None:
         # The rows that were answered since the last change, and between that and the one before.
         self._rows, self._rows_last_time = (0, 0) if isinstance(source, Index) else source._history()
-        self._steps = 0
         # A captured graph holds the addresses of the search that it was captured with.
         self._captured: set[Search] = set()
         with _changing(layer.weight.device):
@@ -71,7 +68,9 @@ class Follower:
         self._use(self.index._search(layer), sums.clone())
 
     def _use(self, search: Search, sums: Tensor) -> None:
-        turns, changed = (sums.new_zeros(size, dtype=torch.int32) for size in (stripes_of(len(sums)), 1))
+        # The stripes start at different words, so that a write to every n-th word is a broad one too.
+        turns = torch.arange(stripes_of(len(sums)), dtype=torch.int32, device=sums.device) % STRIPE
+        changed = turns.new_zeros(1)
         self.search = search
         self._quiet_alarm = search.alarm.clone()
         self._ledger = Ledger(keys_for(self.layer._summed.weight), sums, turns, changed, search.alarm)
@@ -132,25 +131,15 @@ class Follower:
 
     def before_step(self, hidden: Tensor) -> None:
         """hidden: [items, rows, dim]. Recorded code has no host, so there the alarm alone sends rows to the product."""
-        if is_recorded(hidden) or is_capturing(hidden):
-            if not torch.compiler.is_compiling() and is_capturing(hidden):
-                self._captured.add(self.search)
-            self._check_some(1)
-            return
-        steps = 1 if hidden.is_cpu else _STEPS_PER_LAUNCH
-        self._steps += 1
-        if self._steps % steps == 0:
-            self._check_some(steps)
-            self.ask_the_device()
-        self.count(hidden.shape[0] * hidden.shape[1])
-
-    def _check_some(self, count: int) -> None:
         ledger = self._ledger
-
-        def allocate() -> Tensor:
-            return torch.empty_like(ledger.turns, dtype=torch.bool)
-
-        run_checked("check_words", allocate, self.layer._summed, ledger, count)
+        run_checked(
+            "check_words", lambda: torch.empty_like(ledger.turns, dtype=torch.bool), self.layer._summed, ledger, 1
+        )
+        if not torch.compiler.is_compiling() and is_capturing(hidden):
+            self._captured.add(self.search)
+        elif not is_recorded(hidden):
+            self.ask_the_device()
+            self.count(hidden.shape[0] * hidden.shape[1])
 
     def ask_the_device(self) -> None:
         """Its answer reaches a later `count`, so that the host never waits."""

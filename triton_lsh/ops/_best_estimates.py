@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._bounds import CHECKED_WORDS, DEVIATIONS
+from ._bounds import DEVIATIONS
 from ._checks import Shapes, at_least
 from ._estimate import Estimates, check_estimates
 from ._noise import gumbel_noise
@@ -19,6 +19,7 @@ from ._sign_layout import SignLayout
 FAVOURED_WORDS = 32
 # Where the host cannot read the rows' top_k, there is room for this one.
 _UNREAD_TOP_K = 256
+_LEAST_LEADERS = 16
 
 
 def best_estimates(estimates: Estimates, layout: SignLayout, request: Request) -> Tensor:
@@ -58,7 +59,7 @@ def words_to_list(request: Request, settings: Applied) -> Tensor:
 
 def leaders_for(needed: Any) -> Any:
     """The best estimates are not quite the best words, so there are some to spare."""
-    return CHECKED_WORDS + needed - 1 + needed // 8
+    return _LEAST_LEADERS + needed - 1 + needed // 8
 
 
 def _outputs(estimates: Estimates, layout: SignLayout, request: Request, most: int) -> Tensor:

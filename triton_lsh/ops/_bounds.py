@@ -4,10 +4,6 @@ from typing import Any
 
 # Without the proof, an estimate's bound is this many standard deviations. The normaliser always goes by this one.
 DEVIATIONS = 5.0
-# An index is stale where the squared errors of up to 16 of a row's best estimates, in deviations, add up to more than
-# this. A fresh one gives about 1 for each, and the limit is a root mean square of 2.2.
-CHECKED_WORDS = 16
-STALE_SQUARES = 16 * 2.2**2
 
 # A draw is close where moving top_p by this much would change it. It allows for a softmax and its sums in fp32.
 TOP_P_SLACK = 2e-6

@@ -96,7 +96,7 @@ def twin(logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request, 
         floor=floor[:, 0].clone(),
         logits=logits[:, : vocabulary if request.whole_row else 0].clone(memory_format=torch.contiguous_format),
         scored=(is_listed & ~is_deferred).sum(1).int(),
-        stale=column(passed.stale, 0)[:, 0] != 0,
+        stale=torch.zeros_like(close[:, 0]),
     )
 
 

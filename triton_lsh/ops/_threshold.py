@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._best_estimates import most_rescored, words_to_list
-from ._bounds import CHECKED_WORDS, DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY, STALE_SQUARES
+from ._bounds import DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY
 from ._checks import BOOL, FLOAT32, FLOATS, INT32, INT64, Shapes, at_least
 from ._estimate import Estimates, check_estimates
 from ._head import SUM_SLACK, slack_of
@@ -43,7 +43,6 @@ class Passed(NamedTuple):
     logit_rest: the other words as one, with the logit that gives their mass; -inf if that is not needed.
     logit_error: that mass's standard deviation, as a share of it. score_rest, score_error: the same after the edits.
     dropped: top_p is known to drop this score and all below it, or else -inf.
-    stale: bool. The leaders' estimates were too far from their logits, so every word passed.
     """
 
     mask: Tensor | None = None
@@ -54,10 +53,9 @@ class Passed(NamedTuple):
     score_rest: Tensor | None = None
     score_error: Tensor | None = None
     dropped: Tensor | None = None
-    stale: Tensor | None = None
 
 
-_DTYPES = {"mask": BOOL, "size": INT32, "stale": BOOL}
+_DTYPES = {"size": INT32}
 
 
 def threshold(
@@ -130,8 +128,9 @@ def _twin(
     rounding: Rounding,
 ) -> Passed:  # fmt: skip
     rows = _read_rows(estimates, layout, leaders, leader_logits, request, rounding)
-    is_sound, stale = _check_leaders(rows, estimates, rounding)
-    floor, by_floor = _pass_by_floor(rows, is_sound & ~stale)
+    logits = rows.of_logits
+    is_sound = estimates.spread[:, None].isfinite() & (logits.exact.isfinite() == logits.is_leader).all(1, True)
+    floor, by_floor = _pass_by_floor(rows, is_sound)
     by_noise, is_at_edge, dropped = _pass_by_noise(rows)
     mask = rows.of_scores.is_leader | by_floor | by_noise | _pass_by_name_or_logit(rows)
 
@@ -150,10 +149,10 @@ def _twin(
     if request.needs_logit_mass:
         mask, _ = pass_heavy_words(rows.of_logits, mask, request.accuracy, first_cut * request.accuracy)
 
-    # 5. Where the estimates cannot be trusted, or spare too little, every word passes.
+    # 5. Where the estimates are not finite, or spare too little, every word passes.
     best = kth_best(rows.of_scores.exact, 1)
     has_best = best.isfinite() | (best.isneginf() & (not request.draws))
-    is_dense = stale | ~is_sound | ~has_best | (mask.sum(1, True) > most_rescored(layout.vocabulary))
+    is_dense = ~is_sound | ~has_best | (mask.sum(1, True) > most_rescored(layout.vocabulary))
     mask |= is_dense
 
     score_rest, score_error = _rest(rows.of_scores, mask, rows.has_top_p | reports_all)
@@ -167,12 +166,7 @@ def _twin(
         # The trial has allowed for the error already.
         score_error.where(~is_tried[:, 0], 0.0),
         dropped.where(is_tried, -math.inf)[:, 0],
-        stale[:, 0],
     )
-
-
-def _rounding_of(logits: Tensor, rounding: Rounding) -> Tensor:
-    return rounding.slack * logits.abs() + (0 if rounding.late_slack is None else rounding.late_slack)
 
 
 def _read_rows(
@@ -189,7 +183,10 @@ def _read_rows(
         return edited(values, request.edits, settings)
 
     def bound(margins: Tensor, side: int = 1) -> Tensor:
-        return logits + side * (margins + _rounding_of(logits + side * margins, rounding))
+        moved = logits + side * margins
+        return moved + side * (
+            rounding.slack * moved.abs() + (0 if rounding.late_slack is None else rounding.late_slack)
+        )
 
     is_leader = mask_of(leaders, logits)
     exact = scattered(leaders, leader_logits, logits).where(is_leader, -math.inf)
@@ -203,20 +200,11 @@ def _read_rows(
     return _Rows(request, settings, leaders, of_scores, of_logits, highest, edit(highest), noise)
 
 
-def _check_leaders(rows: _Rows, estimates: Estimates, rounding: Rounding) -> tuple[Tensor, Tensor]:
-    """Are the state and the leaders' logits finite? If so, are those too far from their estimates?"""
-    words = rows.of_logits
-    is_sound = estimates.spread[:, None].isfinite() & (words.exact.isfinite() == words.is_leader).all(1, True)
-    misses = (words.exact - words.estimates) / (words.deviations + _rounding_of(words.exact, rounding) + 1e-20)
-    squares = misses.square().where(mask_of(rows.leaders[:, :CHECKED_WORDS], misses), 0).sum(1, True)
-    return is_sound, is_sound & ~(squares <= STALE_SQUARES)
-
-
 def _reaching(rows: _Rows, floor: Tensor, noise: Tensor | float = 0.0) -> Tensor:
     return (rows.highest_scores + noise >= floor) & (rows.highest_scores > -math.inf)
 
 
-def _pass_by_floor(rows: _Rows, is_trusted: Tensor) -> tuple[Tensor, Tensor]:
+def _pass_by_floor(rows: _Rows, is_sound: Tensor) -> tuple[Tensor, Tensor]:
     """1. The floor is the k-th best leader's score, or min_p's edge. The k best words cannot lie below it."""
     request, settings, scores = rows.request, rows.settings, rows.of_scores.exact
     temperature, best = settings.temperature, kth_best(scores, 1)
@@ -225,7 +213,7 @@ def _pass_by_floor(rows: _Rows, is_trusted: Tensor) -> tuple[Tensor, Tensor]:
     is_by_edge = rows.has_min_p & ~rows.has_top_p
     floor = floor.minimum((best + temperature * (settings.min_p.log() - KEY_SLACK)).where(is_by_edge, math.inf))
     if request.beams > 1 and request.best:
-        floor = floor.maximum(_floor_of_item(rows, is_trusted))
+        floor = floor.maximum(_floor_of_item(rows, is_sound))
     if not request.may_defer or request.report == ScoreKind.DRAW or (request.best and lists_scores):
         return floor, _reaching(rows, floor)
 
@@ -238,7 +226,7 @@ def _pass_by_floor(rows: _Rows, is_trusted: Tensor) -> tuple[Tensor, Tensor]:
     return floor.maximum(raised), _reaching(rows, floor) & is_rival
 
 
-def _floor_of_item(rows: _Rows, is_trusted: Tensor) -> Tensor:
+def _floor_of_item(rows: _Rows, is_sound: Tensor) -> Tensor:
     """Beams compete. A pair's result is its score plus its row's shift, which is known within a range."""
     request, logits = rows.request, rows.of_logits
     offsets = torch.zeros_like(logits.temperature) if request.offsets is None else request.offsets[:, None]
@@ -247,7 +235,7 @@ def _floor_of_item(rows: _Rows, is_trusted: Tensor) -> Tensor:
         best = kth_best(logits.exact, 1)
         highest_shift, lowest_shift = (offsets - best - logits.temperature * m.log() for m in total_range(logits))
     results = rows.of_scores.exact + lowest_shift
-    results = results.where(is_trusted & results.isfinite(), -math.inf)
+    results = results.where(is_sound & results.isfinite(), -math.inf)
     kth = kth_best(results.view(len(results) // request.beams, -1), request.best).repeat_interleave(request.beams, 0)
     floor = kth - highest_shift - KEY_SLACK - SUM_SLACK * kth.abs()
     return floor.where(~floor.isnan(), -math.inf)

@@ -19,6 +19,9 @@ def register() -> None:
     if found := difference():
         logging.getLogger("vllm.triton_lsh").warning("triton-lsh stays off, because in this vLLM %s", found)
         return
+    from ..ops import _devices
     from . import _runner
 
+    # On a CPU, vLLM's model runner needs Triton's interpreter for its own kernels. Ours have faster ones there.
+    _devices.INTERPRETS = False
     _runner.install()

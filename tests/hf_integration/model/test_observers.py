@@ -223,9 +223,6 @@ def test_models_dtypes_options_and_observers_together(
 ):
     if family != "llama":
         observer, adapter, compiled, cache = observer if observer == "model hook" else None, False, False, {}
-    if family == "phi":
-        # In half precision torch rounds a prompt's logits twice where the head has a bias, and later steps' once.
-        dtype, autocast = torch.float32, False
     model, handle = furnished(family, observer, dtype, adapter, compiled)
     options, size, embedded, seed = call
     handle.stats = type(handle.stats)()

@@ -120,6 +120,7 @@ def test_a_long_list_of_allowed_words_is_a_mask(attached):
     assert torch.equal(
         *both(model, **sentences(DISTILGPT2), max_new_tokens=6, prefix_allowed_tokens_fn=lambda *_: allowed)
     )
+    # The proof scores some hundreds of words, where the statistical bound scored under a hundred.
     assert hashed(handle, 1) and handle.stats.mean_candidates < len(allowed) / 25
 
 

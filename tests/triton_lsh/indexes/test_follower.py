@@ -46,6 +46,7 @@ def make_it_win(word):
 
 
 BROAD = {
+    "every other word": lambda weight, bias: weight.data[1::2].neg_(),
     "in place": lambda weight, bias: weight.neg_(),
     "through data": lambda weight, bias: weight.data.copy_(weight.roll(1, 0)),
     "new data": lambda weight, bias: setattr(weight, "data", weight.flip(0)),
@@ -69,7 +70,7 @@ def test_one_word_through_data_is_found_within_a_stripe_and_alone_is_encoded(mon
     monkeypatch.setattr(_index, "_encode", lambda words, *rest: encoded.append(len(words)) or encode(words, *rest))
     make_it_win(weight.data[1000])
     results = [greedy(head, weight, bias) for _ in range(STRIPE + 1)]
-    assert results[0] == (False, True) and results[-1] == (True, True) and encoded == [1]
+    assert results[-1] == (True, True) and encoded == [1]
     whole = sign_index().refreshed(OutputLayer(weight, bias))
     codes, expected = (index.tensors.codes.mT.flatten(0, 1) for index in (head.index, sign_index()))
     assert (codes != expected).any(1).nonzero().tolist() == [[1000]] and head.index.fingerprint == whole.fingerprint

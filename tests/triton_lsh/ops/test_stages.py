@@ -212,7 +212,7 @@ def test_each_stage_in_triton_keeps_to_its_twin(backend, seed):
     assert (passed.size <= 1.3 * expected.size + 2)[is_by_floor].all()
 
     passed = ops.threshold(*args, request, layer.rounding())
-    assert torch.equal(passed.size, passed.mask.sum(1).int()) and not passed.stale.any()
+    assert torch.equal(passed.size, passed.mask.sum(1).int())
     if request.needs_logit_mass:
         temperature = settings.temperature.where(~settings.samples, 1.0)
         check_the_rest(passed.logit_rest, passed.logit_error, passed.mask, logits, temperature, request.accuracy)

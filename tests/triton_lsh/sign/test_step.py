@@ -183,19 +183,11 @@ def test_without_the_proof_such_states_can_miss_it():
     assert (head.sample(hidden[:, 0], temperature=0, certified=False).tokens != words).any()
 
 
-def changed_behind_its_back():
-    """The check of the weights is off, so only the step can see it."""
-    weight = WEIGHT.clone()
-    head = LSHHead(weight, head_of().index, BIAS)
-    head._follower.before_step = lambda hidden: None
-    weight.data.copy_(WEIGHT.roll(1, 0))
-    return head, weight
-
-
-@pytest.mark.parametrize("implementation", ["cpu", "twin", "triton"], indirect=True)
 @pytest.mark.parametrize("certified", [False, True])
-def test_a_stale_index_is_noticed_and_the_new_weights_answer(implementation, certified):
-    (head, weight), hidden = changed_behind_its_back(), states(2, 3)
+def test_a_broad_write_through_data_is_noticed_at_once_and_the_new_weights_answer(implementation, certified):
+    weight, hidden = WEIGHT.clone(), states(2, 3)
+    head = LSHHead(weight, head_of().index, BIAS)
+    weight.data.copy_(WEIGHT.roll(1, 0))
     logits = hidden @ weight.T + BIAS
     drawn = head.sample(hidden[0], temperature=0, certified=certified)
     assert torch.equal(drawn.tokens, logits[0].argmax(1)) and drawn.stale.all() and (drawn.scored == VOCABULARY).all()
