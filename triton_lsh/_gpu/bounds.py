@@ -24,7 +24,7 @@ class Estimated(NamedTuple):
     errors: Tensor
     duplicates: Tensor
     rounding: Rounding
-    certified: bool
+    certified: float
     columns: int
     vocabulary: int
 

@@ -165,7 +165,7 @@ def decide_kernel(
     count, is_narrowed, is_close = length, length < 0, length < 0
     if asked.DRAWS:
         place, is_close = tl.where(best > -INF, best_place, -1), ~(tl.abs(best) < INF)
-        if noise is not None:  # noqa: SIM102  The outer test is settled while compiling.
+        if noise.IS_GIVEN:  # noqa: SIM102  The outer test is settled while compiling.
             if settings.samples & ~is_close:
                 whole = Row(scores.data, places, length, is_narrowed)
                 place, is_close, is_rough, count = _sample(

@@ -110,7 +110,7 @@ def _read_leaders(
         tl.store(leaders.logits + row * count + at, logits, mask=at < count)
         tl.store(leaders.scores + row * count + at, scores, mask=at < count)
         best, best_logit = tl.maximum(best, tl.where(scores == scores, scores, INF)), tl.maximum(best_logit, logits)
-        if noise is not None:
+        if noise.IS_GIVEN:
             key = tl.maximum(key, scores + settings.temperature * gumbel(noise, row, word, inside))
     tl.debug_barrier()
     return tl.max(best), tl.max(best_logit), tl.max(key)

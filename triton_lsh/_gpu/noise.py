@@ -1,13 +1,13 @@
 """A draw's Gumbel noise for some words of one row, as in `ops._noise`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from ..ops import _bounds, _noise
-from ..ops._request import Request
+from ..ops._request import NoiseSource, Request
 
 _SMALLEST_NOISE = tl.constexpr(_bounds.SMALLEST_NOISE)
 _ALMOST_ONE = tl.constexpr(_noise.ALMOST_ONE)
@@ -16,23 +16,22 @@ _FIRST_MULTIPLIER, _SECOND_MULTIPLIER = map(tl.constexpr, _noise.MULTIPLIERS)
 
 
 class Noise(NamedTuple):
-    """A table of exponential noise, or else seeds and positions."""
+    """A table of exponential noise, or else seeds and positions, or neither."""
 
     table: Tensor | None
     seeds: Tensor | None
     positions: Tensor | None
     first_word: int
     vocabulary: int
+    IS_GIVEN: Any
 
 
-def noise_of(request: Request, vocabulary: int) -> Noise | None:
-    source = request.noise
-    if not (request.draws and source.is_given):
-        return None
+def noise_of(request: Request, vocabulary: int) -> Noise:
+    source = request.noise if request.draws else NoiseSource()
     table = source.table
     if source.twisters is not None:  # They are a CPU generator's, so only the interpreter meets them.
         table = _noise.twister_noise(source.twisters, source.first_word, vocabulary).contiguous()
-    return Noise(table, source.seeds, source.positions, source.first_word, vocabulary)
+    return Noise(table, source.seeds, source.positions, source.first_word, vocabulary, tl.constexpr(source.is_given))
 
 
 @triton.jit

@@ -92,7 +92,7 @@ def score_kernel(
     _write(out.scores, start, tl.where(is_listed, scores, -INF))
     if out.logits is not None:
         _write(out.logits, start, tl.where(is_listed, logits, -INF))
-    if noise is not None:  # noqa: SIM102  The outer test is settled while compiling.
+    if noise.IS_GIVEN:  # noqa: SIM102  The outer test is settled while compiling.
         if settings.top_k == 0:
             tl.store(out.noise + start + tl.arange(0, TILE), gumbel(noise, row, word, is_listed))
     if whole_rows is not None:
@@ -100,7 +100,7 @@ def score_kernel(
 
 
 def score(
-    listed: Listed, given: GivenSettings, noise: Noise | None, request: Request, whole_rows: Tensor, sharing: int
+    listed: Listed, given: GivenSettings, noise: Noise, request: Request, whole_rows: Tensor, sharing: int
 ) -> Scored:
     like, vocabulary = listed.logits, given.vocabulary
     rows, tiles = like.shape[0], max(1, ceiling(listed.length, TILE.value))
@@ -113,7 +113,9 @@ def score(
         return Values(floats(), like.new_empty((rows, room // GROUP.value), dtype=torch.int32))
 
     summaries = like.new_empty((rows, tiles, TILE_FIELDS.value), dtype=torch.int32)
-    out = Scored(values(), values() if request.needs_logit_mass else None, floats() if noise else None, summaries, room)
+    out = Scored(
+        values(), values() if request.needs_logit_mass else None, floats() if noise.IS_GIVEN else None, summaries, room
+    )
     tables = edit_tables(request.edits, like, vocabulary)
     filled = whole_rows.fill_(-torch.inf) if request.whole_row else None
     score_kernel[(rows * tiles,)](listed, given, tables, noise, out, filled, sharing, **OPTIONS)

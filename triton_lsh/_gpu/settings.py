@@ -14,16 +14,18 @@ _LOWEST_TEMPERATURE = tl.constexpr(_bounds.LOWEST_TEMPERATURE)
 
 
 class GivenSettings(NamedTuple):
+    """Flags are 0.0 or 1.0. Triton would compile a variant for each value of an int, and cannot interpret a bool."""
+
     numbers: Settings
     per_row: RowSettings
-    draws: bool
-    has_noise: bool
+    draws: float
+    has_noise: float
     vocabulary: int
 
 
 def given_settings(request: Request, vocabulary: int) -> GivenSettings:
     numbers = Settings._make(map(float, request.settings))
-    return GivenSettings(numbers, request.per_row, request.draws, request.noise.is_given, vocabulary)
+    return GivenSettings(numbers, request.per_row, float(request.draws), float(request.noise.is_given), vocabulary)
 
 
 @triton.jit

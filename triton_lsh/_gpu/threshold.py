@@ -46,7 +46,7 @@ def pass_kernel(
 
     highest_score = edited(highest, edit, settings)
     passes = highest_score >= tl.load(limits + FLOOR)
-    if noise is not None:
+    if noise.IS_GIVEN:
         key = tl.load(limits + KEY)
         if key < INF:
             passes |= highest_score + settings.temperature * gumbel_bound(noise, row, word, inside) >= key
@@ -121,7 +121,13 @@ def launch(
         floats((rows, LIMITS.value)), mass(_may_need_score_mass(request, vocabulary)), mass(request.needs_logit_mass)
     )
     words = Estimated(
-        estimates, layout.errors, layout.duplicates, rounding, request.certified, estimates.logits.shape[1], vocabulary
+        estimates,
+        layout.errors,
+        layout.duplicates,
+        rounding,
+        float(request.certified),
+        estimates.logits.shape[1],
+        vocabulary,
     )
     first_cut = _mass.FIRST_CUT if request.report == ScoreKind.SCORES else _mass.FIRST_CUT_OF_LOGPROBS
     numbers = float(request.accuracy), float(request.cut), first_cut

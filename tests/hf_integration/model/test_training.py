@@ -31,7 +31,7 @@ def refreshes(monkeypatch):
 def test_rollouts_hash_from_their_first_step_once_one_has_repaid_the_encoding(refreshes, monkeypatch, fused):
     handle = attach(model := tiny())
     monkeypatch.delattr(_indexing.Recipe, "build")
-    monkeypatch.setattr("hf_integration._attachment.read_form", None)
+    monkeypatch.setattr("hf_integration._attachment.read_transform", None)
     for share in (0.5, 1, 1):
         train(model, fused)
         handle.stats = Stats()
