@@ -77,7 +77,9 @@ class BeamStep:
         effects = self._source.effects(step)
         reserved = self._source.noise(step)
         noise = None if reserved is None else reserved.tensor()
-        self._latest = logits
+        if logits.head is not None:
+            # It sharpens earlier steps' normalisers, which a step on the model's own logits cannot do.
+            self._latest = logits
 
         # Where processors only ban words, the head picks. Otherwise they run on rows that are exact where it matters.
         rows, answer = None, None

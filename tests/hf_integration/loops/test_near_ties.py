@@ -112,6 +112,14 @@ def test_finished_beams_that_tie_swap_places_at_each_later_step_as_in_stock(earl
     assert differing(model, num_beams=5, length_penalty=-0.2, **options) == 0
 
 
+def test_a_hashed_steps_normaliser_is_sharpened_though_the_last_step_had_the_models_own_logits():
+    """Without a cache, later steps' states are a slice, which a half-precision head with a bias has to take."""
+    handle = attach(model := tiny("phi", dtype=torch.bfloat16, vocabulary=6000), force=True)
+    options = {"num_beams": 3, "use_cache": False, "return_dict_in_generate": True, "output_scores": True}
+    ours, expected = both(model, inputs=torch.arange(5, 11)[:, None], max_new_tokens=4, **options)
+    assert torch.equal(ours.sequences, expected.sequences) and 0 < handle.stats.full_head_steps < handle.stats.steps
+
+
 def test_half_precision_beams_whose_scores_cannot_be_corrected_get_the_full_head():
     options = {"num_beams": 3, "sequence_bias": [[[38], -3.0]]}
     for dtype in (torch.float32, torch.bfloat16):
