@@ -1,7 +1,8 @@
 """Read the states that reach a model's head, and spare the head its work, for the loop's own calls on one thread.
 
-The head's `forward` is replaced only while some call needs it. torch.compile traces it, and guards on the thread's tap,
-so a compiled model keeps one graph for `generate` and one for other calls.
+The head's `forward` is replaced only while some call needs it, and so is the decoder's if that holds unknown code.
+torch.compile traces it, and guards on the thread's tap, so a compiled model keeps one graph for `generate` and one for
+other calls.
 """
 
 import collections
