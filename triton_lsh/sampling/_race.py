@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._step import Search, dense_step
+from ..ops._devices import cpu_backend
 from ..ops._registry import is_capturing, is_recorded
 from ..ops._request import Found, Request
 
@@ -65,6 +66,9 @@ def _verdict(search: Search, hidden: Tensor, request: Request) -> Verdict:
 def _is_in_doubt(hidden: Tensor, weight: Tensor) -> bool:
     if not hidden.is_cpu:
         return True
+    if cpu_backend() != "cpu":
+        # Whoever asks for Triton's interpreter wants to see the kernels run.
+        return False
     from .._cpu.dense import has_fast_half_products
 
     rows = hidden.numel() // hidden.shape[-1]
