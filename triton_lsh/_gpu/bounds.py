@@ -11,9 +11,7 @@ from ..ops._estimate import Estimates
 from ..ops._scores import Applied
 from ..ops._threshold import Rounding
 from .edits import WordEdit, edited
-from .mass import (
-    Weighed,
-)
+from .mass import Weighed
 from .runtime import INF
 
 _DEVIATIONS = tl.constexpr(_bounds.DEVIATIONS)

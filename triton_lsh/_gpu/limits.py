@@ -16,14 +16,7 @@ from ..ops._sign_codes import BLOCK_WORDS
 from ..ops._threshold import Passed
 from .bounds import Estimated, after_edits, estimates_of
 from .edits import EditTables, edit_of, edited
-from .mass import (
-    SAMPLE,
-    WEIGHING_FIELDS,
-    Weighing,
-    mass_of,
-    save,
-    with_cut,
-)
+from .mass import SAMPLE, WEIGHING_FIELDS, Weighing, mass_of, save, with_cut
 from .noise import Noise, gumbel
 from .runtime import INF, launched
 from .selection import Row, kth_best, whole_row

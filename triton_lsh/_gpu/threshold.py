@@ -15,14 +15,7 @@ from ..ops._threshold import Passed, Rounding
 from .bounds import Estimated, after_edits, estimates_of
 from .edits import WANTED, EditTables, edit_of, edit_tables, edited
 from .limits import FLOOR, IS_DENSE, KEY, LIMITS, LOGIT_FLOOR, Asked, Leaders, Mass, Plan, limits_kernel, write_rests
-from .mass import (
-    SUMS,
-    WEIGHING_FIELDS,
-    load_weighing,
-    sum_rest,
-    sum_tile,
-    with_duplicates,
-)
+from .mass import SUMS, WEIGHING_FIELDS, load_weighing, sum_rest, sum_tile, with_duplicates
 from .noise import Noise, gumbel_bound, noise_of
 from .runtime import INF, LARGE_OPTIONS, OPTIONS, ceiling, launched, split_program
 from .settings import GivenSettings, applied_settings, given_settings
@@ -99,11 +92,11 @@ def rest_kernel(plan: Plan, out: Passed, vocabulary: int) -> None:
 
 
 def _may_need_score_mass(request: Request, vocabulary: int) -> bool:
+    if request.report == ScoreKind.DRAW:
+        return True
     numbers, per_row = request.settings, request.per_row
     has_top_k = per_row.top_k is None and 1 <= numbers.top_k < vocabulary
     may_have_top_p = per_row.top_p is not None or numbers.top_p < 1
-    if request.report == ScoreKind.DRAW:
-        return True
     return request.draws and request.noise.is_given and may_have_top_p and not has_top_k
 
 

@@ -32,8 +32,9 @@ def best_estimates(estimates: Estimates, layout: SignLayout, request: Request) -
     A row that needs more than a quarter of the vocabulary gets only a few, and `threshold` then passes every word.
     So does one with a `top_k` above 256 in a tensor that the host cannot read.
 
-    Any distinct words are valid leaders, and better ones only make the list shorter. So the Triton kernel selects
-    nothing: with n places in a row, rounded down to a multiple of 8, place i gets the best of the words i, i + n, ...
+    On a CPU, `threshold` relies on that last group, so give it these leaders. Its Triton kernels take any distinct
+    words, and better ones only make the list shorter. So the Triton kernel here selects nothing: with n places in a
+    row, rounded down to a multiple of 8, place i gets the best of the words i, i + n, ...
     """
     top_k = request.per_row.top_k
     if top_k is None:
