@@ -8,7 +8,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from triton_lsh import Index, InvalidIndexError, LSHHead, Query, SignIndex, WTAIndex
+from triton_lsh import Index, InvalidIndexError, LSHHead, Query, SignIndex, WTAIndex, ops
 from triton_lsh.indexes import _storage
 
 from ..heads import sign_index
@@ -34,8 +34,13 @@ def test_format_1_opens_whole_and_picks_the_same_words(method, tmp_path):
         logits = (case["hidden"].float() @ case["weight"].float().T + case["bias"]).flatten(1)
         best = head.step(case["hidden"], Query(3, rounded=False, certified=False))
         torch.testing.assert_close(best.scores, logits.topk(3).values)
-        # Codes that were misread would give estimates that raise the alarm.
         assert not best.stale.any() and best.scored.min() < len(case["weight"])
+        # Estimates err by about one deviation. Codes that were misread would err by far more.
+        layout, words = index.layout(), len(case["weight"])
+        estimates = ops.estimate(case["hidden"].flatten(0, 1), layout)
+        deviations = estimates.spread[:, None] * layout.errors[:words]
+        misses = (estimates.logits[:, :words] - logits.view(-1, words)) / deviations
+        assert misses.square().mean(1).sqrt().max() < 2.2
     again = type(index).from_pretrained(index.save_pretrained(tmp_path / "new" / "folder").parent)
     assert again.settings == index.settings
     assert all(map(torch.equal, again.tensors, index.tensors))
