@@ -16,7 +16,7 @@ from ._progress import Progress
 from ._reasons import COMPOSED, FULL_METHOD, NOT_INDEXED, Reason
 from ._stats import Stats
 from .calibration._indexing import Recipe
-from .calibration._prompts import blanked
+from .calibration._prompts import blanked, own_batch
 from .model._head import (
     UnsupportedModelError,
     generating_model,
@@ -25,6 +25,7 @@ from .model._head import (
     shard_of,
     unwrapped,
     weight_of,
+    why_unreadable,
 )
 from .model._heads import ModelHeads
 from .model._imitation import mismatch, product_dtype
@@ -96,8 +97,8 @@ class Attachment:
         self._mismatch: Reason | None = None
         # Without these names nothing can be read from the model, now or later.
         self._unusable = _private.changed()
-        if self._unusable is None:
-            self._transform = transform = read_transform(model, recipe.batches)
+        if self._unusable is None and not why_unreadable(module):
+            self._transform = transform = _probe(model, recipe.batches)
             self._stamp = transform_stamp(model, module)
             if method != "full" and (index is not None or not unusable(weight.device)):
                 layer = transform.layer(module, weight.dtype)
@@ -153,11 +154,14 @@ class Attachment:
             except UnsupportedModelError as error:
                 self.heads.forget()
                 return _refusal(error)
+            if reason := why_unreadable(module):
+                self.heads.forget()
+                return reason
             if not (stamp := transform_stamp(model, module)).matches(self._stamp) or self._transform is None:
                 self.heads.forget()
                 try:
                     with _on_the_host():
-                        self._transform = read_transform(model, self._batches)
+                        self._transform = _probe(model, self._batches)
                 except ValueError as error:
                     self._transform = _refusal(error)
                 self._stamp = stamp
@@ -168,6 +172,14 @@ class Attachment:
         if self._unusable or isinstance(transform := self._current_transform(model), Reason):
             return None
         return self.heads.hashed(model.get_output_embeddings(), transform)
+
+
+def _probe(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> LogitTransform:
+    """The user's `batches` are needed only where no input can be made up."""
+    batch = own_batch(model, None, torch.Generator().manual_seed(0), rows=1) or next(iter(batches or ()), None)
+    if batch is None:
+        raise UnsupportedModelError(f"this model reads {model.main_input_name}: pass model inputs as calibration=")
+    return read_transform(model, batch)
 
 
 def _on_the_host() -> contextlib.AbstractContextManager[Any]:

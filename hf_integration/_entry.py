@@ -18,9 +18,10 @@ from . import _dispatch, _private
 from ._attachment import Attachment
 from ._dispatch import Seam
 from ._reasons import Reason
-from .loops import assisted, batching
+from .loops._batching import serve
 from .loops._call import DecodingCall, steps_in
 from .loops._decode import decode
+from .loops._verifier import candidate_generator
 from .model._head import generating_model
 
 _LOCK = threading.RLock()
@@ -155,7 +156,7 @@ def _through_a_wrapper(
 def _init_batching(model: hf.PreTrainedModel, stock: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     manager = stock(*args, **kwargs)
     if (attachment := attachment_of(model)) is not None:
-        batching.serve(manager, attachment.stats, attachment_of)
+        serve(manager, attachment.stats, attachment_of)
     return manager
 
 
@@ -171,7 +172,7 @@ def _seams() -> list[Seam]:
     loops = _private.SAMPLE, _private.BEAM_SEARCH, _private.ASSISTED
     return [
         *(Seam(hf.GenerationMixin, name, functools.partial(_decoding, name)) for name in loops),
-        Seam(hf.GenerationMixin, _private.CANDIDATE_GENERATOR, assisted.candidate_generator),
+        Seam(hf.GenerationMixin, _private.CANDIDATE_GENERATOR, candidate_generator),
         Seam(hf.GenerationMixin, "init_continuous_batching", _init_batching),
         Seam(hf.PreTrainedModel, "_apply", _before_moving),
     ]

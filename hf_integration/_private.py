@@ -10,10 +10,8 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import torch
 import transformers as hf
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ._reasons import Reason
 
@@ -55,7 +53,7 @@ CONTRACTS: dict[str, tuple[str, ...]] = {
     f"{_LOOPS}:GenerationMixin.{PREFILL}": ("input_ids", "generation_config", "model_kwargs"),
     f"{_LOOPS}:GenerationMixin.{READS_OUTPUTS}": ("outputs", "model_kwargs", "is_encoder_decoder"),
     f"{_LOOPS}:GenerationMixin._valid_auto_compile_criteria": ("model_kwargs", "generation_config"),
-    f"{_LOOPS}:GenerationMixin._get_top_k_continuations": ("accumulated_log_probs", "beams_to_keep"),
+    f"{_LOOPS}:GenerationMixin._get_top_k_continuations": (),
     f"{_LOOPS}:GenerationMixin._prepare_special_tokens": ("_eos_token_tensor", "_pad_token_tensor"),
     f"{_LOOPS}:GenerationMixin._prepare_cache_for_generation": ("_is_user_defined",),
     f"{_PROCESSORS}:PrefixConstrainedLogitsProcessor.__call__": ("_prefix_allowed_tokens_fn", "_num_beams"),
@@ -136,6 +134,13 @@ def prefill(model: Any, input_ids: Tensor, config: hf.GenerationConfig, kwargs: 
     return model._prefill(input_ids, config, kwargs)
 
 
+def next_step(model: Any, input_ids: Tensor, config: hf.GenerationConfig, kwargs: dict[str, Any]) -> Any:
+    """As `prefill`, for each later step. input_ids: the whole text so far."""
+    length = 1 if kwargs["use_cache"] else None
+    inputs = model.prepare_inputs_for_generation(input_ids, next_sequence_length=length, **kwargs)
+    return model(**inputs, return_dict=True)
+
+
 def next_kwargs(model: Any, outputs: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
     return dict(model._update_model_kwargs_for_generation(outputs, kwargs, model.config.is_encoder_decoder))
 
@@ -181,24 +186,6 @@ def ignore_scores(timestamps: Any) -> None:
     timestamps._detect_timestamp_from_logprob = False
 
 
-@functools.cache
-def stock_sorts_beam_samples() -> bool:
-    """Earlier releases leave them in the order drawn. This asks the installed one, with a draw that is not random."""
-
-    class WorstFirst(TorchFunctionMode):
-        def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-            return torch.tensor([[0, 1]]) if func is torch.multinomial else func(*args, **(kwargs or {}))
-
-    method = hf.GenerationMixin._get_top_k_continuations
-    parameters = [p for p in list(inspect.signature(method).parameters.values())[1:] if p.kind is not p.VAR_KEYWORD]
-    with torch.device("cpu"), WorstFirst():
-        histories = torch.zeros((1, 1, 2), dtype=torch.long)
-        given = {"accumulated_log_probs": torch.tensor([[-2.0, -1.0]]), "beams_to_keep": 2, "vocab_size": 2}
-        given |= {"running_sequences": histories, "running_beam_indices": histories}
-        scores = method(hf.GenerationMixin, **{p.name: given.get(p.name, 1) for p in parameters})[0]
-    return bool(scores[0, 0] > scores[0, 1])
-
-
 def on_each_runner(manager: Any, prepare: Callable[[Any], None]) -> None:
     """Call `prepare` on a batching manager's model runner as each session starts, and as each pause ends."""
     kind = type(manager)
@@ -223,6 +210,11 @@ def on_each_runner(manager: Any, prepare: Callable[[Any], None]) -> None:
 def runner_methods(runner: Any) -> list[Any]:
     """The parts of a model runner that our step stands in for."""
     return [runner._forward_process_and_sample, runner._sample, type(runner.logit_processor).__call__]
+
+
+def draw_as_stock(runner: Any, scores: Tensor, output_ids: Tensor) -> None:
+    """scores: [rows, vocabulary], processed."""
+    runner._sample(scores[None], output_ids)
 
 
 # A model runner asks this for the function to run, compile or capture, and whether to capture it.

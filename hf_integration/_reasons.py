@@ -12,11 +12,11 @@ class Reason(NamedTuple):
 
 FULL_METHOD = Reason("method is 'full'")
 SMALL_HEAD = Reason("it is faster for a vocabulary this small, or for this many beams", "There is nothing to fix")
-NOT_INDEXED = Reason("no index was built, since the model was on a device without kernels", "Attach again")
+NOT_INDEXED = Reason("no index could be built when the model was attached", "Attach again")
 EVERY_WORD = Reason("the dense product was faster for so many rows, or for so flat a distribution")
 CLOSE = Reason("the step was too close to call, or its scores were not finite")
 NEW_WEIGHTS = Reason("the weights changed, and too few tokens have followed to repay refreshing the index")
-RETURNED = Reason("every word's score was asked for, and this way of getting them was the fastest")
+RETURNED = Reason("the call returns every word's score, and computing those in each step is the best way here")
 UNTAPPED = Reason(
     "the model was changed during the call, or its own call of its head could not be told from others",
     "Make such changes between calls. In a compiled model, keep your hooks on the decoder's layers",
@@ -32,7 +32,6 @@ COMPOSED = Reason(
 UNTRUNCATED = Reason(
     "this kind of sampling can draw any word, and needs every word's score for it", "Setting top_k lets it hash"
 )
-RENORMALISED = Reason("scores are renormalised at another temperature, which needs every word's score")
 NO_SPEECH = Reason("Whisper's test for silence reads every word's score at the first step")
 
 

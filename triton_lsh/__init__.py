@@ -8,13 +8,13 @@ from ._linear import LSHLinear
 from ._output_layer import OutputLayer
 from ._precision import full_precision
 from ._query import Answer, Candidates, Edits, Query, TopK
+from ._sharded import ShardedHead
 from .indexes._index import Index
 from .indexes._storage import InvalidIndexError
 from .sampling._dense import sample_logits
 from .sampling._edits import Penalties
 from .sampling._noise import ReservedNoise, Seeds, exponential_noise
 from .sampling._options import Draw
-from .sampling._shards import ShardedHead
 from .sign._index import SignIndex, SignSettings
 from .wta._index import WTAIndex, WTASettings
 

@@ -11,9 +11,9 @@ from torch.nn.functional import linear
 from ._composed_weight import Adapters, ComposedWeight, Quantised, check_parts
 from ._output_layer import OutputLayer
 from ._precision import building, full_precision
+from .contract._ledger import Sources, keys_for
 from .ops._head import after_product
 from .ops._registry import can_read
-from .ops._word_sums import Sources, keys_for
 
 # An odd number, whose products carry every bit of a sum into its upper half.
 _MIXER = 0x2545F4914F6CDD1D

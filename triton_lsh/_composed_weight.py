@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .ops._checks import FLOATS, INT64, Shapes
+from .contract._checks import FLOATS, INT64, Shapes
 
 
 class Quantised(NamedTuple):

@@ -8,16 +8,16 @@ from torch import Tensor
 from ._output_layer import OutputLayer
 from ._query import Answer, Candidates, Edits, Query, TopK, Words, parts_of
 from ._step import dense_step
+from .contract._bounds import BEAM_ACCURACY, LOGPROB_ACCURACY
+from .contract._checks import FLOAT32, FLOATS, INT64, Shapes, whole
+from .contract._request import Found, Request, ScoreKind, Settings, WordEdits, check_sizes
 from .indexes._follower import Follower
 from .indexes._index import Index
-from .ops._bounds import BEAM_ACCURACY, LOGPROB_ACCURACY
-from .ops._checks import FLOAT32, FLOATS, INT64, Shapes, whole
 from .ops._devices import missing_kernels
 from .ops._registry import is_capturing
-from .ops._request import Found, Request, ScoreKind, Settings, WordEdits, check_sizes
 from .sampling._edits import Bias, Penalties, ids_and_mask
 from .sampling._noise import Noise
-from .sampling._options import Draw, DrawOptions, PerRow, split_settings
+from .sampling._options import Draw, PerRow, as_draw, draw_request, split_settings
 from .sampling._race import Race
 
 # `logprobs` takes this many rows at a time, which bounds a device's scratch memory and the cost of a race.
@@ -137,9 +137,10 @@ class LSHHead:
         On a GPU, shapes are fixed and the host reads nothing. Where the dense product is faster, it is used.
         """
         shapes = self._check(hidden, "rows")
-        is_proved = self._is_proved(certified)
-        options = DrawOptions(temperature, top_k, top_p, min_p, noise, logprobs, logprobs_of, banned, bias, penalties)
-        return options.answer(self._run(hidden[:, None], options.request(hidden, shapes, self._vocabulary, is_proved)))
+        options = temperature, top_k, top_p, min_p, noise, logprobs, logprobs_of, banned, bias, penalties
+        request = draw_request(hidden, shapes, self._vocabulary, self._is_proved(certified), *options)
+        found, is_stale = self._run(hidden[:, None], request)
+        return as_draw(found, logprobs, torch.full_like(found.close, is_stale))
 
     def logprobs(
         self, hidden: Tensor, tokens: Tensor, temperature: PerRow = 1.0, certified: bool | None = None
@@ -160,11 +161,12 @@ class LSHHead:
             settings=settings,
             per_row=per_row,
         )
-        run = self._run if self._is_bounded else self._run_densely
         parts = []
         for first in range(0, max(1, hidden.shape[0]), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            parts.append(run(hidden[rows, None], request.of_rows(rows)).scores)
+            own = hidden[rows, None], request.of_rows(rows)
+            found = self._run(*own)[0] if self._is_bounded else self._run_densely(*own)
+            parts.append(found.scores)
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def step(self, hidden: Tensor, query: Query, offsets: Tensor | None = None, edits: Edits | None = None) -> Answer:
@@ -188,9 +190,10 @@ class LSHHead:
             settings=Settings(float(query.temperature)),
             edits=WordEdits() if edits is None else self._word_edits(hidden, edits, query.whole_row),
         )
-        found = self._run(hidden, request)
+        found, is_stale = self._run(hidden, request)
+        stale = torch.full_like(found.close, is_stale)
         picks = (None,) * 3 if query.whole_row else (found.best_scores, found.best_rows, found.best_words)
-        per_row = found.normaliser, found.normaliser_error, found.floor, found.scored, found.stale
+        per_row = found.normaliser, found.normaliser_error, found.floor, found.scored, stale
         logits = found.logits.view(*shape, self._vocabulary) if query.whole_row else None
         return Answer(logits, *picks, *(part.view(shape) for part in per_row))
 
@@ -239,23 +242,22 @@ class LSHHead:
     def _is_bounded(self) -> bool:
         return self._follower.index.bounded
 
-    def _run(self, hidden: Tensor, request: Request) -> Found:
-        """The one step that every method takes. hidden: [items, rows, dim]."""
+    def _run(self, hidden: Tensor, request: Request) -> tuple[Found, bool]:
+        """The one step that every method takes, and whether the index was stale. hidden: [items, rows, dim]."""
         follower = self._follower
         is_compiling = torch.compiler.is_compiling()
         # Compiled code leaves this question to the operation, which has its twin to fall back on.
         if not is_compiling and missing_kernels(hidden.device):
-            return self._run_densely(hidden, request)
+            return self._run_densely(hidden, request), False
         follower.before_step(hidden)
         search = follower.search
-        # Recorded code has to hash again when the index is fresh, so it leaves this to the alarm.
+        # Compiled or captured code must hash again once the index is fresh, so there `Search.alarm` decides.
         if not (is_compiling or follower.is_fresh or (self._is_bounded and is_capturing(hidden))):
-            found = self._run_densely(hidden, request)
-            return found._replace(stale=torch.ones_like(found.stale))
-        # Without a bound the two ways differ, and the caller chose this one.
+            return self._run_densely(hidden, request), True
+        # Without a bound the dense product gives other words, and the caller chose the shortlist's.
         if self._is_bounded and self._race.dense_wins(search, hidden, request):
-            return self._run_densely(hidden, request)
-        return search.run(hidden, request)
+            return self._run_densely(hidden, request), False
+        return search.run(hidden, request), False
 
     def _run_densely(self, hidden: Tensor, request: Request) -> Found:
         return dense_step(self._follower.layer, hidden.flatten(0, 1), request)

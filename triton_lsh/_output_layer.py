@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from . import ops
-from .ops._checks import FLOATS, Shapes
+from .contract._checks import FLOATS, Shapes
+from .contract._ledger import Sources, keys_for
 from .ops._head import Head, after_product, dense_logits, rounding_slack, squash
 from .ops._registry import run_checked
-from .ops._word_sums import Sources, keys_for
 
 _HASHED_AT_ONCE = 2**20
 _ROWS_AT_ONCE = 48

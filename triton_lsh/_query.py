@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .ops._checks import whole
+from .contract._checks import whole
 
 # Words are given as ids, [items, rows, any] int64, where those out of range, such as -1, are padding; as a mask,
 # [items, rows, vocabulary] bool; or as several of these. The first two axes may be 1, or absent.

@@ -9,9 +9,9 @@ from torch import Tensor
 from . import ops
 from ._output_layer import OutputLayer
 from ._query import Candidates
+from .contract._request import allocate_found
 from .ops import Found, Passed, Request
 from .ops._registry import can_read
-from .ops._request import allocate_found
 
 # Rows take the stages in groups, so that memory does not grow with them. A group has at most this many rows, and this
 # many estimates or logits. An accelerator needs more rows to keep it busy.

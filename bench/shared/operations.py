@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from triton_lsh import LSHHead, ops
+from triton_lsh.contract._request import Found
 from triton_lsh.ops._registry import OPERATIONS
-from triton_lsh.ops._request import Found
 
 from .harness import require
 from .states import Steps

@@ -9,11 +9,10 @@ from transformers import GenerationConfig, PreTrainedModel
 
 from triton_lsh import OutputLayer
 
+from .. import _private
 from .._progress import Progress, Stage
-from ..loops._decoder import Decoder
-from ..model._tap import Output
+from ..model._tap import Output, active
 from ..model._trial import trial_tap, with_prepared_inputs
-from ..model._watch import Watch
 from . import _prompts
 
 _STEPS = 32
@@ -37,13 +36,13 @@ def states_of_own_text(
     states: list[Tensor] = []
 
     def sample(may_end: bool, tokens: Tensor, config: GenerationConfig, kwargs: dict[str, Any]) -> Tensor:
-        with Decoder(Watch(model), trial_tap(model, Output.EMPTY), config, kwargs) as decoder:
-            return write(may_end, tokens, decoder)
-
-    def write(may_end: bool, tokens: Tensor, decoder: Decoder) -> Tensor:
+        tap = trial_tap(model, Output.EMPTY)
         running = torch.ones(len(tokens), dtype=torch.bool, device=ends.device)
-        for _ in range(max(1, min(_STEPS, (_prompts.position_limit(model) or 2**30) - tokens.shape[1]))):
-            hidden = decoder.step(tokens[:, None]).hidden
+        for step in range(max(1, min(_STEPS, (_prompts.position_limit(model) or 2**30) - tokens.shape[1]))):
+            with active(tap):
+                run = _private.next_step if step else _private.prefill
+                kwargs = _private.next_kwargs(model, run(model, tokens, config, kwargs), kwargs)
+            hidden = tap.take()
             assert hidden is not None  # The probe has seen the head get its states.
             hidden = hidden[:, 0].to(ends.device)
             states.append(hidden[running & hidden.isfinite().all(1)].float())

@@ -2,14 +2,13 @@
 
 import math
 import statistics
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 import transformers
 from torch import Tensor
-
-from ..model._speed import now
 
 Generate = Callable[..., Any]
 # The fewest timings that get an interval.
@@ -40,6 +39,13 @@ class Ratio(NamedTuple):
         if self.high == math.inf:
             return f"{self.value:.2f} (too few timings for an interval)"
         return f"{'no gain' if self.low <= 1 <= self.high else f'{self.value:.2f}'} ({self.low:.2f}–{self.high:.2f})"
+
+
+def now(device: torch.device) -> float:
+    """Seconds, once the device has finished its work."""
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()
 
 
 class Timed(NamedTuple):

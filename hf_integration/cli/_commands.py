@@ -226,6 +226,7 @@ def build(args: argparse.Namespace, lines: Inputs | None) -> None:
             frames = 2 * getattr(model.config, "max_source_positions", 2**30)
             calibration = [{name: value[..., :frames] for name, value in batch.items()} for batch in calibration]
     index = _attached(args, model, tokenizer, calibration).index
-    assert index is not None
+    if index is None:
+        raise ValueError("this model's head cannot be hashed here, so it has no index. `triton-lsh check` says why")
     print(index.save_pretrained(args.out or args.model), flush=True)
     print(f"{index.nbytes / 2**20:.1f} MiB, {index.settings}", file=sys.stderr)

@@ -1,1 +1,1 @@
-"""One home for each way of decoding: single, beams, assisted and batching. The files beside them are shared."""
+"""The ways of driving a model: `_route.py` chooses one for each call, and `_decode.py` starts it."""

@@ -1,24 +1,25 @@
 """Run a call in the way that `route_of` chooses."""
 
+import functools
 from typing import Any
 
 from .. import _private
 from .._attachment import Attachment
 from ..model._layer import LogitTransform
 from ..model._tap import Output
-from . import assisted
+from ..steps._beams import BeamStep
+from ..steps._logits import LogitsSource
+from ..steps._returned import Returned, returned_fields
+from ..steps._single import SingleStep, words_from_real_logits
+from ._beams import beam_search
 from ._call import DecodingCall
 from ._decoder import CACHE, Decoder
-from ._logits import LogitsSource
-from ._returned import Returned
+from ._draft import draft
 from ._route import Look, Way, route_of
 from ._shortcuts import ShortcutDecoder
+from ._single import single_loop
 from ._stock import choosing_by, in_stock_loop
-from ._stopping import is_foreign
-from .beams._loop import beam_search
-from .beams._step import BeamStep
-from .single._loop import single_loop
-from .single._step import SingleStep, words_from_real_logits
+from ._verifier import verify
 
 
 def decode(call: DecodingCall, attachment: Attachment) -> Any:
@@ -27,29 +28,26 @@ def decode(call: DecodingCall, attachment: Attachment) -> Any:
     if way is Way.REAL_LOGITS:
         assert reason is not None
         if look.may_draw:
-            call = choosing_by(call, lambda tokens, logits: words_from_real_logits(look.plan, tokens, logits))
+            call = choosing_by(call, functools.partial(words_from_real_logits, look.plan))
         return call.run_on_full_head(attachment.stats, reason)
 
     # A draft model is called once for every few tokens. Only its first call comes without a cache of the text.
-    if not (call.config.is_assistant and _private.is_users_cache(call.kwargs.get(CACHE))):
+    if not (look.is_draft and _private.is_users_cache(call.kwargs.get(CACHE))):
         attachment.heads.check_before_next_step()
     assert isinstance(look.transform, LogitTransform)
     items = len(call.input_ids) // call.config.num_beams
-    source = LogitsSource(
-        attachment.heads, attachment.stats, look.watch.head, look.transform, look.plan, call.config, items
-    )
-    runs_user_code = is_foreign(call.criteria) or look.watch.body.has_unknown_code or look.has_own_streamer
-    returned = Returned(call.config, call.input_ids, runs_user_code)
+    source = LogitsSource(attachment.heads, attachment.stats, look.watch.head, look.transform, look.plan, items)
+    returned = Returned(returned_fields(call.config))
     return (_in_our_loop if way is Way.OUR_LOOP else _in_stock_loop)(look, source, returned)
 
 
 def _in_stock_loop(look: Look, source: LogitsSource, returned: Returned) -> Any:
     call, watch = look.call, look.watch
     if call.method == _private.ASSISTED:
-        return assisted.verify(call, watch, source)
-    if call.config.is_assistant:
-        return assisted.draft(call, watch, source)
-    return in_stock_loop(call, watch, SingleStep(source, returned).words, returned, lambda: returned.scores_so_far)
+        return verify(call, watch, source)
+    if look.is_draft:
+        return draft(call, watch, source, returned)
+    return in_stock_loop(call, watch, SingleStep(source, returned).words, returned)
 
 
 def _in_our_loop(look: Look, source: LogitsSource, returned: Returned) -> Any:
@@ -64,4 +62,4 @@ def _in_our_loop(look: Look, source: LogitsSource, returned: Returned) -> Any:
     # In half precision scores often tie, and how stock breaks a tie depends on the beams' rows.
     in_order = bool(observer) or look.shows_rows or look.plan.has_masks or look.is_half
     with (ShortcutDecoder if look.may_take_shortcuts and not look.is_half else Decoder)(*arguments) as decoder:
-        return beam_search(call, decoder, BeamStep(source, returned, in_order), look.rows_may_leave)
+        return beam_search(call, decoder, BeamStep(source, call.config, returned, in_order), look.rows_may_leave)

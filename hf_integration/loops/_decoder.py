@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _private
 from ..model import _tap
 from ..model._watch import Watch
-from ._logits import Step
+from ..steps._logits import Step
 
 CACHE = _private.cache_names()[0]
 _RETURNED = {field.name for field in dataclasses.fields(hf.generation.GenerateDecoderOnlyOutput)}
@@ -49,10 +49,8 @@ class Decoder:
         self._before_step()
         with _tap.active(self._tap):
             if self._started:
-                length = 1 if self._kwargs["use_cache"] else None
                 text = self._in_cache_order(tokens).flatten(0, 1)
-                inputs = model.prepare_inputs_for_generation(text, next_sequence_length=length, **self._kwargs)
-                outputs = model(**inputs, return_dict=True)
+                outputs = _private.next_step(model, text, self._config, self._kwargs)
             else:
                 outputs = self._read_prompt(tokens)
         self._kwargs = _private.next_kwargs(model, outputs, self._kwargs)

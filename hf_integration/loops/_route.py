@@ -14,7 +14,8 @@ import transformers as hf
 
 from .. import _private
 from .._attachment import Attachment
-from .._reasons import GATHERED, GRADIENTS, Reason
+from .._dispatch import is_ours
+from .._reasons import GATHERED, GRADIENTS, RETURNED, Reason
 from ..model import _known, _trust
 from ..model._head import shard_of, weight_of
 from ..model._imitation import product_dtype
@@ -22,6 +23,7 @@ from ..model._layer import LogitTransform
 from ..model._speed import unusable, why_hashing_cannot_pay
 from ..model._watch import Watch
 from ..processors._plan import ProcessorPlan
+from ..steps._returned import returned_fields
 from ._call import DecodingCall
 from ._shortcuts import can_take_shortcuts
 from ._stopping import is_foreign
@@ -45,6 +47,8 @@ class Look:
         self.call, self.attachment = call, attachment
         self.model, self.config = call.model, call.config
         self.weight = weight_of(call.model.get_output_embeddings())
+        self.is_draft = bool(call.config.is_assistant) and call.method == _private.SAMPLE
+        self.returns_scores = bool(returned_fields(call.config))
 
     @cached_property
     def plan(self) -> ProcessorPlan:
@@ -60,7 +64,7 @@ class Look:
 
     @cached_property
     def is_half(self) -> bool:
-        """Then another batch rounds the body's sums by enough to change the text."""
+        """In half precision, another batch rounds the body's sums by enough to change the text."""
         assert isinstance(self.transform, LogitTransform)
         kind = self.weight.device.type
         is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
@@ -89,21 +93,27 @@ class Look:
 
     @property
     def may_draw(self) -> bool:
-        """On real logits: is all after the last unknown processor transformers' own, with nobody to see its scores?"""
+        """May our sampler draw from real logits? The warpers must be transformers' own, and their scores unseen."""
         call, config = self.call, self.config
         if call.method != _private.SAMPLE or not config.do_sample or config.output_scores or config.is_assistant:
             return False
-        if _private.changed() or unusable(call.input_ids.device) or _known.meddling_mode():
+        if _private.changed() or unusable(call.input_ids.device) or _known.unknown_mode():
             return False
         if _ambient_settings(self) or _patched_loop(self):
             return False
         return not ProcessorPlan(self.plan.warpers, sampling=True).obstacle
 
 
-def _too_short(look: Look) -> Reason | None:
+def _cannot_pay(look: Look) -> Reason | None:
+    """Beams gain from our loop whatever the head does."""
+    if look.call.method != _private.SAMPLE:
+        return None
     rows, length = look.call.input_ids.shape[:2]
-    is_one_step = look.config.max_length == length + 1 and look.call.method == _private.SAMPLE
-    return why_hashing_cannot_pay(look.attachment.heads.forced, rows_of_only_step=rows if is_one_step else None)
+    return why_hashing_cannot_pay(
+        look.attachment.heads.forced,
+        rows_of_only_step=rows if look.config.max_length == length + 1 else 0,
+        rows_returned=rows if look.returns_scores else 0,
+    )
 
 
 def _ambient_settings(look: Look) -> Reason | None:
@@ -126,15 +136,50 @@ def _patched_loop(look: Look) -> Reason | None:
     return None
 
 
-def _unhashable_search(look: Look) -> Reason | None:
-    if look.call.method == _private.BEAM_SEARCH and not math.isfinite(look.config.length_penalty):
+def _unknown_processors(look: Look) -> Reason | None:
+    return look.plan.obstacle
+
+
+def _unusual_beams(look: Look) -> Reason | None:
+    """A beam's score rests on estimated normalisers, and has to be corrected where two beams nearly tie."""
+    if look.call.method != _private.BEAM_SEARCH:
+        return None
+    if look.config.do_sample:
+        return Reason("beam sampling is not hashed", "Pass do_sample=False for beam search")
+    if not look.plan.follows_normaliser:
+        return Reason("after these logits processors, we cannot correct the scores of beams that nearly tie")
+    if not math.isfinite(look.config.length_penalty):
         return Reason("length_penalty is not finite, so most finished beams tie")
+    if is_foreign(look.call.criteria):
+        return Reason("a stopping criterion of your own may read or edit the beams", "Use EOS ids or stop_strings")
+    return None
+
+
+def _other_warpers(look: Look) -> Reason | None:
+    if others := look.plan.other_warpers:
+        advice = "Sampling hashes with temperature, top_k, top_p and min_p"
+        return Reason(f"{type(others[0]).__name__} needs every word's score", advice)
+    return None
+
+
+def _gathered_logits(look: Look) -> Reason | None:
     is_sharded = look.weight is not None and shard_of(look.weight) is not None
     return GATHERED if is_sharded and look.call.method != _private.SAMPLE else None
 
 
-def _unknown_processors(look: Look) -> Reason | None:
-    return look.plan.obstacle
+def _unusual_speculation(look: Look) -> Reason | None:
+    call, name = look.call, _private.CANDIDATE_GENERATOR
+    if not (look.is_draft or call.method == _private.ASSISTED):
+        return None
+    if getattr(look.config, "assistant_ensemble_weight", None) is not None:
+        return Reason("assistant_ensemble_weight mixes every word's probability")
+    if look.is_draft:
+        confidence = hf.generation.stopping_criteria.ConfidenceCriteria
+        others = (criterion for criterion in call.criteria if type(criterion) is not confidence)
+        return RETURNED if is_foreign(others) or look.config.output_logits else None
+    if name in vars(look.model) or not is_ours(getattr(type(look.model), name)):
+        return Reason(f"the model's {name} has been replaced or wrapped", "Call transformers' own")
+    return RETURNED if look.returns_scores else None
 
 
 def _unknown_head(look: Look) -> Reason | None:
@@ -142,17 +187,15 @@ def _unknown_head(look: Look) -> Reason | None:
     return look.transform if isinstance(look.transform, Reason) else None
 
 
-def _uncorrectable_ties(look: Look) -> Reason | None:
-    """Which of two tied beams stock keeps depends on the last bits of every other beam's score."""
-    is_search = look.call.method == _private.BEAM_SEARCH and not look.config.do_sample
-    if is_search and look.attachment.is_bounded and look.is_half and not look.plan.follows_normaliser:
-        return Reason("beams often tie in half precision, and after these logits processors we cannot correct a score")
-    return None
+def _scores_beside_unknown_code(look: Look) -> Reason | None:
+    """We compute returned scores after the loop. Code that runs before then may read them, or change the head."""
+    if not look.returns_scores or look.is_draft:
+        return None
+    return RETURNED if is_foreign(look.call.criteria) or look.has_own_streamer or look.watch.has_unknown_code else None
 
 
 def _speculation(look: Look) -> Reason | None:
-    is_draft = look.config.is_assistant and look.call.method == _private.SAMPLE
-    return Reason("it drafts or verifies") if is_draft or look.call.method == _private.ASSISTED else None
+    return Reason("it drafts or verifies") if look.is_draft or look.call.method == _private.ASSISTED else None
 
 
 def _nothing_to_gain(look: Look) -> Reason | None:
@@ -167,13 +210,16 @@ def _nothing_to_gain(look: Look) -> Reason | None:
 
 # The first row that gives a reason decides.
 _TABLE = (
-    (_too_short, Way.REAL_LOGITS),
+    (_cannot_pay, Way.REAL_LOGITS),
     (_ambient_settings, Way.REAL_LOGITS),
     (_patched_loop, Way.REAL_LOGITS),
-    (_unhashable_search, Way.REAL_LOGITS),
     (_unknown_processors, Way.REAL_LOGITS),
+    (_unusual_beams, Way.REAL_LOGITS),
+    (_other_warpers, Way.REAL_LOGITS),
+    (_gathered_logits, Way.REAL_LOGITS),
+    (_unusual_speculation, Way.REAL_LOGITS),
     (_unknown_head, Way.REAL_LOGITS),
-    (_uncorrectable_ties, Way.REAL_LOGITS),
+    (_scores_beside_unknown_code, Way.REAL_LOGITS),
     (_speculation, Way.STOCK_LOOP),
     (_nothing_to_gain, Way.STOCK_LOOP),
 )

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..model import _tap
 from ..model._watch import Watch
+from ..steps._logits import Step
+from ..steps._returned import Returned
 from ._call import DecodingCall
-from ._logits import Step
-from ._returned import Returned
 
 
 def _between_steps(watch: Watch, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -24,16 +24,16 @@ def _between_steps(watch: Watch, function: Callable[..., Any], *args: Any, **kwa
 
 
 class _Criteria(hf.StoppingCriteriaList):
-    """`scores_so_far` gives the scores that we keep in the loop's place, if we do."""
+    """`latest_scores` gives what the criteria get in place of the loop's scores, for a draft's confidence."""
 
-    def __init__(self, given: Any, watch: Watch, scores_so_far: Callable[[], Any] | None) -> None:
+    def __init__(self, given: Any, watch: Watch, latest_scores: Callable[[], Any] | None) -> None:
         super().__init__(given)
         self._given = given
         self._watch = watch
-        self._scores_so_far = scores_so_far
+        self._latest_scores = latest_scores
 
     def __call__(self, input_ids: Tensor, scores: Any, **kwargs: Any) -> Any:
-        scores = scores if self._scores_so_far is None else self._scores_so_far()
+        scores = scores if self._latest_scores is None else self._latest_scores()
         return _between_steps(self._watch, self._given, input_ids, scores, **kwargs)
 
 
@@ -48,11 +48,11 @@ class _Streamer:
         _between_steps(self._watch, self._given.end)
 
 
-def run_tapped(call: DecodingCall, watch: Watch, tap: _tap.Tap, scores_so_far: Callable[[], Any] | None = None) -> Any:
+def run_tapped(call: DecodingCall, watch: Watch, tap: _tap.Tap, latest_scores: Callable[[], Any] | None = None) -> Any:
     kwargs = call.kwargs if call.streamer is None else call.kwargs | {"streamer": _Streamer(call.streamer, watch)}
     with watch, _tap.active(tap):
         watch.update()
-        return call._replace(criteria=_Criteria(call.criteria, watch, scores_so_far), kwargs=kwargs).run_stock()
+        return call._replace(criteria=_Criteria(call.criteria, watch, latest_scores), kwargs=kwargs).run_stock()
 
 
 def choosing_by(call: DecodingCall, choose: Callable[[Tensor, Tensor], Tensor]) -> DecodingCall:
@@ -74,7 +74,7 @@ def in_stock_loop(
     watch: Watch,
     choose: Callable[[Step], Tensor],
     returned: Returned,
-    scores_so_far: Callable[[], Any],
+    latest_scores: Callable[[], Any] | None = None,
 ) -> Any:
     """Greedy search or sampling, with the head tapped."""
     tap = watch.tap(_tap.Output.LAST)
@@ -87,7 +87,7 @@ def in_stock_loop(
 
     ours = choosing_by(call, words)
     ours.config.output_scores = ours.config.output_logits = False
-    output = run_tapped(ours, watch, tap, scores_so_far)
+    output = run_tapped(ours, watch, tap, latest_scores)
     if isinstance(output, Tensor):
         return output
     return type(output)(**output, **returned.finish(output.sequences.shape[1] - call.input_ids.shape[1]))

@@ -7,6 +7,7 @@ import transformers
 from torch import Tensor, nn
 from transformers import GenerationMixin, PreTrainedModel
 
+from .._reasons import Reason
 from . import _adapters, _quantised
 
 _LEAVE_IT_OUT = (
@@ -75,6 +76,14 @@ def is_composed(head: nn.Module) -> bool:
     return _quantised.is_quantised(_adapters.base_of(head)) or bool(_adapters.active_on(head).tensors)
 
 
+def why_unreadable(head: nn.Module) -> Reason | None:
+    """Why a quantised head has to compute its own logits, as far as its kind tells."""
+    base = _adapters.base_of(head)
+    if _quantised.is_quantised(base) and (cause := _quantised.obstacle(base)):
+        return Reason(f"the head is quantised in a way that we do not read: {cause}", "Leave it out of quantisation")
+    return None
+
+
 def head_module(model: PreTrainedModel) -> nn.Module:
     head = model.get_output_embeddings()
     if head is None:
@@ -94,8 +103,6 @@ def _check_base(model: PreTrainedModel, outer: nn.Module, head: Any) -> None:
     if kind.startswith("peft."):
         raise UnsupportedModelError(f"the head is a {kind}: merge it first, with merge_and_unload()")
     if _quantised.is_dynamic(head) or (type(head) is nn.Linear and _quantised.is_quantised(head)):
-        if cause := _quantised.obstacle(head):
-            raise UnsupportedModelError(f"the head is quantised in a way that we cannot reproduce: {cause}. {recipe}")
         return
     if any(word in kind.lower() for word in ("quant", "bitsandbytes", "gptq", "awq", "hqq", "8bit", "4bit", "fp8")):
         raise UnsupportedModelError(f"the head is a {kind}, which is quantised. {recipe}")

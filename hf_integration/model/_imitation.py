@@ -8,7 +8,7 @@ from .._reasons import Reason
 from ._adapters import active_on, base_of
 from ._head import weight_of
 from ._layer import LogitTransform
-from ._quantised import is_dynamic, is_quantised, round_together
+from ._quantised import is_quantised
 
 _ROWS, _WORDS = 8, 4096
 # Sums in another order differ by this much in fp32, relative to the largest logit. In half precision they flip the
@@ -42,7 +42,6 @@ def mismatch(head: Any, dtype: torch.dtype) -> Reason | None:
 
     with torch.autocast("cpu", dtype if dtype != weight.dtype else None, enabled=dtype != weight.dtype):
         theirs = type(head).forward(head, states)[:, words].float()
-    multiplied = round_together(states) if is_dynamic(base_of(head)) else states.to(dtype)
-    ours = LogitTransform(None, 1.0, None).layer(head, dtype).rescore(multiplied[None], words[None])[0].float()
+    ours = LogitTransform(None, 1.0, None).layer(head, dtype).rescore(states.to(dtype)[None], words[None])[0].float()
     agrees = (ours - theirs).abs() <= _SUM_ERROR * theirs.abs().max()
     return None if agrees.float().mean() >= 1 - _FLIPPED_SHARE else _DIFFERS

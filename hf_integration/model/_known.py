@@ -8,7 +8,7 @@ from types import FunctionType
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.utils import _python_dispatch
 
 from .._reasons import name_of
@@ -19,7 +19,7 @@ _KNOWN = (
     *("accelerate.hooks.", "accelerate.utils.operations.", "trl.trainer.utils._fused_forward"),
     *("huggingface_hub.", "contextlib.", "functools.", "typing.", "typing_extensions.", "warnings.", "builtins."),
 )
-_RUN_THE_MODEL = "hf_integration.loops.", "hf_integration.model._trial."
+_RUN_THE_MODEL = "hf_integration.loops.", "hf_integration.calibration.", "hf_integration.model._trial."
 # Only these set hooks that move or record tensors, whatever their shapes.
 KNOWN_HOOKS = ("transformers.", "accelerate.", "hf_integration.")
 # These run before a loop starts, or never in one.
@@ -78,23 +78,10 @@ def draws_as_torch_does() -> bool:
     return all(map(inspect.isbuiltin, picks)) and not any(map(unknown_code_in, normalisers))
 
 
-def _head_and_sampler() -> list[Tensor]:
-    states = torch.linspace(-3, 4, 256, dtype=torch.float32, device="cpu").sin().view(16, 16)
-    logits = nn.functional.linear(states, states)
-    drawn = torch.multinomial(logits.softmax(1), 1, generator=torch.Generator().manual_seed(0))
-    return [logits, drawn, logits.log_softmax(1), logits.argmax(1), *logits.topk(3), *logits.sort()]
-
-
-def meddling_mode() -> str:
-    """A function mode that we do not know, or a dispatch mode that does more than watch or count."""
-    for mode in torch.overrides._get_current_function_mode_stack():
-        if not name_of(mode).startswith(_KNOWN):
-            return name_of(mode)
-    if not (modes := _python_dispatch._get_current_dispatch_mode_stack()):
-        return ""
-    found = _head_and_sampler()
-    with _python_dispatch._disable_current_modes():
-        return "" if all(map(torch.equal, found, _head_and_sampler())) else name_of(modes[-1])
+def unknown_mode() -> str:
+    """The name of an active function mode or dispatch mode that is not known, or "". It could change any operation."""
+    modes = *torch.overrides._get_current_function_mode_stack(), *_python_dispatch._get_current_dispatch_mode_stack()
+    return next((name for name in map(name_of, modes) if not name.startswith(_KNOWN)), "")
 
 
 def patched_method(kinds: Iterable[type]) -> str:

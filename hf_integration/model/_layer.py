@@ -9,7 +9,7 @@ from triton_lsh import ComposedLayer, OutputLayer
 
 from . import _adapters, _quantised
 from ._head import is_composed, local_part, shard_of, weight_of
-from ._stamp import identity
+from ._stamp import identity, version
 
 
 class LogitTransform(NamedTuple):
@@ -24,7 +24,7 @@ class LogitTransform(NamedTuple):
     def layer(self, head: Any, dtype: torch.dtype) -> OutputLayer:
         base = _adapters.base_of(head)
         weight = local_part(weight_of(head))
-        bias = base.bias() if _quantised.is_dynamic(base) else local_part(base.bias)
+        bias = local_part(base.bias)
         late_bias = self.late_bias
         (first, *_) = shard_of(weight_of(head)) or (0,)
         late_bias = None if late_bias is None else late_bias[first : first + len(weight)].to(weight.device)
@@ -36,13 +36,12 @@ class LogitTransform(NamedTuple):
 
 
 class LayerSources(NamedTuple):
-    """What a layer is made from. None of it reads a value.
+    """What a layer is made from. Making this reads no tensor's values.
 
-    owners: objects that are kept, so that no other can take their ids. identities: a layer lasts while these are equal.
-    versions: torch's counts of the writes to the tensors that it shares. copied: the tensors that it does not share.
+    identities: a layer stays valid while these are equal. versions: torch's counts of the writes to the tensors that
+    the layer shares with the model. copied: an adapter's tensors and a quantised head's scales, which it copies.
     """
 
-    owners: list[Any]
     identities: list[Any]
     versions: list[Any]
     copied: list[Tensor]
@@ -50,18 +49,13 @@ class LayerSources(NamedTuple):
 
 def sources_of(head: Any) -> LayerSources:
     base = _adapters.base_of(head)
-    active = _adapters.active_on(head)
-    owners = []
-    sources = active.numbers
-    copied = active.tensors
-    shared = [] if _quantised.is_dynamic(base) else [base.weight, base.bias]
+    adapters = _adapters.active_on(head)
+    identities, copied = adapters.numbers, adapters.tensors
+    weight = base.weight
     if _quantised.is_quantised(base):
-        digits, scales = _quantised.sources(base)
-        owners = [digits]
-        copied = copied + scales
-        # Digits that had to be unpacked are a copy too.
-        sources += [id(digits), identity(digits) if isinstance(digits, Tensor) else None]
-    parts = [part for part in shared if part is not None]
-    identities = [identity(part) or () for part in parts]
-    sources += [(id(local_part(part)), found[:-1]) for part, found in zip(parts, identities, strict=True)]
-    return LayerSources(owners, [*sources, *map(identity, copied)], [found[-1] for found in identities], copied)
+        weight = weight.qdata
+        identities.append(version(weight))
+        copied += _quantised.scales_of(base)
+    shared = [local_part(part) for part in (weight, base.bias) if part is not None]
+    identities += [(id(part), part.data_ptr(), part.dtype, part.device, part.shape) for part in shared]
+    return LayerSources([*identities, *map(identity, copied)], [*map(version, shared)], copied)

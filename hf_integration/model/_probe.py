@@ -8,19 +8,15 @@ from transformers import GenerationConfig, PreTrainedModel
 
 from triton_lsh import ShardedHead
 
-from ..calibration import _prompts
 from ._head import UnsupportedModelError, head_module, is_composed, shard_of, weight_of
 from ._layer import LogitTransform
 from ._tap import Output, Tap
 from ._trial import trial_tap, uncached_logits, with_prepared_inputs
 
 
-def read_transform(model: PreTrainedModel, batches: list[dict[str, Any]] | None) -> LogitTransform:
-    """`batches` are needed only where no input can be made up."""
+def read_transform(model: PreTrainedModel, batch: dict[str, Any]) -> LogitTransform:
+    """batch: any arguments for `generate`. Known signals replace the head's output, to see what becomes of them."""
     head = head_module(model)
-    batch = _prompts.own_batch(model, None, torch.Generator().manual_seed(0), rows=1) or next(iter(batches or ()), None)
-    if batch is None:
-        raise UnsupportedModelError(f"this model reads {model.main_input_name}: pass model inputs as calibration=")
     weight = weight_of(head)
     vocabulary = len(weight)
     device = weight.device

@@ -14,6 +14,11 @@ from ._trust import around_head
 _IRRELEVANT = ("num_hidden_layers", "_token_id")
 
 
+def version(tensor: Tensor) -> int:
+    """torch's count of the writes to it. It keeps none for a tensor that was made in inference mode."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
 def identity(tensor: Tensor | None) -> tuple[Any, ...] | None:
     """It changes with every write that torch counts, and with every move. It reads no values."""
     if tensor is None:
@@ -21,7 +26,7 @@ def identity(tensor: Tensor | None) -> tuple[Any, ...] | None:
     tensor = local_part(tensor)
     if type(tensor) not in (Tensor, nn.Parameter):
         return (id(tensor),)
-    return tensor.data_ptr(), tensor.dtype, tensor.device, tensor.shape, tensor.is_inference() or tensor._version
+    return tensor.data_ptr(), tensor.dtype, tensor.device, tensor.shape, version(tensor)
 
 
 def _bytes(tensor: Tensor) -> Tensor:

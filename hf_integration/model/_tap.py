@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from ._adapters import base_of
 from ._head import weight_of
 from ._known import is_called_by_known_code
-from ._quantised import is_dynamic, is_quantised, round_together
+from ._quantised import is_quantised
 
 _LOCK = threading.Lock()
 _USERS: collections.Counter[nn.Module] = collections.Counter()
@@ -27,7 +27,7 @@ _THREAD = threading.local()
 
 
 class Output(enum.Enum):
-    """What a tapped head returns. But for REAL, that is zeros for no position, for the last, or for each."""
+    """What a tapped head returns: its real logits, or zeros for no position, for the last one or for each."""
 
     REAL = enum.auto()
     EMPTY = enum.auto()
@@ -36,18 +36,22 @@ class Output(enum.Enum):
 
 
 class Gate(Protocol):
+    """What a tap asks of a `Watch`."""
+
     is_trusted: bool
-    has_unknown_code: bool
     enclosing: nn.Module | None
+
+    @property
+    def has_unknown_code(self) -> bool: ...
 
     def is_unchanged(self) -> bool: ...
 
 
 class Tap:
-    """It takes every call of the head on its thread while it `is_open`, and its gate allows.
+    """Takes the states from each call of the head on its thread, while it `is_open` and its gate allows.
 
     `replacement` stands in for the head's output. Unknown code in the body, such as a logit lens, may call the head
-    too. With `checks_caller`, only a call that comes through known code alone is taken.
+    too, and must get real logits. With `checks_caller`, a call is taken only if all of its callers are known code.
     """
 
     def __init__(
@@ -115,7 +119,7 @@ def forward(module: Any, /, *args: Any, **kwargs: Any) -> Any:
         hidden = args[0]
         dtype = _product_dtype(module, args[0])
         if tap.accepts() and dtype is not None and tap.dtype in (None, dtype) and not _rounds_twice(tap, hidden, dtype):
-            tap.hidden = round_together(hidden) if is_dynamic(base_of(module)) else hidden.to(dtype)
+            tap.hidden = hidden.to(dtype)
             if tap.replacement is not None:
                 return tap.replacement
             if tap.output is not Output.REAL:

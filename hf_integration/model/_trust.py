@@ -90,7 +90,7 @@ def reader_of_logits(model: hf.PreTrainedModel, head: nn.Module) -> Reason | Non
         return Reason(f"the global forward hook {found} may read or edit the logits", advice)
     if found := unknown_code_in(nn.functional.linear):
         return Reason(f"torch.nn.functional.linear is changed by {found}", _REMOVE_IT)
-    if found := _known.meddling_mode():
+    if found := _known.unknown_mode():
         return Reason(f"the torch mode {found} may change how the logits are made or used", _REMOVE_IT)
     for name, module in around_head(model, head).items():
         kind: Any = type(module)

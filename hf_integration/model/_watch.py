@@ -30,8 +30,11 @@ class Watch:
     def _look(self) -> None:
         self._next_hook = RemovableHandle.next_id
         self._modules, self.body = list(self.model.modules()), _trust.body_of(self.model)
-        self.has_unknown_code = self.body.has_unknown_code
         self.enclosing = _trust.module_around_unknown_code(self.model, self.head) if self.has_unknown_code else None
+
+    @property
+    def has_unknown_code(self) -> bool:
+        return self.body.has_unknown_code
 
     def _has_new_hooks(self) -> bool:
         """Torch numbers every hook that is registered, on anything."""

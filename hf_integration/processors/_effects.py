@@ -195,13 +195,13 @@ TIED_TO_ROWS = {
     *(hf.PrefixConstrainedLogitsProcessor, WhisperNoSpeechDetection),
     *(hf.EncoderNoRepeatNGramLogitsProcessor, hf.EncoderRepetitionPenaltyLogitsProcessor),
 }
-# These leave a log-probability as it is, or replace it,
+# These leave each log-probability as it is, or replace it.
 KEEPING = {
     *BANNING,
     *(hf.NoBadWordsLogitsProcessor, hf.InfNanRemoveLogitsProcessor),
     *(hf.ForcedBOSTokenLogitsProcessor, hf.ForcedEOSTokenLogitsProcessor),
 }
-# and these do more to it than to multiply it, or to ban by a mask.
+# These change a log-probability by more than a factor that can be read off the result.
 SHIFTING = {hf.SequenceBiasLogitsProcessor, hf.TemperatureLogitsWarper}
 
 

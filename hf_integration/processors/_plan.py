@@ -1,7 +1,6 @@
 """A call's logits processors, in the order that transformers builds them: edits of single words, then warpers."""
 
 import copy
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -60,12 +59,7 @@ class ProcessorPlan:
         self.sampling = sampling
         self.kinds = set(map(type, self.edits))
         self.obstacle = _obstacle(self.edits, self.warpers, sampling)
-        # Before any truncation, so that the sum is over every word.
-        untruncated = [
-            type(warper) for warper in itertools.takewhile(lambda w: type(w) in _KEEP_EVERY_WORD, self.warpers)
-        ]
-        self.renormalise = hf.LogitNormalization in untruncated
-        self.is_tempered = hf.TemperatureLogitsWarper in {*self.kinds, *untruncated}
+        self.renormalise = any(type(warper) is hf.LogitNormalization for warper in self.warpers)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -74,18 +68,17 @@ class ProcessorPlan:
 
     @property
     def other_warpers(self) -> list[Any]:
-        """Those that follow `settings`."""
+        """The warpers that our sampler lacks, or that come in another order. They need every word's score."""
         return _leading_settings(self.warpers).others if self.sampling else []
-
-    @property
-    def first_truncation(self) -> Any:
-        return next((warper for warper in self.warpers if type(warper) not in _KEEP_EVERY_WORD), None)
 
     @property
     def top_k(self) -> int | None:
         """How many of a row's best words decide its token, if there is such a limit."""
-        first = self.first_truncation
-        return {hf.TopKLogitsWarper: getattr(first, "top_k", 0)}.get(type(first)) if self.sampling else 1
+        return self.settings.get("top_k") if self.sampling else 1
+
+    @property
+    def is_truncated(self) -> bool:
+        return any(name != "temperature" for name in self.settings)
 
     @property
     def has_masks(self) -> bool:
@@ -97,7 +90,7 @@ class ProcessorPlan:
 
     @property
     def follows_normaliser(self) -> bool:
-        """Does a beam's score move with its normaliser at a slope that can be read off the score?"""
+        """Can a beam's score be corrected once its normaliser is known better? The slope has to show in the score."""
         if any(type(warper) is not hf.LogitNormalization for warper in self.warpers):
             return False
         return self.kinds <= KEEPING if self.renormalise else not self.kinds & SHIFTING
@@ -114,8 +107,8 @@ class ProcessorPlan:
         found = (effect_rule(processor)(processor, at) for processor in self.edits)  # type: ignore[misc]
         return Effects(tokens.flatten(0, 1), [effect for effect in found if effect is not None])
 
-    def warp(self, scores: Tensor, warpers: list[Any] | None = None) -> Tensor:
-        for warper in self.warpers if warpers is None else warpers:
+    def warp(self, scores: Tensor) -> Tensor:
+        for warper in self.warpers:
             scores = warper(None, scores)
         return scores
 

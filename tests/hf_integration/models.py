@@ -96,7 +96,15 @@ def hashed(handle, share=0.75):
     return stats.steps > 0 and stats.steps - stats.full_head_steps >= share * stats.steps
 
 
-class FullProducts(TorchDispatchMode):
+class Watching(TorchDispatchMode):
+    """A mode that changes nothing. An unknown mode gets the full head, so these pass as torch's own."""
+
+    def __init_subclass__(cls, **options):
+        super().__init_subclass__(**options)
+        cls.__module__ = "torch.testing"
+
+
+class FullProducts(Watching):
     """Counts torch's products with a tiny model's whole head."""
 
     count = 0

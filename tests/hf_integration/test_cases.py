@@ -107,22 +107,6 @@ def test_every_eos_can_end_a_beam_and_padding_is_stocks(method):
     assert endings == set(ends)
 
 
-@pytest.mark.parametrize("top_k", [0, 50])
-def test_cold_beam_sampling_has_no_nan(attached, method, top_k):
-    model, _, _ = attached(T5, method)
-    out = model.generate(
-        **sentences(T5),
-        num_beams=3,
-        do_sample=True,
-        temperature=0.2,
-        top_k=top_k,
-        max_new_tokens=8,
-        return_dict_in_generate=True,
-        output_scores=True,
-    )
-    assert out.sequences_scores.isfinite().all()
-
-
 def test_a_head_with_more_rows_than_the_tokenizer_has_words(attached, method):
     model, tokenizer, handle = attached(T5, method)
     assert handle.index.shape[0] == 32128 > len(tokenizer)

@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 import torch
 import transformers
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import hf_integration
 from hf_integration import UnsupportedModelError, attach
@@ -23,7 +22,7 @@ from triton_lsh import Index, SignIndex
 from triton_lsh.ops import _devices
 from triton_lsh.sign._search import SignSearch
 
-from .models import DISTILGPT2, batch, both, hashed, tiny, trained, trained_index
+from .models import DISTILGPT2, Watching, batch, both, hashed, tiny, trained, trained_index
 
 
 def works(model, handle, **options):
@@ -200,17 +199,18 @@ def test_a_device_without_kernels_gets_one_warning_the_full_head_and_no_index(mo
 
 
 def test_no_step_needs_fp64_which_mps_lacks(use_backend, monkeypatch):
-    class NoDoubles(TorchDispatchMode):
+    class NoDoubles(Watching):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             assert all(arg.dtype != torch.float64 for arg in args if torch.is_tensor(arg)), func
             return func(*args, **(kwargs or {}))
 
-    attach(model := tiny(), force=True)
+    handle = attach(model := tiny(), force=True)
     # As on any device but a CPU: no kernels.
     use_backend("twin")
     with NoDoubles():
         assert torch.equal(*both(model, **batch(model), max_new_tokens=5, num_beams=2))
         assert torch.equal(*both(model, **batch(model), max_new_tokens=5, do_sample=True, top_p=0.9, top_k=0))
+    assert hashed(handle)
 
 
 def test_a_third_kind_of_index_needs_no_change_here(monkeypatch):

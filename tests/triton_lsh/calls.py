@@ -3,9 +3,9 @@
 import torch
 
 from triton_lsh import ops
+from triton_lsh.contract._ledger import Ledger, keys_for
 from triton_lsh.ops import NoiseSource, Request, RowSettings, ScoreKind, Settings, WordEdits
 from triton_lsh.ops._registry import flattened
-from triton_lsh.ops._word_sums import Ledger, keys_for
 
 from .heads import queries, sign_index, synthetic
 
@@ -39,7 +39,7 @@ def valid_calls():
         "threshold": tuple(flattened(*threshold, ops.Rounding(1e-4, torch.rand(1668) / 99))),
         "decide": tuple(flattened(logits, None, 1668, request, ops.threshold(*threshold))),
         "word_sums": (weight, bias, bias / 2, keys),
-        "check_words": (weight, bias, None, *ledger, 2),
+        "check_words": (weight, bias, None, *ledger),
         "dense": (rows, weight, bias),
         "wta_hash": (hidden[0], torch.randint(72, (4, 2, 3), dtype=torch.int32)),
         "cuckoo_lookup": (codes[:3], table, seeds),

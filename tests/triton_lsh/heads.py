@@ -3,8 +3,8 @@ import functools
 import torch
 
 from triton_lsh import LSHHead, SignIndex, SignSettings, WTAIndex, WTASettings
+from triton_lsh.contract._sign_layout import SignLayout
 from triton_lsh.ops._head import Head
-from triton_lsh.ops._sign_layout import SignLayout
 
 
 @functools.cache

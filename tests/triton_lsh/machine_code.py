@@ -23,10 +23,10 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 from triton_lsh._gpu.estimate import WORDS
 from triton_lsh._gpu.runtime import try_a_launch
 from triton_lsh._output_layer import OutputLayer
+from triton_lsh.contract._ledger import stripes_of
+from triton_lsh.contract._request import NoiseSource, Request, RowSettings, ScoreKind, Settings, WordEdits
+from triton_lsh.contract._stages import Passed
 from triton_lsh.ops._registry import OPERATIONS, flattened
-from triton_lsh.ops._request import NoiseSource, Request, RowSettings, ScoreKind, Settings, WordEdits
-from triton_lsh.ops._threshold import Passed
-from triton_lsh.ops._word_sums import stripes_of
 from triton_lsh.sign._search import SignSearch
 
 from .heads import empty, meta_head
@@ -64,7 +64,7 @@ def paper_calls(dtype, rows, vocabulary, dim, has_extras):
     yield "rescore", (hidden, head.weight, ids, head.bias, dtype)
     sources, keys = (head.weight, head.bias, head.late_bias), ints(dim + 2)
     yield "word_sums", (*sources, keys)
-    yield "check_words", (*sources, keys, longs(vocabulary), ints(stripes_of(vocabulary)), ints(1), empty(dim), 8)
+    yield "check_words", (*sources, keys, longs(vocabulary), ints(stripes_of(vocabulary)), ints(1), empty(dim))
 
 
 class Recorder(TorchDispatchMode):

@@ -10,10 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import triton_lsh
 from triton_lsh import Edits, LSHHead, OutputLayer, Penalties, Query, Seeds, WTAIndex, WTASettings
-from triton_lsh.ops._checks import Shapes
+from triton_lsh.contract._checks import Shapes
 from triton_lsh.ops._registry import OPERATIONS
 from triton_lsh.sampling import _race
-from triton_lsh.sampling._options import DrawOptions
+from triton_lsh.sampling._options import draw_request
 from triton_lsh.sign._search import SignSearch
 
 from .heads import empty, meta_head, queries, sign_index, synthetic
@@ -135,7 +135,7 @@ def test_scratch_does_not_grow_with_the_rows(settings, monkeypatch):
     rows, vocabulary, mode = 4096, 151936, NoHostReads()
     head, layout = meta_head(vocabulary, 1024, torch.bfloat16)
     hidden, seeds = head.weight[:rows], Seeds(*torch.empty((2, rows), dtype=torch.int64, device="meta"))
-    request = DrawOptions(**settings, noise=seeds).request(hidden, Shapes(rows=rows), vocabulary, True)
+    request = draw_request(hidden, Shapes(rows=rows), vocabulary, True, **settings, noise=seeds)
     search, allocated = SignSearch(OutputLayer(head.weight), layout, 1), []
 
     def step(*args):

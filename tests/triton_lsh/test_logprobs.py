@@ -24,9 +24,9 @@ def scored(monkeypatch):
     counts, run = [], LSHHead._run
 
     def counting(*args):
-        found = run(*args)
+        found, is_stale = run(*args)
         counts.extend(found.scored.tolist())
-        return found
+        return found, is_stale
 
     monkeypatch.setattr(LSHHead, "_run", counting)
     return counts

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..ops._best_estimates import FAVOURED_WORDS, leaders_for
-from ..ops._bounds import DEVIATIONS
-from ..ops._estimate import Estimates
-from ..ops._request import Request
-from ..ops._sign_codes import BLOCK_WORDS
-from ..ops._sign_layout import SignLayout
+from ..contract._bounds import DEVIATIONS
+from ..contract._request import Request
+from ..contract._sign_codes import BLOCK_WORDS
+from ..contract._sign_layout import SignLayout
+from ..contract._sizes import FAVOURED_WORDS, leaders_for
+from ..contract._stages import Estimates
 from .best import EMPTY, entry_score, offer, place_of, pop_worst, start_heap
 from .bitmaps import add_words, blocks_of, clear, has_word
 from .noise import NOISE_BYTES, gumbel, gumbel_bounds, noise_at, start_noise, stream_room

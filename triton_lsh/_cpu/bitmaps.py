@@ -1,6 +1,6 @@
 """Sets of words, as an int64 for each block of 64. A bitmap is given by its address."""
 
-from ..ops._sign_codes import BLOCK_WORDS
+from ..contract._sign_codes import BLOCK_WORDS
 from .runtime import inlined, kernel
 from .simd import bit_count, longs
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ops._sign_codes import BLOCK_WORDS
+from ..contract._sign_codes import BLOCK_WORDS
 from .bitmaps import add_word
 from .noise import gumbel, gumbel_bounds
 from .records import dtype_of, record_at

@@ -7,8 +7,8 @@ from numba import types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from ..ops._compact import REQUIRED_LEVEL
-from ..ops._sign_codes import BLOCK_WORDS
+from ..contract._sign_codes import BLOCK_WORDS
+from ..contract._sizes import REQUIRED_LEVEL
 from .bitmaps import add_words, blocks_of, size_of
 from .records import Table, record_tasks, row_of, scratch
 from .runtime import kernel

@@ -1,7 +1,7 @@
 import numpy as np
 from torch import Tensor
 
-from ..ops._cuckoo_lookup import slot_of
+from ..contract._hashes import slot_of
 from .runtime import array, inlined, kernel, tasks
 
 _slot_of = kernel(slot_of)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..ops._request import Found, Request, ScoreKind
-from ..ops._sign_codes import BLOCK_WORDS
-from ..ops._threshold import Passed
+from ..contract._request import Found, Request, ScoreKind
+from ..contract._sign_codes import BLOCK_WORDS
+from ..contract._stages import Passed
 from .best import EMPTY, kth_best, offer_all, place_of, pop_worst, score_of, start_heap
 from .draw import (
     LISTED_BYTES,
@@ -207,7 +207,6 @@ def _decide(item: int, thread: int, call: Any) -> None:
         longs(out.tokens.data)[place] = token
         floats(out.scores.data)[place] = _score_of_token(listed, token) if request.draws | request.tokens.data else 0
         floats(out.floor.data)[place] = listed.floor
-        unsigned_bytes(out.stale.data)[place] = False
         if request.best:
             offer_all(heap, request.best, listed.scores, listed.count, listed.words, beam * call.vocabulary)
 

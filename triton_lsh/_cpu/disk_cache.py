@@ -23,7 +23,7 @@ def _sources() -> bytes:
     """A digest of everything that a kernel can depend on."""
     digest = hashlib.sha256(numba.__version__.encode() + sys.version.encode())
     package = Path(__file__).parents[1]
-    for path in sorted([*package.glob("_cpu/**/*.py"), *package.glob("ops/**/*.py")]):
+    for path in sorted([*package.glob("_cpu/**/*.py"), *package.glob("contract/**/*.py")]):
         digest.update(path.read_bytes())
     return digest.digest()
 

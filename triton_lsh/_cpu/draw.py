@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ops._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK
+from ..contract._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK
 from .best import from_ordered, just_above, kth_best, ordered
 from .noise import gumbel, gumbel_bounds
 from .records import dtype_of, record_at

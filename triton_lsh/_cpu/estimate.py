@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..ops._estimate import Estimates
-from ..ops._sign_codes import BLOCK_WORDS
-from ..ops._sign_layout import SignLayout
+from ..contract._sign_codes import BLOCK_WORDS
+from ..contract._sign_layout import SignLayout
+from ..contract._stages import Estimates
 from .code_products import code_products
 from .float_products import WORDS
 from .query import Queries, queries_of

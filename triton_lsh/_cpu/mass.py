@@ -8,10 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ops._best_estimates import FAVOURED_WORDS, most_rescored
-from ..ops._bounds import DEVIATIONS, TOP_P_SLACK, normaliser_variance
-from ..ops._mass import CUTS, DEEPEST_STEP, LEAST_MASS, ROUGH_DEVIATIONS, SPARE_STEP, TOP_P_MARGIN
-from ..ops._sign_codes import BLOCK_WORDS
+from ..contract._bounds import (
+    CUTS,
+    DEEPEST_STEP,
+    DEVIATIONS,
+    LEAST_MASS,
+    ROUGH_DEVIATIONS,
+    SPARE_STEP,
+    TOP_P_MARGIN,
+    TOP_P_SLACK,
+    normaliser_variance,
+)
+from ..contract._sign_codes import BLOCK_WORDS
+from ..contract._sizes import FAVOURED_WORDS, most_rescored
 from .best import just_above
 from .bitmaps import size_of
 from .bounds import bounds, reaching

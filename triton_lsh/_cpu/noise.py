@@ -8,9 +8,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..ops._bounds import SMALLEST_NOISE
-from ..ops._noise import ALMOST_ONE, GOLDEN, MULTIPLIERS, mixed
-from ..ops._sign_codes import BLOCK_WORDS
+from ..contract._bounds import SMALLEST_NOISE
+from ..contract._hashes import ALMOST_ONE, GOLDEN, MULTIPLIERS, mixed
+from ..contract._sign_codes import BLOCK_WORDS
 from .records import Table, dtype_of, record_at, row_of, scratch
 from .runtime import inlined, kernel
 from .simd import F32, I32, LANES, bit_patterns, broadcast, floats, fma, lane_of, larger, load, longs, splat, vector

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..ops._estimate import GROUPS_IN_16_BITS, LANE_LIMIT, LONGEST_QUERY
-from ..ops._sign_codes import QUERY_LIMIT
-from ..ops._sign_layout import SignLayout
+from ..contract._sign_codes import QUERY_LIMIT
+from ..contract._sign_layout import SignLayout
+from ..contract._sizes import GROUPS_IN_16_BITS, LANE_LIMIT, LONGEST_QUERY
 from . import rescore
 from .records import record_tasks, row_of
 from .runtime import kernel

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..ops._bounds import LOWEST_TEMPERATURE, ONLY_IN_PROMPT
-from ..ops._request import Request, RowSettings, ScoreKind
-from ..ops._sign_codes import BLOCK_WORDS
+from ..contract._bounds import LOWEST_TEMPERATURE, ONLY_IN_PROMPT
+from ..contract._request import Request, RowSettings, ScoreKind
+from ..contract._sign_codes import BLOCK_WORDS
 from .bitmaps import add_word, blocks_of, clear, has_word
 from .records import Table, dtype_of, record_at, row_of, scratch
 from .runtime import inlined, kernel
@@ -29,7 +29,7 @@ _DRAW = int(ScoreKind.DRAW)
 
 
 class Row(NamedTuple):
-    """One row of a request. The settings are as in `ops._scores.Applied`, and the fields after them are addresses.
+    """One row of a request. The settings are as in `Applied`, and the fields after them are addresses.
 
     bias, banned, wanted: the row's own part of the edits that have a value for every word, or 0.
     shift, counts: fp32 for each word, from the edits that list ids. They hold values only in the `touched` blocks.

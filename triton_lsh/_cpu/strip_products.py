@@ -14,8 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..ops._estimate import GROUPS_IN_16_BITS
-from ..ops._sign_codes import BLOCK_WORDS
+from ..contract._sign_codes import BLOCK_WORDS
+from ..contract._sizes import GROUPS_IN_16_BITS
 from .code_products import has_vnni, multiply_add
 from .features import FEATURES
 from .simd import I8, I16, I32, I64, broadcast, call, prefetch_line, read, write

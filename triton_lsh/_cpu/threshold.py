@@ -6,15 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..ops._best_estimates import most_rescored
-from ..ops._bounds import DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY
-from ..ops._estimate import Estimates
-from ..ops._head import SUM_SLACK
-from ..ops._mass import FIRST_CUT, FIRST_CUT_OF_LOGPROBS
-from ..ops._request import Request, ScoreKind
-from ..ops._sign_codes import BLOCK_WORDS
-from ..ops._sign_layout import SignLayout
-from ..ops._threshold import Passed, Rounding
+from ..contract._bounds import (
+    DEFERRABLE_ACCURACY,
+    DEVIATIONS,
+    FIRST_CUT,
+    FIRST_CUT_OF_LOGPROBS,
+    KEY_SLACK,
+    NUCLEUS_ACCURACY,
+    SUM_SLACK,
+)
+from ..contract._request import Request, ScoreKind
+from ..contract._sign_codes import BLOCK_WORDS
+from ..contract._sign_layout import SignLayout
+from ..contract._sizes import most_rescored
+from ..contract._stages import Estimates, Passed, Rounding
 from .best import kth_best
 from .bitmaps import add_word, add_words, blocks_of, clear, size_of
 from .bounds import ESTIMATED_BYTES, estimated_at, pass_reaching, pass_rivals

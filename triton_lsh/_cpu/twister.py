@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 from torch import Tensor
 
-from ..ops._request import TWISTER_BYTES
+from ..contract._request import TWISTER_BYTES
 from .runtime import inlined, kernel, on_stack, tasks
 from .simd import F32, I8, I32, I64, LANES, bits_of, float_of, floats, ints, longs, read, vector
 

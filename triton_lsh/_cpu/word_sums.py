@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..ops._word_sums import Sources
+from ..contract._ledger import Sources
 from .runtime import inlined, kernel, tasks
 from .simd import ints, longs, shorts
 

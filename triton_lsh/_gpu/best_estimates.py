@@ -7,9 +7,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops._estimate import Estimates
-from ..ops._request import Request
-from ..ops._sign_layout import SignLayout
+from ..contract._request import Request
+from ..contract._sign_layout import SignLayout
+from ..contract._stages import Estimates
 from .edits import EditTables, edit_of, edit_tables, edited
 from .runtime import INF, LARGE_OPTIONS, ceiling, launched, split_program
 from .settings import GivenSettings, applied_settings, given_settings

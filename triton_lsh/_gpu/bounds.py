@@ -6,10 +6,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops import _bounds
-from ..ops._estimate import Estimates
-from ..ops._scores import Applied
-from ..ops._threshold import Rounding
+from ..contract import _bounds
+from ..contract._stages import Applied, Estimates, Rounding
 from .edits import WordEdit, edited
 from .mass import Weighed
 from .runtime import INF

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops import _compact
+from ..contract import _sizes
 from .runtime import OPTIONS, ceiling, launched, split_program
 
 _TILE, _ROWS, _TILES = tl.constexpr(1024), tl.constexpr(8), tl.constexpr(256)
@@ -123,7 +123,7 @@ def launch(
     items, rows, vocabulary = hit_counts.shape
     tiles = ceiling(vocabulary, _TILE.value)
     # A mask has the levels 0 and 1, and the required words' above them.
-    count = 4 if hit_counts.dtype == torch.bool else _compact.LEVELS
+    count = 4 if hit_counts.dtype == torch.bool else _sizes.LEVELS
     of_words = ids.new_empty((items, tiles * _TILE.value), dtype=torch.int16)
     levels = Levels(of_words, of_words.new_empty((items, tiles, count)), vocabulary)
     required_count = 0 if required is None else required.shape[1]

@@ -7,9 +7,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops._request import Found, Request, ScoreKind
-from ..ops._scores import Applied
-from ..ops._threshold import Passed
+from ..contract._request import Found, Request, ScoreKind
+from ..contract._stages import Applied, Passed
 from .draw import NOWHERE, draw, mass_from, nucleus_of, truncate
 from .noise import Noise, gumbel, noise_of
 from .ranking import Picks, Ranked, pick, rank
@@ -211,7 +210,6 @@ def decide_kernel(
     tl.store(found.normaliser_error + row, deviation)
     tl.store(found.floor + row, of_row(passed.floor, -INF, row))
     tl.store(found.scored + row, listed)
-    tl.store(found.stale + row, False)
     if picks is not None:
         if not is_narrowed:
             count = narrow(Row(reported.data, places, length, is_narrowed), reported.peaks, groups, per_row)

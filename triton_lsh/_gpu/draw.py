@@ -10,8 +10,8 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ..ops import _bounds
-from ..ops._scores import Applied
+from ..contract import _bounds
+from ..contract._stages import Applied
 from .runtime import INF
 from .selection import TILE, Row, Scale, masses, radix_search, read
 

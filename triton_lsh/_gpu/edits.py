@@ -7,8 +7,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops._request import WordEdits
-from ..ops._scores import Applied
+from ..contract._request import WordEdits
+from ..contract._stages import Applied
 from .runtime import INF, OPTIONS, ceiling, launched, split_program
 
 # A word's mark counts in its low bits how often the word was generated, and has these flags above them.

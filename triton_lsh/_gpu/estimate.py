@@ -7,14 +7,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops import _estimate, _sign_codes
-from ..ops._estimate import Estimates
-from ..ops._sign_layout import SignLayout
+from ..contract import _sign_codes, _sizes
+from ..contract._sign_layout import SignLayout
+from ..contract._stages import Estimates
 from .runtime import INF, LARGE_OPTIONS, NVIDIA, OPTIONS, ceiling, launched, rows_together, split_program
 
 _QUERY_LIMIT, _BLOCK_WORDS = tl.constexpr(_sign_codes.QUERY_LIMIT), tl.constexpr(_sign_codes.BLOCK_WORDS)
-_LANE_LIMIT, _LONGEST_QUERY = tl.constexpr(_estimate.LANE_LIMIT), tl.constexpr(_estimate.LONGEST_QUERY)
-_RUN = tl.constexpr(_estimate.GROUPS_IN_16_BITS)
+_LANE_LIMIT, _LONGEST_QUERY = tl.constexpr(_sizes.LANE_LIMIT), tl.constexpr(_sizes.LONGEST_QUERY)
+_RUN = tl.constexpr(_sizes.GROUPS_IN_16_BITS)
 # A program projects this many rows on this many columns.
 _PROJECTED_ROWS, _PROJECTED_COLUMNS = tl.constexpr(4), tl.constexpr(8)
 # A program scans this many words.

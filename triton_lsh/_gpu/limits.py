@@ -10,10 +10,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops import _bounds
-from ..ops._request import ScoreKind
-from ..ops._sign_codes import BLOCK_WORDS
-from ..ops._threshold import Passed
+from ..contract import _bounds
+from ..contract._request import ScoreKind
+from ..contract._sign_codes import BLOCK_WORDS
+from ..contract._stages import Passed
 from .bounds import Estimated, after_edits, estimates_of
 from .edits import EditTables, edit_of, edited
 from .mass import SAMPLE, WEIGHING_FIELDS, Weighing, mass_of, save, with_cut

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ..ops import _bounds, _mass
+from ..contract import _bounds
 from .runtime import INF
 
 _OWN_ERROR, _COMMON_ERROR, _BIAS = map(tl.constexpr, _bounds.VARIANCE_FACTORS)
-_CUTS, _SPARE_STEP, _DEEPEST_STEP = map(tl.constexpr, (_mass.CUTS, _mass.SPARE_STEP, _mass.DEEPEST_STEP))
-_LEAST_MASS = tl.constexpr(_mass.LEAST_MASS)
+_CUTS, _SPARE_STEP, _DEEPEST_STEP = map(tl.constexpr, (_bounds.CUTS, _bounds.SPARE_STEP, _bounds.DEEPEST_STEP))
+_LEAST_MASS = tl.constexpr(_bounds.LEAST_MASS)
 SAMPLE = tl.constexpr(4096)
 # The sample aims at this share of the accuracy, which allows for its own error.
 _AIM = tl.constexpr(0.6)

@@ -6,13 +6,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops import _bounds, _noise
-from ..ops._request import NoiseSource, Request
+from ..contract import _bounds, _hashes
+from ..contract._request import NoiseSource, Request
 
 _SMALLEST_NOISE = tl.constexpr(_bounds.SMALLEST_NOISE)
-_ALMOST_ONE = tl.constexpr(_noise.ALMOST_ONE)
-_GOLDEN = tl.constexpr(_noise.GOLDEN)
-_FIRST_MULTIPLIER, _SECOND_MULTIPLIER = map(tl.constexpr, _noise.MULTIPLIERS)
+_ALMOST_ONE = tl.constexpr(_hashes.ALMOST_ONE)
+_GOLDEN = tl.constexpr(_hashes.GOLDEN)
+_FIRST_MULTIPLIER, _SECOND_MULTIPLIER = map(tl.constexpr, _hashes.MULTIPLIERS)
 
 
 class Noise(NamedTuple):
@@ -30,7 +30,7 @@ def noise_of(request: Request, vocabulary: int) -> Noise:
     source = request.noise if request.draws else NoiseSource()
     table = source.table
     if source.twisters is not None:  # They are a CPU generator's, so only the interpreter meets them.
-        table = _noise.twister_noise(source.twisters, source.first_word, vocabulary).contiguous()
+        table = _hashes.twister_noise(source.twisters, source.first_word, vocabulary).contiguous()
     return Noise(table, source.seeds, source.positions, source.first_word, vocabulary, tl.constexpr(source.is_given))
 
 

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops._request import Request
+from ..contract._request import Request
 from .edits import EditTables, edit_of, edit_tables, edited
 from .noise import Noise, gumbel
 from .runtime import INF, OPTIONS, ceiling, launched, split_program

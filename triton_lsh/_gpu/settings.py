@@ -5,9 +5,9 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ..ops import _bounds
-from ..ops._request import Request, RowSettings, Settings
-from ..ops._scores import Applied
+from ..contract import _bounds
+from ..contract._request import Request, RowSettings, Settings
+from ..contract._stages import Applied
 from .runtime import INF
 
 _LOWEST_TEMPERATURE = tl.constexpr(_bounds.LOWEST_TEMPERATURE)

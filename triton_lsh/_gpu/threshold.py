@@ -7,11 +7,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops import _mass
-from ..ops._estimate import Estimates
-from ..ops._request import Request, ScoreKind
-from ..ops._sign_layout import SignLayout
-from ..ops._threshold import Passed, Rounding
+from ..contract import _bounds
+from ..contract._request import Request, ScoreKind
+from ..contract._sign_layout import SignLayout
+from ..contract._stages import Estimates, Passed, Rounding
 from .bounds import Estimated, after_edits, estimates_of
 from .edits import WANTED, EditTables, edit_of, edit_tables, edited
 from .limits import FLOOR, IS_DENSE, KEY, LIMITS, LOGIT_FLOOR, Asked, Leaders, Mass, Plan, limits_kernel, write_rests
@@ -122,7 +121,7 @@ def launch(
         estimates.logits.shape[1],
         vocabulary,
     )
-    first_cut = _mass.FIRST_CUT if request.report == ScoreKind.SCORES else _mass.FIRST_CUT_OF_LOGPROBS
+    first_cut = _bounds.FIRST_CUT if request.report == ScoreKind.SCORES else _bounds.FIRST_CUT_OF_LOGPROBS
     numbers = float(request.accuracy), float(request.cut), first_cut
     asked = Asked(request.tokens, *numbers, tl.constexpr(request.report))
     noise = noise_of(request, vocabulary)

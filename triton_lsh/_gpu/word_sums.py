@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..ops._word_sums import Sources, as_integers
+from ..contract._ledger import Sources, as_integers
 from .runtime import OPTIONS, ceiling, launched
 
 WORDS = tl.constexpr(4)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._composed_layer import ComposedWeight
-from ..ops._checks import FLOATS, Shapes, at_least
+from ..contract._checks import FLOATS, Shapes, at_least
 
 _SHRINKAGE = 0.05
 _SLICE_ELEMENTS = 2**22

@@ -14,8 +14,8 @@ from torch import Tensor
 from .._output_layer import OutputLayer
 from .._precision import building
 from .._step import Search
+from ..contract._ledger import STRIPE, Ledger, keys_for, stripes_of
 from ..ops._registry import is_capturing, is_recorded, run_checked
-from ..ops._word_sums import STRIPE, Ledger, keys_for, stripes_of
 from ._index import Index
 
 # Encoding every word takes as long as hashing saves on this many rows for each coordinate of the head: 1.0 to 3.2 on an
@@ -132,9 +132,7 @@ class Follower:
     def before_step(self, hidden: Tensor) -> None:
         """hidden: [items, rows, dim]. Recorded code has no host, so there the alarm alone sends rows to the product."""
         ledger = self._ledger
-        run_checked(
-            "check_words", lambda: torch.empty_like(ledger.turns, dtype=torch.bool), self.layer._summed, ledger, 1
-        )
+        run_checked("check_words", lambda: torch.empty_like(ledger.turns, dtype=torch.bool), self.layer._summed, ledger)
         if not torch.compiler.is_compiling() and is_capturing(hidden):
             self._captured.add(self.search)
         elif not is_recorded(hidden):

@@ -4,6 +4,9 @@ A step has five stages: `estimate`, `threshold`, `compact`, `rescore` and `decid
 second. `wta` estimates by `wta_hash`, `cuckoo_lookup` and `count_hits`, and its threshold is a setting.
 """
 
+from ..contract._request import Found, NoiseSource, Request, RowSettings, ScoreKind, Settings, WordEdits
+from ..contract._sign_layout import SignLayout
+from ..contract._stages import Estimates, Passed, Rounding
 from . import _dense, _word_sums  # noqa: F401  Only `LSHHead` calls their operations.
 from ._best_estimates import best_estimates
 from ._best_words import best_words
@@ -12,13 +15,11 @@ from ._count_hits import count_hits
 from ._cuckoo_lookup import cuckoo_lookup
 from ._decide import decide
 from ._devices import has_kernels, missing_kernels
-from ._estimate import Estimates, estimate
+from ._estimate import estimate
 from ._normalise import normalise
-from ._request import Found, NoiseSource, Request, RowSettings, ScoreKind, Settings, WordEdits
 from ._rescore import rescore
-from ._sign_layout import SignLayout
 from ._spans import build_spans
-from ._threshold import Passed, Rounding, threshold
+from ._threshold import threshold
 from ._wta_hash import wta_hash
 
 __all__ = [

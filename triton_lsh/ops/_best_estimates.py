@@ -1,25 +1,23 @@
 """The first half of `sign`'s stage 2: choose the *leaders*, the few words whose exact logits will set the threshold."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._bounds import DEVIATIONS
-from ._checks import Shapes, at_least
-from ._estimate import Estimates, check_estimates
+from ..contract._bounds import DEVIATIONS
+from ..contract._checks import Shapes, at_least
+from ..contract._request import Request, ScoreKind, check_request
+from ..contract._sign_layout import SignLayout
+from ..contract._sizes import FAVOURED_WORDS, leaders_for, most_rescored
+from ..contract._stages import Applied, Estimates
+from ._estimate import check_estimates
 from ._noise import gumbel_noise
 from ._registry import can_read, define, run
-from ._request import Request, ScoreKind, check_request
-from ._scores import Applied, applied_settings, edited
-from ._sign_layout import SignLayout
+from ._scores import applied_settings, edited
 
-# A draw with top_p and no top_k is tried on this many of the words that its noise favours most.
-FAVOURED_WORDS = 32
 # Where the host cannot read the rows' top_k, there is room for this one.
 _UNREAD_TOP_K = 256
-_LEAST_LEADERS = 16
 
 
 def best_estimates(estimates: Estimates, layout: SignLayout, request: Request) -> Tensor:
@@ -47,20 +45,10 @@ def best_estimates(estimates: Estimates, layout: SignLayout, request: Request) -
     return run("best_estimates", estimates, layout, request, most)
 
 
-def most_rescored(vocabulary: int) -> int:
-    """Beyond this many words, gathering them for one row is slower than a dense product of all such rows."""
-    return 512 + vocabulary // 4
-
-
 def words_to_list(request: Request, settings: Applied) -> Tensor:
     """[rows, 1]: `request.best`, or 0 where only the words that truncation keeps are listed, which pass anyway."""
     is_truncated = (settings.top_k > 0) | (settings.top_p < 1) | (settings.min_p > 0)
     return torch.where(is_truncated & (request.report == ScoreKind.DRAW), 0, request.best)
-
-
-def leaders_for(needed: Any) -> Any:
-    """The best estimates are not quite the best words, so there are some to spare."""
-    return _LEAST_LEADERS + needed - 1 + needed // 8
 
 
 def _outputs(estimates: Estimates, layout: SignLayout, request: Request, most: int) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._checks import FLOAT32, Shapes, at_least
+from ..contract._checks import FLOAT32, Shapes, at_least
 from ._registry import define
 
 

@@ -3,12 +3,9 @@
 import torch
 from torch import Tensor
 
-from ._checks import BOOL, INT32, INT64, Shapes, at_least
+from ..contract._checks import BOOL, INT32, INT64, Shapes, at_least
+from ..contract._sizes import REQUIRED_LEVEL
 from ._registry import define, run
-
-# Words are ranked by a small integer, their level, so that a histogram finds the cut and nothing is sorted.
-LEVELS = 2048
-REQUIRED_LEVEL = LEVELS - 1
 
 
 def compact(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._checks import INT32, Shapes
+from ..contract._checks import INT32, Shapes
 from ._registry import define, run
 
 

@@ -1,11 +1,10 @@
 """Find the span of words that shares a band code."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ._checks import INT32, Shapes, at_least
+from ..contract._checks import INT32, Shapes, at_least
+from ..contract._hashes import slot_of
 from ._registry import define, run
 
 
@@ -16,13 +15,6 @@ def cuckoo_lookup(band_codes: Tensor, table: Tensor, seeds: Tensor) -> Tensor:
     Returns spans: [rows, bands, 2] int32, (start, length), or (0, 0) for a code that no word has.
     """
     return run("cuckoo_lookup", band_codes, table, seeds)
-
-
-def slot_of(code: Any, seed: Any, slots: int) -> Any:
-    """The table's hash function, on int64 values. It is part of the saved format."""
-    mixed = ((code ^ seed) & 0x7FFFFFFF) * 0x45D9F3B & 0x7FFFFFFF
-    mixed = (mixed ^ (mixed >> 15)) * 0x2C1B3C6D & 0x7FFFFFFF
-    return (mixed ^ (mixed >> 15)) % slots
 
 
 def _outputs(band_codes: Tensor, table: Tensor, seeds: Tensor) -> Tensor:

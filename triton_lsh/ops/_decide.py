@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK
-from ._checks import FLOATS, INT64, Shapes, at_least
+from ..contract._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK
+from ..contract._checks import FLOATS, INT64, Shapes, at_least
+from ..contract._request import Found, Request, ScoreKind, allocate_found, check_request
+from ..contract._stages import Applied, Passed
 from ._noise import gumbel_noise
 from ._registry import define, run
-from ._request import Found, Request, ScoreKind, allocate_found, check_request
-from ._scores import Applied, applied_settings, edited, kth_best, mask_of, scattered
-from ._threshold import Passed, check_passed
+from ._scores import applied_settings, edited, kth_best, mask_of, scattered
+from ._threshold import check_passed
 
 
 def decide(
@@ -96,7 +97,6 @@ def twin(logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request, 
         floor=floor[:, 0].clone(),
         logits=logits[:, : vocabulary if request.whole_row else 0].clone(memory_format=torch.contiguous_format),
         scored=(is_listed & ~is_deferred).sum(1).int(),
-        stale=torch.zeros_like(close[:, 0]),
     )
 
 

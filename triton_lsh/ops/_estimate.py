@@ -1,36 +1,15 @@
 """Stage 1 of `sign`: estimate every logit from the 4-bit codes."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from ._checks import FLOAT32, FLOATS, Shapes
+from ..contract._checks import FLOAT32, FLOATS, Shapes
+from ..contract._sign_codes import BLOCK_WORDS, QUERY_LIMIT
+from ..contract._sign_layout import SignLayout, check_layout, digits_of
+from ..contract._sizes import GROUPS_IN_16_BITS, LANE_LIMIT, LONGEST_QUERY
+from ..contract._stages import Estimates
 from ._head import squash
 from ._registry import define, run
-from ._sign_codes import BLOCK_WORDS, QUERY_LIMIT
-from ._sign_layout import SignLayout, check_layout, digits_of
-
-# AVX2 adds the products of this many groups of four coordinates in 16 bits, two of each group to a lane. So the
-# rounded coordinates of one sign that share a lane may add up to LANE_LIMIT, less a half for each one's rounding.
-GROUPS_IN_16_BITS = 32
-LANE_LIMIT = (2**15 - 1) // 15 - GROUPS_IN_16_BITS - 1
-# A query whose squared length reaches this has no estimates.
-LONGEST_QUERY = 1e36
-
-
-class Estimates(NamedTuple):
-    """All fp32. The estimates of a state that is not finite mean nothing, and its `spread` is NaN.
-
-    logits: [rows, columns], padded with -inf as the layout is. peaks: [rows, columns / 64], each block's highest.
-    spread: [rows]. An estimate's standard deviation is its row's spread times its word's entry in `layout.errors`.
-    reach: [rows]. By the proof, no estimate is off by more than its row's reach times that entry.
-    """
-
-    logits: Tensor
-    peaks: Tensor
-    spread: Tensor
-    reach: Tensor
 
 
 def estimate(hidden: Tensor, layout: SignLayout, scale: float = 1.0, cap: float = 0.0) -> Estimates:

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import FLOATS, Shapes, at_least
-
-# Allows for sums in fp32, relative to the logit's size.
-SUM_SLACK = 2e-5
+from ..contract._bounds import SUM_SLACK
+from ..contract._checks import FLOATS, Shapes, at_least
 
 
 class Head(NamedTuple):

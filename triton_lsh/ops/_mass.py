@@ -9,20 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK, normaliser_variance
-from ._scores import Applied
-
-# At first, a word passes if it may have this share of the mass, as a multiple of the accuracy. Where many equal words
-# straddle the cut, those left are the underestimated ones. That bias is why log-probabilities start lower.
-FIRST_CUT, FIRST_CUT_OF_LOGPROBS = 0.5, 0.3
-# The cut is then lowered up to CUTS times, by the log of the error's excess plus SPARE_STEP, up to DEEPEST_STEP.
-CUTS, SPARE_STEP, DEEPEST_STEP = 12, 0.08, 4.0
-# The variance was fitted for light words. Where heavy ones are estimated too, twice as many deviations are allowed.
-ROUGH_DEVIATIONS = 2 * NORMALISER_DEVIATIONS
-# A smaller mass counts as none, since the kernels' exponential has a floor.
-LEAST_MASS = 1e-9
-# A likely winner lies this far inside top_p, as a share of the mass.
-TOP_P_MARGIN = 1e-3
+from ..contract._bounds import (
+    CUTS,
+    DEEPEST_STEP,
+    LEAST_MASS,
+    ROUGH_DEVIATIONS,
+    SPARE_STEP,
+    TOP_P_MARGIN,
+    TOP_P_SLACK,
+    normaliser_variance,
+)
+from ..contract._sizes import FAVOURED_WORDS
+from ..contract._stages import Applied
 
 
 class Weighing(NamedTuple):
@@ -126,6 +124,6 @@ def try_top_p(words: Weighing, leaders: Tensor, noise: Tensor, top_p: Tensor) ->
         key = keys.gather(1, word).where(is_open & is_kept, key)
         is_open = is_open & ~is_kept & is_dropped
         dropped = dropped.maximum(score.where(is_open, -math.inf))
-    # The trial has covered only the leaders, which should hold the words that the noise favours most.
-    has_other_rivals = (~words.is_leader & (words.highest + noise >= key)).any(1, True)
-    return key.where(~has_other_rivals, math.nan), dropped
+    # The leaders hold the FAVOURED_WORDS words with the highest keys. If fewer could win, no other word could.
+    rivals = (words.is_leader & (words.highest + noise >= key)).sum(1, True)
+    return key.where(rivals < FAVOURED_WORDS, math.nan), dropped

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._checks import FLOATS, INT64, Shapes
+from ..contract._checks import FLOATS, INT64, Shapes
 from ._head import check_weights
 from ._registry import define, run
 

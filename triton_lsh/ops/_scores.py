@@ -1,32 +1,13 @@
 """What the twins share: a row's settings as they apply, and the edits that turn its logits into scores."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._bounds import LOWEST_TEMPERATURE
-from ._request import RANGES, Request, Settings, WordEdits
-
-
-class Applied(NamedTuple):
-    """Each is [rows, 1]. A row with a setting out of range is not valid, and has the defaults.
-
-    samples: it draws with noise. Other rows are not truncated. top_k: int64, and 0 where it keeps every word.
-    temperature: what scores are divided by, so 1 for a greedy row. all_tie: the temperature is infinite.
-    """
-
-    is_valid: Tensor
-    samples: Tensor
-    all_tie: Tensor
-    temperature: Tensor
-    top_k: Tensor
-    top_p: Tensor
-    min_p: Tensor
-    repetition: Tensor
-    frequency: Tensor
-    presence: Tensor
+from ..contract._bounds import LOWEST_TEMPERATURE
+from ..contract._request import RANGES, Request, Settings, WordEdits
+from ..contract._stages import Applied
 
 
 def applied_settings(request: Request, like: Tensor, vocabulary: int) -> Applied:

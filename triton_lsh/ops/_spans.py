@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import INT32, Shapes, at_least
-from ._cuckoo_lookup import slot_of
+from ..contract._checks import INT32, Shapes, at_least
+from ..contract._hashes import slot_of
 
 _TRIES_PER_SIZE = 8
 _SIZES = 4

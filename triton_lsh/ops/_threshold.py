@@ -6,54 +6,27 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._best_estimates import most_rescored, words_to_list
-from ._bounds import DEFERRABLE_ACCURACY, DEVIATIONS, KEY_SLACK, NUCLEUS_ACCURACY
-from ._checks import BOOL, FLOAT32, FLOATS, INT32, INT64, Shapes, at_least
-from ._estimate import Estimates, check_estimates
-from ._head import SUM_SLACK, slack_of
-from ._mass import (
+from ..contract._bounds import (
+    DEFERRABLE_ACCURACY,
+    DEVIATIONS,
     FIRST_CUT,
     FIRST_CUT_OF_LOGPROBS,
-    Weighing,
-    likely_winner,
-    pass_heavy_words,
-    total_range,
-    try_top_p,
-    weigh,
+    KEY_SLACK,
+    NUCLEUS_ACCURACY,
+    SUM_SLACK,
 )
+from ..contract._checks import BOOL, FLOAT32, FLOATS, INT32, INT64, Shapes, at_least
+from ..contract._request import Request, ScoreKind, check_request
+from ..contract._sign_layout import SignLayout
+from ..contract._sizes import most_rescored
+from ..contract._stages import Applied, Estimates, Passed, Rounding
+from ._best_estimates import words_to_list
+from ._estimate import check_estimates
+from ._head import slack_of
+from ._mass import Weighing, likely_winner, pass_heavy_words, total_range, try_top_p, weigh
 from ._noise import gumbel_noise
 from ._registry import define, run
-from ._request import Request, ScoreKind, check_request
-from ._scores import Applied, applied_settings, edited, kth_best, mask_of, scattered
-from ._sign_layout import SignLayout
-
-
-class Rounding(NamedTuple):
-    """A head's rounding moves a logit by at most slack * |logit| + late_slack, which is [vocabulary] fp32 if given."""
-
-    slack: float
-    late_slack: Tensor | None = None
-
-
-class Passed(NamedTuple):
-    """Which words passed the threshold, and what is known of the others. All but `mask` are [rows].
-
-    mask: [rows, vocabulary] bool. size: int32, how many passed.
-    floor: every word with at least this score has passed.
-    logit_rest: the other words as one, with the logit that gives their mass; -inf if that is not needed.
-    logit_error: that mass's standard deviation, as a share of it. score_rest, score_error: the same after the edits.
-    dropped: top_p is known to drop this score and all below it, or else -inf.
-    """
-
-    mask: Tensor | None = None
-    size: Tensor | None = None
-    floor: Tensor | None = None
-    logit_rest: Tensor | None = None
-    logit_error: Tensor | None = None
-    score_rest: Tensor | None = None
-    score_error: Tensor | None = None
-    dropped: Tensor | None = None
-
+from ._scores import applied_settings, edited, kth_best, mask_of, scattered
 
 _DTYPES = {"size": INT32}
 

@@ -3,56 +3,15 @@
 A change to one value always moves the sum. Any other change leaves it as it was with a chance of about 2**-31.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from ._checks import FLOAT32, FLOATS, INT32, INT64, Shapes, at_least
+from ..contract._checks import FLOAT32, FLOATS, INT32, INT64, Shapes, at_least
+from ..contract._ledger import STRIPE, Ledger, Sources, as_integers, stripes_of
 from ._head import check_weights
 from ._registry import define
 
-# The words are checked in stripes of this many, so that one word of each is a sample of the whole vocabulary.
-STRIPE = 256
 _SLICE_ELEMENTS = 2**20
-
-
-class Sources(NamedTuple):
-    """The tensors that a head was made from, with any strides."""
-
-    weight: Tensor
-    bias: Tensor | None
-    late_bias: Tensor | None
-
-
-class Ledger(NamedTuple):
-    """keys: [dim + 2] int32. sums: [vocabulary] int64, what `word_sums` last gave. `check_words` writes the others.
-
-    turns: [stripes] int32, the word of each stripe that is checked next.
-    changed: [1] int32, which becomes 1 at a difference. alarm: [any] fp32, whose first value then becomes NaN.
-    """
-
-    keys: Tensor
-    sums: Tensor
-    turns: Tensor
-    changed: Tensor
-    alarm: Tensor
-
-
-def keys_for(weight: Tensor) -> Tensor:
-    """The same for every head of this width. They are odd, so none is 0."""
-    shape = (weight.shape[1] + 2,)
-    generator = torch.Generator().manual_seed(0)
-    keys = torch.randint(-(2**31), 2**31, shape, generator=generator, dtype=torch.int32, device="cpu")
-    return (keys | 1).to(weight.device)
-
-
-def stripes_of(vocabulary: int) -> int:
-    return (vocabulary + STRIPE - 1) // STRIPE
-
-
-def as_integers(values: Tensor) -> Tensor:
-    return values.view(torch.int32 if values.element_size() == 4 else torch.int16)
 
 
 def _sums_twin(sources: Sources, keys: Tensor) -> Tensor:
@@ -65,15 +24,15 @@ def _sums_twin(sources: Sources, keys: Tensor) -> Tensor:
     return sums
 
 
-def _check_twin(sources: Sources, ledger: Ledger, count: int) -> Tensor:
-    """Check the next `count` words of each stripe. Returns [stripes] bool, those that had a difference."""
+def _check_twin(sources: Sources, ledger: Ledger) -> Tensor:
+    """Check the next word of each stripe. Returns [stripes] bool, those that had a difference."""
     turns = ledger.turns
     vocabulary = sources.weight.shape[0]
-    starts = torch.arange(len(turns), device=turns.device)[:, None] * STRIPE
-    words = (starts + (turns[:, None] + torch.arange(count, device=turns.device)) % STRIPE).clamp(max=vocabulary - 1)
-    chosen = Sources._make(None if part is None else part[words.flatten()] for part in sources)
-    differs = (_sums_twin(chosen, ledger.keys).view(words.shape) != ledger.sums[words]).any(1)
-    turns.copy_((turns + count) % STRIPE)
+    starts = torch.arange(len(turns), device=turns.device) * STRIPE
+    words = (starts + turns % STRIPE).clamp(max=vocabulary - 1)
+    chosen = Sources._make(None if part is None else part[words] for part in sources)
+    differs = _sums_twin(chosen, ledger.keys) != ledger.sums[words]
+    turns.copy_((turns + 1) % STRIPE)
     ledger.changed.masked_fill_(differs.any(), 1)
     ledger.alarm[:1].masked_fill_(differs.any(), torch.nan)
     return differs
@@ -90,7 +49,7 @@ def _sums_outputs(sources: Sources, keys: Tensor) -> Tensor:
     return keys.new_empty(sources.weight.shape[0], dtype=torch.int64)
 
 
-def _check_outputs(sources: Sources, ledger: Ledger, count: int) -> Tensor:
+def _check_outputs(sources: Sources, ledger: Ledger) -> Tensor:
     shapes = Shapes()
     _check_sources(shapes, sources, ledger.keys)
     shapes.check("sums", ledger.sums, INT64, "vocabulary")
@@ -98,7 +57,6 @@ def _check_outputs(sources: Sources, ledger: Ledger, count: int) -> Tensor:
     shapes.check("changed", ledger.changed, INT32, 1)
     shapes.check("alarm", ledger.alarm, FLOAT32, "any")
     at_least("the size of alarm", ledger.alarm.shape[0], 1)
-    at_least("count", count, 1)
     return torch.empty_like(ledger.turns, dtype=torch.bool)
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._checks import FLOATS, INT32, Shapes, at_least, band_fits
+from ..contract._checks import FLOATS, INT32, Shapes, at_least, band_fits
 from ._registry import define, run
 
 

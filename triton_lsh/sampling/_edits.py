@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._query import Words, parts_of
-from ..ops._request import WordEdits
+from ..contract._request import WordEdits
 
 # [rows, vocabulary], or a pair of ids and values, each [rows, any]. The first axis may be 1, or absent.
 Bias = Tensor | tuple[Tensor, Tensor] | None

@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..ops._checks import FLOATS, INT64, Shapes
+from ..contract._checks import FLOATS, INT64, Shapes
+from ..contract._request import TWISTER_BYTES, NoiseSource
 from ..ops._devices import HAS_NUMBA_JIT
 from ..ops._noise import keyed_noise
 from ..ops._registry import can_read
-from ..ops._request import TWISTER_BYTES, NoiseSource
 
 
 class Seeds(NamedTuple):

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .._query import Words
-from ..ops._bounds import LOGPROB_ACCURACY
-from ..ops._checks import Shapes, whole
-from ..ops._registry import is_recorded
-from ..ops._request import (
+from ..contract._bounds import LOGPROB_ACCURACY
+from ..contract._checks import Shapes, whole
+from ..contract._request import (
     LARGEST_FP32,
     RANGES,
     SETTING_DTYPES,
@@ -22,6 +21,7 @@ from ..ops._request import (
     ScoreKind,
     Settings,
 )
+from ..ops._registry import is_recorded
 from ._edits import Bias, Penalties, word_edits
 from ._noise import Noise, noise_source
 
@@ -51,51 +51,57 @@ class Draw(NamedTuple):
     stale: Tensor
 
 
-class DrawOptions(NamedTuple):
-    """The arguments of `LSHHead.sample`, which documents them."""
+def draw_request(
+    like: Tensor,
+    shapes: Shapes,
+    vocabulary: int,
+    certified: bool,
+    /,
+    temperature: PerRow = 1.0,
+    top_k: int | Tensor = 0,
+    top_p: PerRow = 1.0,
+    min_p: PerRow = 0.0,
+    noise: Noise = None,
+    logprobs: bool | int = False,
+    logprobs_of: str = "logits",
+    banned: Words = (),
+    bias: Bias = None,
+    penalties: Penalties | None = None,
+) -> Request:
+    """Check the arguments of `LSHHead.sample`, which documents them. `like` has the rows, and `shapes` knows them."""
+    given: dict[str, Any] = {"temperature": temperature, "top_k": top_k, "top_p": top_p, "min_p": min_p}
+    if penalties is not None:
+        if not isinstance(penalties, Penalties):
+            raise TypeError(f"penalties must be Penalties, not {type(penalties).__name__}")
+        given |= {name: getattr(penalties, name) for name in ("repetition", "frequency", "presence")}
+    settings, per_row = split_settings(given, shapes)
+    if logprobs_of not in _REPORTS:
+        raise ValueError(f"logprobs_of must be 'logits' or 'draw', not {logprobs_of!r}")
+    best = 0 if isinstance(logprobs, bool) else whole("logprobs", logprobs, 0)
+    if best > vocabulary:
+        raise ValueError(f"logprobs={best} is more than the {vocabulary} words that there are")
+    edits = word_edits(banned, bias, penalties, like, vocabulary)
+    is_greedy = per_row.temperature is None and settings.temperature == 0
+    return Request(
+        draws=True,
+        best=best,
+        report=int(ScoreKind.SCORES) if logprobs is False else _REPORTS[logprobs_of],
+        accuracy=0.0 if logprobs is False else LOGPROB_ACCURACY,
+        certified=certified,
+        settings=settings,
+        per_row=per_row,
+        edits=edits,
+        # The noise is taken last, so that a bad argument leaves the generator as it was.
+        noise=NoiseSource() if is_greedy else noise_source(noise, shapes, vocabulary),
+    )
 
-    temperature: PerRow = 1.0
-    top_k: int | Tensor = 0
-    top_p: PerRow = 1.0
-    min_p: PerRow = 0.0
-    noise: Noise = None
-    logprobs: bool | int = False
-    logprobs_of: str = "logits"
-    banned: Words = ()
-    bias: Bias = None
-    penalties: Penalties | None = None
 
-    def request(self, like: Tensor, shapes: Shapes, vocabulary: int, certified: bool) -> Request:
-        """Check it. `like` has the rows, and `shapes` knows them."""
-        given: dict[str, Any] = {name: getattr(self, name) for name in ("temperature", "top_k", "top_p", "min_p")}
-        if self.penalties is not None:
-            if not isinstance(self.penalties, Penalties):
-                raise TypeError(f"penalties must be Penalties, not {type(self.penalties).__name__}")
-            given |= {name: getattr(self.penalties, name) for name in ("repetition", "frequency", "presence")}
-        settings, per_row = split_settings(given, shapes)
-        request = self._reporting(vocabulary, certified)
-        edits = word_edits(self.banned, self.bias, self.penalties, like, vocabulary)
-        # Last, so that a bad argument leaves the generator as it was.
-        is_greedy = per_row.temperature is None and settings.temperature == 0
-        noise = NoiseSource() if is_greedy else noise_source(self.noise, shapes, vocabulary)
-        return request._replace(settings=settings, per_row=per_row, edits=edits, noise=noise)
-
-    def _reporting(self, vocabulary: int, certified: bool) -> Request:
-        if self.logprobs_of not in _REPORTS:
-            raise ValueError(f"logprobs_of must be 'logits' or 'draw', not {self.logprobs_of!r}")
-        if self.logprobs is False:
-            return Request(draws=True, certified=certified)
-        best = 0 if self.logprobs is True else whole("logprobs", self.logprobs, 0)
-        if best > vocabulary:
-            raise ValueError(f"logprobs={best} is more than the {vocabulary} words that there are")
-        report = _REPORTS[self.logprobs_of]
-        return Request(draws=True, best=best, report=report, accuracy=LOGPROB_ACCURACY, certified=certified)
-
-    def answer(self, found: Found) -> Draw:
-        logprobs = None if self.logprobs is False else found.scores
-        if isinstance(self.logprobs, bool):
-            return Draw(found.tokens, logprobs, None, None, found.close, found.scored, found.stale)
-        return Draw(found.tokens, logprobs, found.best_words, found.best_scores, found.close, found.scored, found.stale)
+def as_draw(found: Found, logprobs: bool | int, stale: Tensor) -> Draw:
+    """logprobs: as `draw_request` was given it."""
+    scores = None if logprobs is False else found.scores
+    if isinstance(logprobs, bool):
+        return Draw(found.tokens, scores, None, None, found.close, found.scored, stale)
+    return Draw(found.tokens, scores, found.best_words, found.best_scores, found.close, found.scored, stale)
 
 
 def split_settings(given: dict[str, Any], shapes: Shapes) -> tuple[Settings, RowSettings]:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._step import Search, dense_step
+from ..contract._request import Found, Request
 from ..ops._devices import cpu_backend
 from ..ops._registry import is_capturing, is_recorded
-from ..ops._request import Found, Request
 
 _TURNS = 3
 # On a CPU with instructions for half precision, the dense product of a head this large can win from this many rows.

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from .._output_layer import OutputLayer, fingerprint
 from .._precision import building
+from ..contract._checks import Shapes, at_least, whole
+from ..contract._sign_codes import BITS, WIDTH_MULTIPLE, check_index, pack
+from ..contract._sign_layout import SignLayout, lay_out, word_by_word
 from ..indexes._balance import Balance, balance, check_training_inputs, slices
 from ..indexes._index import Index
-from ..ops._checks import Shapes, at_least, whole
-from ..ops._sign_codes import BITS, WIDTH_MULTIPLE, check_index, pack
-from ..ops._sign_layout import SignLayout, lay_out, word_by_word
 from ._search import SignSearch
 
 # The best uniform step for a unit Gaussian at each number of bits (Max, 1960).

@@ -7,8 +7,8 @@ from .. import ops
 from .._output_layer import OutputLayer
 from .._query import Candidates
 from .._step import Search, Shortlist, dense_step
+from ..contract._bounds import BEAM_ACCURACY
 from ..ops import Found, Request, SignLayout
-from ..ops._bounds import BEAM_ACCURACY
 from ..ops._registry import can_read
 
 # `candidates`' budget is for one row. Beams overlap, so it grows more slowly than their number.

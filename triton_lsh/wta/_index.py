@@ -11,10 +11,10 @@ from .. import ops
 from .._composed_weight import ComposedWeight
 from .._output_layer import OutputLayer, fingerprint
 from .._precision import building
+from ..contract._checks import FLOAT32, INT32, INT64, Shapes, at_least, band_fits, whole
+from ..contract._sizes import REQUIRED_LEVEL
 from ..indexes._balance import balance, check_training_inputs, implied_states, slices
 from ..indexes._index import Index
-from ..ops._checks import FLOAT32, INT32, INT64, Shapes, at_least, band_fits, whole
-from ..ops._compact import REQUIRED_LEVEL
 from ._search import WTASearch, WTATensors, hit_counts, projected
 
 _FREQUENT_MASS = 0.9

@@ -9,8 +9,8 @@ from .. import ops
 from .._output_layer import OutputLayer
 from .._query import Candidates
 from .._step import Search, Shortlist
+from ..contract._sizes import REQUIRED_LEVEL
 from ..ops import Request, WordEdits
-from ..ops._compact import REQUIRED_LEVEL
 
 _CANDIDATES_PER_RESULT = 8
 # Added to the hits of the words that a mask favours, so that they rank above all others but the required ones.

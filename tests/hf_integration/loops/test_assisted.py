@@ -8,7 +8,7 @@ import transformers
 
 from hf_integration import attach
 
-from ..models import FullProducts, batch, hashed, tiny
+from ..models import batch, hashed, tiny
 
 TRUNCATED = [
     {},
@@ -67,8 +67,8 @@ def test_an_encoder_decoder_verifier():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", TRUNCATED[:4], ids=str)
-def test_multi_token_prediction_layers(options, monkeypatch):
+@pytest.mark.parametrize("options", [TRUNCATED[0], TRUNCATED[3]], ids=str)
+def test_multi_token_prediction_layers_get_the_full_head(options, monkeypatch):
     layers = pytest.importorskip("transformers.modeling_layers")
     sizes = {"hidden_size": 32, "intermediate_size": 48, "moe_intermediate_size": 16, "num_hidden_layers": 2}
     sizes |= {"num_attention_heads": 4, "num_key_value_heads": 2, "n_routed_experts": 4, "num_experts_per_tok": 2}
@@ -80,9 +80,9 @@ def test_multi_token_prediction_layers(options, monkeypatch):
     monkeypatch.setattr(layers.MtpModel, "from_pretrained", lambda *_, **__: predictor)
     expected = texts(model, use_mtp=True, **options)
     handle = attach(model, force=True)
-    with FullProducts() as products:
+    with pytest.warns(UserWarning, match="is handed the main model's outputs"):
         assert texts(model, use_mtp=True, **options) == expected
-    assert hashed(handle, 0.9) and products.count == 0
+    assert handle.stats.full_head_steps == handle.stats.steps > 0
 
 
 def test_returned_scores_are_the_full_heads():

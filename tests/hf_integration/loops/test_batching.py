@@ -9,6 +9,8 @@ import transformers
 
 from hf_integration import _private, attach
 from hf_integration._entry import suspended
+from hf_integration._reasons import CLOSE, UNTAPPED
+from hf_integration.loops._batching import _Batching
 
 from ..models import hashed, tiny
 
@@ -73,6 +75,51 @@ def test_settings_for_each_request():
     requests = [{"temperature": 0.5 + row / 2, "top_k": 3 + 40 * row, "top_p": 1 - row / 10} for row in range(6)]
     assert_as_stock(model, SAMPLED, requests, per_request_processors=True, return_logprobs=True)
     assert hashed(handle, 0.9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("replays", [False, True])
+def test_a_close_draw_is_repeated_with_and_without_graphs(replays, monkeypatch):
+    """A replayed graph writes to the tensors that it was captured with, and sets no attribute. So does the stand-in."""
+    step, start, captured, replayed = _Batching.step, _Batching.__init__, {}, []
+
+    def starting(batching, *args):
+        start(batching, *args)
+        batching._replays = True
+
+    def replaying(batching, model, batch, *args):
+        rows, attributes = len(batch["logits_indices"]), dict(vars(batching))
+        replayed.append(rows in captured)
+        vars(batching).update(captured.setdefault(rows, attributes))
+        step(batching, model, batch, *args)
+        vars(batching).update(attributes)
+
+    if replays:
+        monkeypatch.setattr(_Batching, "__init__", starting)
+        monkeypatch.setattr(_Batching, "step", replaying)
+    model = tiny(dtype=torch.bfloat16)
+    model.lm_head.weight.data[:] = model.lm_head.weight.data[torch.arange(1668) % 139]
+    handle = attach(model, force=True)
+    # A sort that keeps the other end of a tie than our sampler does, as torch's may.
+    sort = torch.sort
+    monkeypatch.setattr(
+        torch, "sort", lambda x, descending, **_: [part.flip(-1) for part in sort(x, descending=True, stable=True)]
+    )
+    settings = {"do_sample": True, "top_k": 0, "top_p": 0.5}
+    assert_as_stock(model, settings)
+    assert handle.stats.reasons[CLOSE.cause] > 0 and any(replayed) == replays
+    captured.clear()
+    monkeypatch.setattr("hf_integration.loops._batching.unless_close", lambda drawn: drawn.tokens)
+    with pytest.raises(AssertionError):
+        assert_as_stock(model, settings)
+
+
+@pytest.mark.slow
+def test_a_step_that_the_tap_misses_is_drawn_as_stock_draws_it(monkeypatch):
+    handle = attach(model := tiny(), force=True)
+    monkeypatch.setattr("hf_integration.model._tap.Tap.accepts", lambda tap: False)
+    assert_as_stock(model, SAMPLED, return_logprobs=True)
+    assert handle.stats.reasons == {UNTAPPED.cause: handle.stats.steps}
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

@@ -16,7 +16,13 @@ SMALL = 40
 # The reasons that a step gives after it has been asked of the hashed head.
 ON_THE_STEP = {reason.cause for reason in (_reasons.EVERY_WORD, _reasons.CLOSE)}
 # The reasons that a call's own options can give.
-BY_OPTIONS = {_reasons.RETURNED.cause, _reasons.UNTRUNCATED.cause, "TypicalLogitsWarper needs every word's score"}
+BY_OPTIONS = {
+    _reasons.RETURNED.cause,
+    *(f"{name}LogitsWarper needs every word's score" for name in ("Typical", "Eta", "TopH")),
+    "beam sampling is not hashed",
+    "after these logits processors, we cannot correct the scores of beams that nearly tie",
+    "a stopping criterion of your own may read or edit the beams",
+}
 
 
 class EndsOnMultipleOfSeven(transformers.StoppingCriteria):
@@ -133,7 +139,7 @@ def compare(model, call):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gpt2", "t5", "marian"])
-@settings(max_examples=30)
+@settings(max_examples=80)
 @given(call=calls())
 def test_with_a_tiny_vocabulary_the_output_is_stocks(family, method, call):
     """No word is skipped here. It tests the loops, where beams end, tie and run out of words."""
@@ -158,7 +164,7 @@ def test_with_few_candidates_sign_still_gives_stocks_output(family, call):
     handle.stats = Stats()
     if compare(model, call) and not BY_OPTIONS & set(handle.stats.reasons):
         assert set(handle.stats.reasons) <= ON_THE_STEP and handle.stats.steps > 0
-        assert hashed(handle, 0.5) or (call[0].get("do_sample") and call[0]["num_beams"] > 1)
+        assert hashed(handle, 0.5)
 
 
 @functools.cache
@@ -177,8 +183,7 @@ def test_with_no_arguments_to_attach_most_words_are_skipped_and_the_output_is_st
     handle.stats = Stats()
     if compare(model, call) and not BY_OPTIONS & set(handle.stats.reasons):
         assert set(handle.stats.reasons) <= ON_THE_STEP and handle.stats.steps > 0
-        is_skipping = hashed(handle, 0.5) and handle.stats.mean_candidates < model.config.vocab_size / 4
-        assert is_skipping or (call[0].get("do_sample") and call[0]["num_beams"] > 1)
+        assert hashed(handle, 0.5) and handle.stats.mean_candidates < model.config.vocab_size / 4
 
 
 @pytest.mark.parametrize("family", ["gpt2", "t5"])
@@ -220,11 +225,14 @@ def test_finished_inputs_leave_the_batch_and_the_prompt_is_read_once(monkeypatch
 def test_each_option_on_trained_models_at_default_settings(attached, name, option):
     model, _, handle = attached(name)
     for beams in (1, 3):
+        handle.stats = Stats()
         assert torch.equal(
             *both(model, **sentences(name), num_beams=beams, max_new_tokens=6, **{option: OPTIONS[option][-1]})
         )
-    # After a bias, near ties cannot be settled. A flat row's normaliser is then sharp enough only with every word.
-    assert hashed(handle, 0.7 if option == "sequence_bias" else 0.9)
+        if beams > 1 and option in ("sequence_bias", "stopping_criteria"):
+            assert set(handle.stats.reasons) < BY_OPTIONS and handle.stats.full_head_steps == handle.stats.steps > 0
+        else:
+            assert hashed(handle, 0.9)
 
 
 @pytest.mark.parametrize("name", [T5, DISTILGPT2])
@@ -234,7 +242,7 @@ def test_a_seed_samples_stocks_text(attached, name, options):
     assert torch.equal(
         *both(model, **sentences(name), do_sample=True, num_return_sequences=2, max_new_tokens=10, **options)
     )
-    assert hashed(handle) or "typical_p" in options
+    assert hashed(handle) != bool(options.keys() & {"typical_p", "eta_cutoff", "top_h"})
 
 
 @pytest.mark.parametrize("name", [T5, DISTILGPT2])

@@ -5,7 +5,7 @@ import torch
 import transformers
 
 from hf_integration import attach
-from hf_integration.loops.single import _step
+from hf_integration.steps import _single
 
 from ..models import batch, both, stock, tiny
 
@@ -19,13 +19,13 @@ def centred(tokens, scores):
 @pytest.fixture
 def draws(monkeypatch):
     """The settings of each call of our sampler."""
-    calls, real = [], _step.sample_logits
+    calls, real = [], _single.sample_logits
 
     def counted(scores, noise, **settings):
         calls.append(settings)
         return real(scores, noise=noise, **settings)
 
-    monkeypatch.setattr(_step, "sample_logits", counted)
+    monkeypatch.setattr(_single, "sample_logits", counted)
     return calls
 
 

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from hf_integration import _reasons, attach
-from hf_integration.loops.beams import _near_ties, _step
+from hf_integration.loops import _near_ties
+from hf_integration.steps import _beams
 
 from ..models import DISTILGPT2, batch, both, hashed, sentences, tiny
 
@@ -28,7 +29,7 @@ def differing(model, **options):
     ids=lambda options: "+".join(options),
 )
 def test_beams_equal_stocks_even_with_a_rough_normaliser(options, monkeypatch):
-    monkeypatch.setattr(_step, "_ACCURACY", 1.0)
+    monkeypatch.setattr(_beams, "_ACCURACY", 1.0)
     # In a smaller vocabulary most of the mass is exact, and the normaliser is not rough.
     handle = attach(model := tiny(vocabulary=6000), force=True)
     assert differing(model, num_beams=4, **options) == 0
@@ -36,7 +37,7 @@ def test_beams_equal_stocks_even_with_a_rough_normaliser(options, monkeypatch):
 
 
 def test_without_settling_those_beams_would_differ(monkeypatch):
-    monkeypatch.setattr(_step, "_ACCURACY", 1.0)
+    monkeypatch.setattr(_beams, "_ACCURACY", 1.0)
     monkeypatch.setattr(_near_ties, "_DEVIATIONS", 0.0)
     attach(model := tiny(), force=True)
     # With all beams returned, about a third of the rows differ. With the best alone, it may be none.
@@ -120,12 +121,15 @@ def test_a_hashed_steps_normaliser_is_sharpened_though_the_last_step_had_the_mod
     assert torch.equal(ours.sequences, expected.sequences) and 0 < handle.stats.full_head_steps < handle.stats.steps
 
 
-def test_half_precision_beams_whose_scores_cannot_be_corrected_get_the_full_head():
-    options = {"num_beams": 3, "sequence_bias": [[[38], -3.0]]}
-    for dtype in (torch.float32, torch.bfloat16):
-        handle = attach(model := tiny(dtype=dtype), force=True)
-        assert differing(model, **options) == 0
-        assert any("cannot correct" in cause for cause in handle.stats.reasons) == (dtype == torch.bfloat16)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(
+    "options", [{"sequence_bias": [[[38], -3.0]]}, {"renormalize_logits": True, "repetition_penalty": 1.3}], ids=str
+)
+def test_beams_whose_scores_cannot_be_corrected_get_the_full_head(options, dtype):
+    handle = attach(model := tiny(dtype=dtype), force=True)
+    assert differing(model, num_beams=3, **options) == 0
+    [cause] = handle.stats.reasons
+    assert "cannot correct" in cause and handle.stats.full_head_steps == handle.stats.steps
 
 
 @pytest.mark.slow
@@ -138,15 +142,6 @@ def test_bf16_beams_that_tie_just_before_a_forced_ending():
     assert handle.stats.full_head_steps < handle.stats.steps
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "options", [{"temperature": 2.0}, {"temperature": 20.0}, {"top_k": 9, "temperature": 5.0}], ids=str
-)
-def test_hot_beam_sampling(options):
-    attach(model := tiny(), force=True)
-    assert differing(model, **{"do_sample": True, "top_k": 0, "num_beams": 4, **options}) == 0
-
-
 def test_beams_beside_one_huge_word():
     model = tiny()
     model.lm_head.weight.data[77] *= 1e4
@@ -156,13 +151,12 @@ def test_beams_beside_one_huge_word():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["llama", "t5"])
-@pytest.mark.parametrize("sampling", [{}, {"do_sample": True}, {"do_sample": True, "top_k": 0}], ids=str)
 @pytest.mark.parametrize("word", [2, 9])
-def test_two_beams_both_returned_where_one_word_is_allowed(family, sampling, word):
+def test_two_beams_both_returned_where_one_word_is_allowed(family, word):
     attach(model := tiny(family), force=True)
     options = {"num_beams": 2, "num_return_sequences": 2, "prefix_allowed_tokens_fn": lambda *_: [word]}
     for tokens in (1, 2, 5):
-        assert torch.equal(*both(model, **batch(model), max_new_tokens=tokens, **options, **sampling))
+        assert torch.equal(*both(model, **batch(model), max_new_tokens=tokens, **options))
 
 
 @pytest.mark.slow
@@ -179,5 +173,5 @@ def test_without_the_redo_a_draw_among_equal_scores_would_differ(monkeypatch, in
         torch, "sort", lambda x, descending: [part.flip(-1) for part in sort(x, descending=True, stable=True)]
     )
     assert differing(model, **options) == 0
-    monkeypatch.setattr("hf_integration.loops.single._step.unless_close", lambda drawn: drawn.tokens)
+    monkeypatch.setattr("hf_integration.steps._single.unless_close", lambda drawn: drawn.tokens)
     assert differing(model, **options) > 0

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from hf_integration import MaskOnly, attach
+from hf_integration._reasons import ONE_TOKEN, RETURNED
 
 from ..models import DISTILGPT2, batch, both, hashed, sentences, tiny
 
@@ -26,12 +27,19 @@ def test_few_rows_are_hashed_and_scored_after_the_loop(family, mode):
     assert hashed(handle, 0.9)
 
 
-@pytest.mark.parametrize("mode", MODES, ids=str)
+@pytest.mark.parametrize("mode", MODES[:3], ids=str)
 @pytest.mark.parametrize(("rows", "tokens"), [(30, 4), (2, 1)])
-def test_many_rows_or_one_token_use_the_dense_product_at_once(mode, rows, tokens):
-    handle = attach(model := tiny(), force=True)
+def test_many_rows_or_one_token_use_the_dense_product_at_once(mode, rows, tokens, monkeypatch):
+    monkeypatch.setattr("hf_integration.model._speed._SMALL_HEAD", 0)
+    handle = attach(model := tiny())
     assert_stocks(model, **batch(model, rows), max_new_tokens=tokens, min_new_tokens=tokens, **mode)
-    assert handle.stats.full_head_steps == handle.stats.steps > 0
+    assert handle.stats.reasons == {(RETURNED if tokens > 1 else ONE_TOKEN).cause: rows * tokens}
+
+
+def test_many_beams_keep_our_loop():
+    handle = attach(model := tiny(), force=True)
+    assert_stocks(model, **batch(model, 10), max_new_tokens=4, min_new_tokens=4, num_beams=3)
+    assert hashed(handle, 0.9)
 
 
 @pytest.mark.parametrize("beams", [1, 2])

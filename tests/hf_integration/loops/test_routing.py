@@ -28,6 +28,10 @@ def test_a_custom_generate_is_left_alone():
         {"logits_processor": [PrefersEvenWords(1.5)]},
         {"logits_processor": [PrefersEvenWords(1.5)], "num_beams": 2},
         {"guidance_scale": 2.0},
+        {"do_sample": True, "top_h": 0.6},
+        {"do_sample": True, "top_k": 20, "typical_p": 0.8},
+        {"do_sample": True, "num_beams": 2},
+        {"stopping_criteria": [lambda ids, _: ids[:, -1] % 7 == 0], "num_beams": 2},
         {"watermarking_config": transformers.WatermarkingConfig(bias=9.0)},
     ],
     ids=lambda options: "+".join(options),
@@ -46,7 +50,6 @@ def test_on_the_full_head(options):
         {},
         {"num_beams": 3, "no_repeat_ngram_size": 2},
         {"do_sample": True, "top_k": 0},
-        {"do_sample": True, "top_h": 0.6},
     ],
     ids=str,
 )

@@ -21,7 +21,6 @@ TORCHAO = {
     "int8 in groups": ao.Int8WeightOnlyConfig(granularity=ao.PerGroup(16)),
     "dynamic int8": ao.Int8DynamicActivationInt8WeightConfig(),
     "int4": ao.IntxWeightOnlyConfig(torch.int4, ao.PerGroup(16), ao.MappingType.ASYMMETRIC),
-    "packed int4": PrototypeInt4WeightOnlyConfig(group_size=32),
 }
 for _config in TORCHAO.values():
     _config.set_inductor_config = False
@@ -76,14 +75,20 @@ def test_int8_digits_are_shared_and_a_new_scale_is_followed():
     assert text_of(model, handle) != before
 
 
-@pytest.mark.parametrize("family", ["llama", "marian", "phi"])
-@pytest.mark.parametrize("scheme", ["default_dynamic_qconfig", "per_channel_dynamic_qconfig"])
-def test_torchs_dynamic_int8(family, scheme):
-    schemes = {"lm_head": getattr(torch.ao.quantization, scheme)}
-    model = torch.ao.quantization.quantize_dynamic(tiny(family), schemes)
-    handle = attach(model, force=True)
-    for mode in MODES:
-        text_of(model, handle, **mode)
+UNREAD = {
+    "torch's dynamic int8": lambda: torch.ao.quantization.quantize_dynamic(tiny("phi"), {"lm_head"}),
+    "packed int4": lambda: quantised(PrototypeInt4WeightOnlyConfig(group_size=32, set_inductor_config=False)),
+    "int4 on rounded states": lambda: quantised(ao.Int8DynamicActivationIntxWeightConfig(set_inductor_config=False)),
+}
+
+
+@pytest.mark.parametrize("name", UNREAD)
+def test_a_quantised_head_that_we_do_not_read_gets_its_own_logits(name):
+    handle = attach(model := UNREAD[name](), force=True)
+    with pytest.warns(UserWarning, match="quantised in a way that we do not read"):
+        for mode in MODES:
+            assert torch.equal(*both(model, **batch(model, 3), max_new_tokens=8, **mode))
+    assert handle.stats.full_head_steps == handle.stats.steps > 0 and handle.index is None
 
 
 def test_a_head_may_be_quantised_after_attach():
@@ -169,8 +174,6 @@ def test_a_copy_hashes_too():
     [
         (lambda: adapted("lora", use_dora=True), {}, "Dora"),
         (lambda: adapted("lora"), {"method": "wta"}, "'wta' cannot index"),
-        (lambda: quantised(ao.Int8DynamicActivationIntxWeightConfig()), {}, "activation_quantization"),
-        (lambda: torch.ao.quantization.quantize_dynamic(tiny(), {"lm_head"}, torch.float16), {}, "not int8"),
     ],
 )
 def test_what_we_cannot_reproduce_is_refused_with_the_reason(make, options, cause):

@@ -16,7 +16,7 @@ from hf_integration import attach
 from hf_integration._attach import handle_of
 from hf_integration.model._trust import Body, body_of, reader_of_logits
 
-from ..loops.test_equal_behaviour import calls, compare
+from ..loops.test_equal_behaviour import BY_OPTIONS, calls, compare
 from ..models import CACHE, batch, both, hashed, stock, tiny
 
 
@@ -229,4 +229,6 @@ def test_models_dtypes_options_and_observers_together(
     with torch.autocast("cpu", enabled=autocast and dtype == torch.float32 and not cache):
         if compare(model, (options | cache, size, embedded and not cache, seed)):
             assert handle.stats.steps > 0 and not any("this small" in reason for reason in handle.stats.reasons)
-            assert (observer == "model hook") == any("hook" in reason for reason in handle.stats.reasons)
+            # A call's options may send it to the full head before the model is looked at.
+            if not BY_OPTIONS & set(handle.stats.reasons):
+                assert (observer == "model hook") == any("hook" in reason for reason in handle.stats.reasons)

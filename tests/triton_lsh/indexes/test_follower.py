@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from triton_lsh import Index, LSHHead, OutputLayer, SignIndex
-from triton_lsh.ops._word_sums import STRIPE
+from triton_lsh.contract._ledger import STRIPE
 from triton_lsh.sign import _index
 
 from ..heads import sign_index, synthetic, wta_head

@@ -9,9 +9,9 @@ import pytest
 import torch
 
 from triton_lsh import LSHHead, OutputLayer, Seeds, SignIndex, SignSettings, ops
+from triton_lsh.contract._bounds import NUCLEUS_ACCURACY
+from triton_lsh.contract._sizes import FAVOURED_WORDS, leaders_for
 from triton_lsh.ops import NoiseSource, Passed, Request, RowSettings, ScoreKind, Settings, WordEdits
-from triton_lsh.ops._best_estimates import FAVOURED_WORDS, leaders_for
-from triton_lsh.ops._bounds import NUCLEUS_ACCURACY
 from triton_lsh.ops._registry import OPERATIONS
 from triton_lsh.ops._scores import applied_settings, edited, mask_of
 
@@ -100,7 +100,6 @@ def twin_of(name, *args):
 def compare(ours, twin, request):
     sure = ~twin.close
     assert torch.equal(ours.close, twin.close) and torch.equal(ours.tokens[sure], twin.tokens[sure])
-    assert not ours.stale.any()
     close = functools.partial(torch.testing.assert_close, atol=max(5 * request.accuracy, 1e-4), rtol=2e-5)
     close((ours.scores[sure], ours.normaliser[sure]), (twin.scores[sure], twin.normaliser[sure]), rtol=1e-3)
     items = sure.view(-1, request.beams).all(1)

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from triton_lsh.ops._word_sums import STRIPE, Ledger, keys_for, stripes_of
+from triton_lsh.contract._ledger import STRIPE, Ledger, keys_for, stripes_of
 
 word_sums, check_words = torch.ops.triton_lsh.word_sums, torch.ops.triton_lsh.check_words
 
@@ -30,9 +30,8 @@ def test_a_changed_word_is_found_in_its_turn_and_no_sooner(backend, word):
     keys, turns = keys_for(weight), torch.full((stripes_of(1300),), (word - 5) % STRIPE, dtype=torch.int32)
     ledger = Ledger(keys, word_sums(weight, None, None, keys), turns, torch.zeros(1, dtype=torch.int32), torch.ones(3))
     weight[word, 17] = weight[word, 17].nextafter(torch.tensor(9.0))
-    assert (
-        not check_words(weight, None, None, *ledger, 5).any() and not ledger.changed and ledger.alarm.isfinite().all()
-    )
-    assert check_words(weight, None, None, *ledger, 1).nonzero().tolist() == [[word // STRIPE]]
+    assert not any(check_words(weight, None, None, *ledger).any() for _ in range(5))
+    assert not ledger.changed and ledger.alarm.isfinite().all()
+    assert check_words(weight, None, None, *ledger).nonzero().tolist() == [[word // STRIPE]]
     assert ledger.changed and ledger.alarm.isnan().tolist() == [True, False, False]
     assert (ledger.turns == (word + 1) % STRIPE).all()

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from triton_lsh import Edits, LSHHead, OutputLayer, Query, SignIndex
-from triton_lsh.ops._sign_layout import digits_of
+from triton_lsh.contract._sign_layout import digits_of
 
 from ..heads import queries, sign_index, strided, synthetic
 

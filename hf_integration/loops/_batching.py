@@ -5,6 +5,7 @@ change between steps is decided before it, in `compute_batch`.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import torch
 import transformers as hf
 from torch import Tensor
 
-from triton_lsh import ReservedNoise, sample_logits
+from triton_lsh import ReservedNoise
 
 from .. import _private
 from .._attachment import Attachment
@@ -23,7 +24,7 @@ from ..model._head import weight_of
 from ..model._heads import ModelHead
 from ..model._layer import LogitTransform
 from ..model._watch import Watch
-from ._close import settle, unless_close
+from ..steps._close import settle, unless_close
 
 FindAttachment = Callable[[Any], Attachment | None]
 _ORDER = "temperature", "top_k", "top_p", "min_p"
@@ -52,13 +53,16 @@ def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
     return settings
 
 
-class _Latest(NamedTuple):
-    """found: a step's states, or its logits where the head was not tapped. words: from `unless_close`."""
+class _Room(NamedTuple):
+    """What a step leaves for the host. It writes these in place, so a replayed CUDA graph leaves them too.
 
-    found: Tensor
-    is_states: bool
-    noise: ReservedNoise | None
+    words: from `unless_close`. noise: None where no graph is replayed, since `ReservedNoise` is then cheaper.
+    """
+
+    states: Tensor
     words: Tensor
+    scored: Tensor
+    noise: Tensor | None
 
 
 class _Batching:
@@ -73,14 +77,14 @@ class _Batching:
         self._transform: LogitTransform | Reason | None = None
         self._attachment: Attachment | None = None
         self._head: ModelHead | None = None
-        self._records = any(configs) or any(runner.cb_config.cuda_graph_booleans)
-        # What the graphs were captured with. They hold its addresses.
+        self._replays = any(runner.cb_config.cuda_graph_booleans)
+        self._records = self._replays or any(configs)
+        # What the graphs were captured with, and their rooms by the number of rows. They hold the addresses of both.
         self._captured: tuple[Any, ...] = (None, None, None)
+        self._rooms: dict[int, _Room] = {}
         self.has_resumed = True
-        self._latest: _Latest | None = None
-        # The words scored in each row. It stays in one place, so that a graph's replay writes it too.
-        rows = runner.cache.max_batch_tokens
-        self._scored = torch.zeros(rows, dtype=torch.int32, device=runner.cache.device)
+        self._is_tapped = True
+        self._noise: ReservedNoise | Tensor | None = None
         runner.compute_batch = self.compute_batch
         setattr(runner, _private.FORWARD_CHOICE, self._choose)
 
@@ -131,7 +135,24 @@ class _Batching:
         state = head, None if head is None else head.layer, search
         if any(now is not before for now, before in zip(state, self._captured, strict=True)):
             self._runner.inputs_and_outputs.clear_graphs()
+            self._rooms.clear()
         self._captured = state
+
+    def _room_for(self, head: ModelHead, rows: int) -> _Room:
+        """rows: with the engine's padding, which leaves only a few sizes where it captures graphs."""
+        if (room := self._rooms.get(rows)) is None:
+            weight = head.layer.weight
+            empty = functools.partial(torch.empty, device=weight.device)
+            keeps_noise = self._replays and self._runner.do_sample
+            room = _Room(
+                states=empty((rows, weight.shape[1]), dtype=self._dtype),
+                words=empty(rows, dtype=torch.int64),
+                scored=empty(rows, dtype=torch.int32),
+                noise=empty((rows, head.vocabulary), dtype=torch.float32) if keeps_noise else None,
+            )
+            if self._replays:
+                self._rooms[rows] = room
+        return room
 
     def compute_batch(self, model: Any, batch_data: dict[str, Any]) -> None:
         attachment = self._find_attachment(model)
@@ -140,6 +161,9 @@ class _Batching:
             head = attachment and self._choose_head(model, attachment, batch_data["max_length_q"] > 1)
             self._head = head if isinstance(head, ModelHead) else None
             self._keep_graphs_valid(rows)
+            if self._head is not None:
+                self._room = self._room_for(self._head, len(batch_data["logits_indices"]))
+                self._noise = self._room.noise
         if attachment is None or self._head is None:
             self._stock_compute(model, batch_data)
             if attachment is not None and isinstance(head, Reason):
@@ -149,51 +173,56 @@ class _Batching:
             self._watch.update()
             self._stock_compute(model, batch_data)
         with self._on_stream():
-            self._count(attachment.stats, self._head, rows, self._redo_close_rows(batch_data, rows))
+            self._count(attachment.stats, self._head, rows, self._redo_close_rows(self._head, batch_data, rows))
 
     def step(
         self, model: Any, batch: dict[str, Any], carry_over_ids: Tensor, previous_ids: Tensor, output_ids: Tensor
     ) -> None:
-        runner = self._runner
-        head = self._head
-        places = batch["logits_indices"]
+        runner, head, room = self._runner, self._head, self._room
         assert head is not None
         runner.inputs_and_outputs.carry_over_tokens(batch["input_ids"], carry_over_ids, previous_ids)
         logits = model(**batch).logits
         hidden = self._tap.hidden
         self._tap.hidden, self._tap.has_left_body = None, False
+        self._is_tapped = hidden is not None
         found = logits if hidden is None else hidden
-        found = found[0] if "logits_to_keep" in batch else found[0, places]
+        found = found[0] if "logits_to_keep" in batch else found[0, batch["logits_indices"]]
         rows = found.shape[0]
+        if hidden is None:
+            scores = runner.logit_processor(None, found.float(), batch["logits_processor_args"])
+            _private.draw_as_stock(runner, scores, output_ids)
+            # No word is -1, so none is drawn again.
+            room.words.zero_()
+            return
+
         arguments = iter(batch["logits_processor_args"])
         settings = {
             name: value if value is not None else _per_request(name, next(arguments)[:rows])
             for name, value in self._settings.items()
         }
-        settings |= {"logprobs": bool(runner.return_logprobs), "logprobs_of": "draw"}
-        noise = ReservedNoise.take(rows, head.vocabulary, found.device) if runner.do_sample else None
-        if hidden is None:
-            drawn = sample_logits(found, noise=noise, **settings)
-        else:
-            drawn = head.sample(found, noise=noise, **settings)
-        self._scored[:rows] = drawn.scored
+        if room.noise is not None:
+            room.noise.exponential_()
+        elif runner.do_sample:
+            self._noise = ReservedNoise.take(rows, head.vocabulary, found.device)
+        wants_logprobs = bool(runner.return_logprobs)
+        drawn = head.sample(found, noise=self._noise, logprobs=wants_logprobs, logprobs_of="draw", **settings)
         # In a row that is all NaN or all banned, stock's argmax is word 0.
         output_ids[0, :rows].copy_(drawn.tokens.clamp(min=0))
         if drawn.logprobs is not None:
             output_ids[1, :rows].copy_(drawn.logprobs.view(dtype=torch.int32))
-        self._latest = _Latest(found, hidden is not None, noise, unless_close(drawn))
+        room.states.copy_(found)
+        room.words.copy_(unless_close(drawn))
+        room.scored.copy_(drawn.scored)
 
-    def _redo_close_rows(self, batch: dict[str, Any], rows: int) -> Tensor | None:
-        """Returns the rows that were repeated. A replayed CUDA graph leaves neither its states nor its noise here."""
-        latest, runner, head = self._latest, self._runner, self._head
-        if latest is None or head is None or any(runner.cb_config.cuda_graph_booleans):
-            return None
+    def _redo_close_rows(self, head: ModelHead, batch: dict[str, Any], rows: int) -> Tensor | None:
+        """Returns the rows that were repeated."""
+        runner, room = self._runner, self._room
 
         def stock_scores(close: Tensor) -> Tensor:
-            logits = head.full(latest.found[close]) if latest.is_states else latest.found[close].float()
-            return runner.logit_processor(None, logits, batch["logits_processor_args"][:, close].contiguous())
+            arguments = batch["logits_processor_args"][:, close].contiguous()
+            return runner.logit_processor(None, head.full(room.states[close]), arguments)
 
-        words, _, close, scores = settle(latest.words[:rows].clone(), latest.noise, stock_scores)
+        words, _, close, scores = settle(room.words[:rows], self._noise, stock_scores)
         if close is not None and scores is not None:
             output_ids = runner.inputs_and_outputs.get_cb_kwargs()[2]
             output_ids[0, close] = words[close].to(output_ids.dtype)
@@ -202,12 +231,12 @@ class _Batching:
         return close
 
     def _count(self, stats: Stats, head: ModelHead, rows: int, redone: Tensor | None) -> None:
-        if reason := head.reason or (None if self._latest is None or self._latest.is_states else UNTAPPED):
+        if reason := head.reason or (None if self._is_tapped else UNTAPPED):
             stats._count_full(rows, reason)
         elif head.is_behind:
             stats._count_full(rows, NEW_WEIGHTS)
         else:
-            stats._count_hashed(self._scored[:rows, None].clone(), head.vocabulary + (not head.is_bounded), redone)
+            stats._count_hashed(self._room.scored[:rows, None].clone(), head.vocabulary + (not head.is_bounded), redone)
 
 
 def _per_request(name: str, values: Tensor) -> Tensor:

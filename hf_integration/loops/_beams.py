@@ -1,4 +1,4 @@
-"""Beam search and beam sampling, with the stock loop's results."""
+"""Beam search, with the stock loop's results."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,14 +8,13 @@ import transformers as hf
 from torch import Tensor
 from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateBeamEncoderDecoderOutput
 
-from ... import _private
-from .._call import DecodingCall
-from .._close import refuse_invalid
-from .._decoder import Decoder
-from .._stopping import Stopping, is_foreign
+from .. import _private
+from ..steps._beams import BeamStep
+from ._call import DecodingCall
+from ._decoder import Decoder
 from ._hypotheses import Hypotheses
-from ._near_ties import Normaliser, settle
-from ._step import BeamStep
+from ._near_ties import Beam, Normaliser, settle
+from ._stopping import Stopping
 
 
 def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: bool) -> Any:
@@ -25,27 +24,24 @@ def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: 
     stopping = Stopping(call.criteria)
     longest = config.max_length - input_ids.shape[1]
     tokens = input_ids.unflatten(0, (-1, beams))
-    may_edit = is_foreign(call.criteria)
     every_item = items = [Hypotheses(item, config, longest, scorer.in_order) for item in range(len(tokens))]
     while True:
+        # 1. Find each input's best continuations.
         offsets = tokens.new_tensor([[beam.score for beam in item.running] for item in items], dtype=torch.float32)
         step = decoder.step(tokens)
         # A compiled model may write its next states over these.
         states = None if step.hidden is None else step.hidden.clone()
         for place, (item, found) in enumerate(zip(items, scorer.continuations(step, offsets), strict=True)):
-            if config.do_sample and found.scores[0] != found.scores[0]:
-                refuse_invalid()
             item.extend(found, states, place)
 
+        # 2. Mark those that end their text.
         candidates = [beam for item in items for beam in item.candidates]
         grown = _grown(tokens, [item.candidates for item in items]) if stopping.needs_tokens else tokens
-        texts = grown.flatten(0, 1)
-        words = [beam.word for beam in candidates]
-        ended = stopping.ended(words, tokens.shape[2] + 1, texts, scorer.returned.scores_so_far)
-        for row, (beam, ends) in enumerate(zip(candidates, ended, strict=True)):
+        ended = stopping.ended([beam.word for beam in candidates], tokens.shape[2] + 1, grown.flatten(0, 1))
+        for beam, ends in zip(candidates, ended, strict=True):
             beam.ended = ends
-            beam.text = texts[row] if may_edit else None
 
+        # 3. Choose who goes on, and who is done. Each choice waits until no normaliser's error could overturn it.
         searching = [item for item in items if item.searching]
         _settle(searching, Hypotheses.doubts_on_ranks, scorer)
         decoder.follow([item.advance() for item in items], tokens.device)
@@ -55,11 +51,10 @@ def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: 
         kept = [place for place, item in enumerate(items) if item.searching]
         if all(ended) or not kept:
             break
-        running = [item.running for item in items]
-        tokens = _as_edited(running) if may_edit else _grown(tokens, running)
+        tokens = _grown(tokens, [item.running for item in items])
         if shrink and not decoder.is_observed and len(kept) < len(items):
             places = tokens.new_tensor(kept)
-            scorer.keep_items(places, decoder.keep(kept, tokens.device))
+            scorer.source.keep_items(places, decoder.keep(kept, tokens.device))
             items = [items[place] for place in kept]
             tokens = tokens[places]
 
@@ -69,17 +64,12 @@ def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: 
     return _output(every_item, input_ids, config, decoder, scorer)
 
 
-def _grown(tokens: Tensor, beams: list[list[Any]]) -> Tensor:
+def _grown(tokens: Tensor, beams: list[list[Beam]]) -> Tensor:
     """[items, beams, length] -> [items, any, length + 1]: the texts of these beams, which continue `tokens`."""
     width = tokens.shape[1]
     rows = [item * width + beam.origin % width for item, listed in enumerate(beams) for beam in listed]
     parents, words = tokens.new_tensor([rows, [beam.word for listed in beams for beam in listed]])
     return torch.cat([tokens.flatten(0, 1)[parents], words[:, None]], 1).unflatten(0, (len(beams), -1))
-
-
-def _as_edited(beams: list[list[Any]]) -> Tensor:
-    """The texts of these beams, as the user's stopping criteria have left them."""
-    return torch.stack([beam.text for listed in beams for beam in listed]).unflatten(0, (len(beams), -1))
 
 
 def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Normaliser]], scorer: BeamStep) -> None:
@@ -88,7 +78,7 @@ def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Nor
     while found := {item: listed for item in items if (listed := list(doubts(item)))}:
         items = list(found)
         normalisers = [normaliser for listed in found.values() for normaliser in listed]
-        scorer.count_settled(len(items) * first)
+        scorer.source.stats._count_settled(len(items) * first)
         settle(normalisers, (beam for item in items for beam in item.in_use()), scorer.better_normalisers)
         for item in items:
             item.sort()
@@ -115,9 +105,6 @@ def _output(
     words = input_ids.new_tensor([[beam.word for beam in path] + [pad] * (length - len(path)) for path in paths])
     prompts = input_ids.unflatten(0, (len(items), -1))[:, :wanted].flatten(0, 1)
     sequences = torch.cat([prompts, words.long()], 1)
-    for row, place in zip(sequences, results, strict=True):
-        if place.beam.text is not None:
-            row[: len(place.beam.text)] = place.beam.text
     if not config.return_dict_in_generate:
         return sequences
     origins = [[beam.origin for beam in path] + [-1] * (length - len(path)) for path in paths]

@@ -4,28 +4,27 @@ import math
 from typing import Any
 
 import torch
-import transformers as hf
 from torch import Tensor
 
 from triton_lsh import ReservedNoise, sample_logits
 
-from ..._reasons import CLOSE
-from ...model._watch import Watch
-from ...processors._effects import Effects
-from .._call import DecodingCall
-from .._close import settle, unless_close
-from .._distribution import distribution, exact_scores
-from .._logits import Logits, LogitsSource, Step
-from .._returned import Returned
-from .._stock import in_stock_loop
-from .._stopping import is_foreign
-from ..single._step import SingleStep
+from .._reasons import CLOSE
+from ..model._watch import Watch
+from ..processors._effects import Effects
+from ..steps._close import settle, unless_close
+from ..steps._distribution import distribution, exact_scores
+from ..steps._logits import Logits, LogitsSource, Step
+from ..steps._returned import Returned
+from ._call import DecodingCall
+from ._stock import in_stock_loop
 
 # In nats: twice what the sampler promises of a log-probability.
 _MARGIN = 2e-3
 
 
 class _Drafting:
+    """threshold: the probability under which transformers ends a draft. latest: the scores that it reads for that."""
+
     def __init__(self, source: LogitsSource, returned: Returned, threshold: float | None) -> None:
         self._source = source
         self._returned = returned
@@ -37,7 +36,7 @@ class _Drafting:
         logits = source.logits(step)
         effects = source.effects(step)
         noise = source.noise(step)
-        if noise is not None and plan.first_truncation is not None:
+        if noise is not None and plan.is_truncated:
             scores = distribution(logits, effects, plan)
         elif (confident := self._with_confidence(logits, effects, noise)) is None:
             scores = exact_scores(logits, effects, plan, CLOSE)
@@ -77,13 +76,6 @@ def _with_probability(words: Tensor, logprobs: Tensor, vocabulary: int) -> Tenso
     return others[:, None].repeat(1, vocabulary).scatter_(1, words[:, None], logprobs[:, None])
 
 
-def draft(call: DecodingCall, watch: Watch, source: LogitsSource) -> Any:
-    config = call.config
-    confidence = hf.generation.stopping_criteria.ConfidenceCriteria
-    others = hf.StoppingCriteriaList(criterion for criterion in call.criteria if type(criterion) is not confidence)
-    if is_foreign(others) or config.output_logits or getattr(config, "assistant_ensemble_weight", None) is not None:
-        returned = Returned(config, call.input_ids, True)
-        return in_stock_loop(call, watch, SingleStep(source, returned).words, returned, lambda: returned.scores_so_far)
-    returned = Returned(config, call.input_ids, False)
-    drafting = _Drafting(source, returned, config.assistant_confidence_threshold)
+def draft(call: DecodingCall, watch: Watch, source: LogitsSource, returned: Returned) -> Any:
+    drafting = _Drafting(source, returned, call.config.assistant_confidence_threshold)
     return in_stock_loop(call, watch, drafting.words, returned, lambda: drafting.latest)

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import torch
-import transformers as hf
 from torch import Tensor, nn
 
 from triton_lsh import Answer, Draw, Edits, Query, ReservedNoise, Seeds, sample_logits
@@ -30,7 +29,10 @@ class Step(NamedTuple):
 
 
 class Logits:
-    """`head` is None where the model computed them itself. Results are on the tokens' device, in fp32."""
+    """One step's logits. `head` is None where the model computed them itself, for the reason `untapped`.
+
+    known: every word's logit, once `exact` has been called. Results are on the tokens' device, in fp32.
+    """
 
     def __init__(self, step: Step, head: ModelHead | None, stats: Stats, untapped: Reason = UNTAPPED) -> None:
         self.head = head
@@ -39,7 +41,6 @@ class Logits:
         self.device = step.tokens.device if head is None else head.layer.weight.device
         self.hidden = None if step.hidden is None else step.hidden.to(self.device)
         self.tokens_device = step.tokens.device
-        self.dtype = None if step.hidden is None else step.hidden.dtype
         self.known: Tensor | None = None
         self._reason = untapped if head is None else head.reason
         self._scored: Tensor | None = None
@@ -57,7 +58,7 @@ class Logits:
         return self.known.clone()
 
     def redo(self, items: Tensor) -> Tensor:
-        """The same for the items whose hashed step was too close to call."""
+        """As `exact`, for the items whose hashed step was too close to call."""
         self._redone = items
         return self._full(items) if self.known is None else self.known[items]
 
@@ -151,24 +152,17 @@ class LogitsSource:
         module: nn.Module,
         transform: LogitTransform,
         plan: ProcessorPlan,
-        config: Any,
         batch: int,
     ) -> None:
         self.stats = stats
         self.plan = plan
         self.vocabulary = len(weight_of(module))
-        self.config: hf.GenerationConfig = config
         self._heads = heads
         self._module = module
         self._transform = transform
         self._batch = batch
         # The items' places in the batch, once some have left it.
         self._items: Tensor | None = None
-
-    @property
-    def is_plain(self) -> bool:
-        """Are the logits just the head's output?"""
-        return self._transform.late_bias is None and self._transform.scale == 1 and self._transform.cap is None
 
     def keep_items(self, items: Tensor, rows: Tensor) -> None:
         self._items = items if self._items is None else self._items[items]
@@ -184,8 +178,8 @@ class LogitsSource:
         return self.plan.effects(step.tokens, self.vocabulary)
 
     def noise(self, step: Step) -> ReservedNoise | None:
-        """[items, beams * vocabulary]. It is drawn for the whole batch, so that a seed gives stock's text."""
+        """[items, vocabulary]. It is drawn for the whole batch, so that a seed gives stock's text."""
         if not self.plan.sampling:
             return None
-        noise = ReservedNoise.take(self._batch, step.tokens.shape[1] * self.vocabulary, step.tokens.device)
+        noise = ReservedNoise.take(self._batch, self.vocabulary, step.tokens.device)
         return noise if self._items is None else noise[self._items]

@@ -14,15 +14,14 @@ from .._reasons import RETURNED
 from ..model._heads import ModelHead
 from ._logits import Logits
 
-# From this many rows a step's dense product no longer waits on memory, and hashing first would only add to it.
-_MANY_ROWS = 24
-_FEW_STEPS = 3
 _ROWS_AT_ONCE = 256
 
 Process = Callable[[Tensor], Tensor]
 
 
 class _Waiting(NamedTuple):
+    """A hashed step whose scores are still to be computed."""
+
     head: ModelHead
     hidden: Tensor
     device: torch.device
@@ -30,22 +29,17 @@ class _Waiting(NamedTuple):
     beams: int
 
 
+def returned_fields(config: hf.GenerationConfig) -> list[str]:
+    names = ("scores", "logits") if config.return_dict_in_generate else ()
+    return [name for name in names if getattr(config, f"output_{name}")]
+
+
 class Returned:
-    """`runs_user_code`: the loop calls code that may read the scores, or change what they depend on."""
+    """Collects the output's `fields`, which are some of "scores" and "logits". With none it keeps nothing."""
 
-    def __init__(self, config: hf.GenerationConfig, input_ids: Tensor, runs_user_code: bool) -> None:
-        self._wanted = [
-            n for n in ("scores", "logits") if config.return_dict_in_generate and getattr(config, f"output_{n}")
-        ]
-        is_short = (config.max_length or 2**30) - input_ids.shape[1] < _FEW_STEPS
-        self.may_wait = not self._wanted or not (runs_user_code or is_short or len(input_ids) >= _MANY_ROWS)
+    def __init__(self, fields: list[str]) -> None:
+        self._wanted = fields
         self._steps: list[_Waiting | dict[str, Tensor]] = []
-
-    @property
-    def scores_so_far(self) -> tuple[Tensor, ...] | None:
-        if "scores" not in self._wanted:
-            return None
-        return tuple(step["scores"] for step in self._steps if isinstance(step, dict))
 
     def add(self, logits: Logits, process: Process, beams: int = 1) -> None:
         """`process` turns exact logits, [items, beams or 1, vocabulary], into the step's scores."""

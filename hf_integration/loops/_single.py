@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from ... import _private
-from .._call import DecodingCall
-from .._decoder import Decoder
-from .._stopping import Stopping
-from ._step import SingleStep
+from .. import _private
+from ..steps._single import SingleStep
+from ._call import DecodingCall
+from ._decoder import Decoder
+from ._stopping import Stopping
 
 
 def single_loop(call: DecodingCall, decoder: Decoder, chooser: SingleStep, shrink: bool) -> Tensor:
+    """`shrink`: finished inputs may leave the batch."""
     input_ids = call.input_ids
     criteria = call.criteria
     streamer = call.streamer
@@ -35,7 +36,7 @@ def single_loop(call: DecodingCall, decoder: Decoder, chooser: SingleStep, shrin
             column[item] = word
         columns.append(column)
         tokens = torch.cat([tokens, words[:, None]], 1)
-        ended = stopping.ended(listed, tokens.shape[1], tokens, None)
+        ended = stopping.ended(listed, tokens.shape[1], tokens)
         if streamer is not None:
             streamer.put(torch.tensor(column, device="cpu"))
         running = [runs and not ends for runs, ends in zip(running, ended, strict=True)]

@@ -176,7 +176,6 @@ class Found(NamedTuple):
     floor: Tensor
     logits: Tensor
     scored: Tensor
-    stale: Tensor
 
 
 def allocate_found(like: Tensor, request: Request, vocabulary: int) -> Found:
@@ -184,12 +183,11 @@ def allocate_found(like: Tensor, request: Request, vocabulary: int) -> Found:
     device = like.device
     listed = (rows // request.beams, request.best)
     numbers = torch.empty(rows, dtype=torch.float32, device=device)
-    flags = torch.empty(rows, dtype=torch.bool, device=device)
     places = torch.empty(listed, dtype=torch.int64, device=device)
     return Found(
         tokens=torch.empty(rows, dtype=torch.int64, device=device),
         scores=numbers,
-        close=flags,
+        close=torch.empty(rows, dtype=torch.bool, device=device),
         best_scores=torch.empty(listed, dtype=torch.float32, device=device),
         best_rows=places,
         best_words=torch.empty_like(places),
@@ -198,7 +196,6 @@ def allocate_found(like: Tensor, request: Request, vocabulary: int) -> Found:
         floor=torch.empty_like(numbers),
         logits=torch.empty((rows, vocabulary if request.whole_row else 0), dtype=torch.float32, device=device),
         scored=torch.empty(rows, dtype=torch.int32, device=device),
-        stale=torch.empty_like(flags),
     )
 
 

@@ -21,16 +21,12 @@ class Settled(NamedTuple):
     scores: Tensor | None = None
 
 
-def refuse_invalid() -> None:
-    raise RuntimeError("probability tensor contains either `inf`, `nan` or element < 0")
-
-
 def unless_close(drawn: Draw) -> Tensor:
     """The tokens, with -1 for those that have to be repeated."""
     return drawn.tokens.masked_fill(drawn.close, -1)
 
 
-def settle(words: Tensor, noise: ReservedNoise | None, stock_scores: Callable[[Tensor], Tensor]) -> Settled:
+def settle(words: Tensor, noise: ReservedNoise | Tensor | None, stock_scores: Callable[[Tensor], Tensor]) -> Settled:
     """words: from `unless_close`. stock_scores: for some rows, every word's score from transformers' own processors.
 
     Without noise the search is greedy. Unless a row is close, the host reads once.
@@ -42,9 +38,10 @@ def settle(words: Tensor, noise: ReservedNoise | None, stock_scores: Callable[[T
     if noise is None:
         words[rows] = scores.argmax(-1)
     else:
+        own = noise[rows] if isinstance(noise, Tensor) else noise[rows].tensor()
         # This is how torch.multinomial draws.
-        keys, drawn = (scores.softmax(-1) / noise[rows].tensor()).max(-1)
+        keys, drawn = (scores.softmax(-1) / own).max(-1)
         if keys.isnan().any():
-            refuse_invalid()
+            raise RuntimeError("probability tensor contains either `inf`, `nan` or element < 0")
         words[rows] = drawn
     return Settled(words, words.tolist(), rows, scores)

@@ -8,8 +8,8 @@ import torch
 import transformers as hf
 from torch import Tensor
 
+from ..steps._beams import DEAD, Continuations
 from ._near_ties import Beam, Normaliser, across, doubts
-from ._step import DEAD, Continuations
 
 
 class Finished(NamedTuple):
@@ -108,9 +108,7 @@ class Hypotheses:
         leading = [*scores[:beams], max(scores[beams:], default=DEAD / 2)]
         if len(scores) < beams or not all(a > b >= DEAD / 2 for a, b in itertools.pairwise(leading)):
             going_on = [candidates[rank] for rank in _best([b.score + b.ended * DEAD for b in candidates], beams)]
-            going_on = [
-                Beam(b.parent, b.word, b.origin, b.score + DEAD, text=b.text) if b.ended else b for b in going_on
-            ]
+            going_on = [Beam(b.parent, b.word, b.origin, b.score + DEAD) if b.ended else b for b in going_on]
         self.running = going_on[:beams]
         return [beam.origin % beams for beam in self.running]
 

@@ -6,13 +6,12 @@ from torch import Tensor
 
 from triton_lsh import Draw, ReservedNoise, sample_logits
 
-from ..._reasons import NO_SPEECH, RETURNED
-from ...processors._effects import Effects
-from ...processors._plan import ProcessorPlan
-from .._close import Settled, settle, unless_close
-from .._distribution import distribution
-from .._logits import Logits, LogitsSource, Step
-from .._returned import Returned
+from .._reasons import NO_SPEECH
+from ..processors._effects import Effects
+from ..processors._plan import ProcessorPlan
+from ._close import Settled, settle, unless_close
+from ._logits import Logits, LogitsSource, Step
+from ._returned import Returned
 
 
 class SingleStep:
@@ -22,6 +21,7 @@ class SingleStep:
         self._plan = source.plan
 
     def settled(self, step: Step) -> Settled:
+        """The order of a step: read the processors, take the noise, draw, and repeat the draws that were close."""
         logits = self.source.logits(step)
         effects = self.source.effects(step)
         noise = self.source.noise(step)
@@ -35,17 +35,13 @@ class SingleStep:
 
     def _draw(self, logits: Logits, effects: Effects, noise: ReservedNoise | None) -> Draw:
         plan = self._plan
-        temperature = float(self._plan.sampling)
-        if not self.returned.may_wait or effects.read_every_word:
+        if effects.read_every_word:
             # Every score is needed now, so transformers' processors make them, and the sampler only draws.
-            exact = logits.exact(NO_SPEECH if effects.read_every_word else RETURNED)[:, 0]
+            exact = logits.exact(NO_SPEECH)[:, 0]
             scores = plan.warp(effects.run(exact))
             self.returned.add_scores(scores, exact)
-            return sample_logits(scores, temperature=temperature, noise=noise)
-        if plan.other_warpers:
-            drawn = sample_logits(distribution(logits, effects, plan), noise=noise)
-        else:
-            drawn = logits.draw(effects, plan.top_k, noise, **plan.settings)
+            return sample_logits(scores, temperature=float(plan.sampling), noise=noise)
+        drawn = logits.draw(effects, plan.top_k, noise, **plan.settings)
         self.returned.add(logits, lambda exact: plan.warp(effects.run(exact[:, 0])))
         return drawn
 

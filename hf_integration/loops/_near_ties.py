@@ -35,7 +35,6 @@ class Beam:
     """A text, as its last word and the beam that it grew from, which was in row `origin` of the batch.
 
     variance: of the whole score. slope: how far the last word's score falls when `normaliser` rises.
-    text: all of its tokens, kept only where a user's stopping criterion may have edited them.
     """
 
     parent: "Beam | None"
@@ -46,7 +45,6 @@ class Beam:
     normaliser: Normaliser | None = None
     slope: float = 0.0
     ended: bool = False
-    text: Tensor | None = None
 
     def path(self) -> Iterator["Beam"]:
         """From the last word back to the first."""

@@ -8,23 +8,21 @@ import torch
 import transformers as hf
 from torch import Tensor
 
-from ... import _private
-from ..._dispatch import is_ours
-from ..._reasons import RETURNED, UNTAPPED, Reason, name_of
-from ...model import _known, _tap, _trust
-from ...model._watch import Watch
-from .._call import DecodingCall
-from .._distribution import distribution
-from .._logits import LogitsSource, Step
-from .._returned import Returned
-from .._stock import run_tapped
-from ..single._step import SingleStep
+from .._reasons import UNTAPPED, Reason, name_of
+from ..model import _tap
+from ..model._watch import Watch
+from ..steps._distribution import distribution
+from ..steps._logits import LogitsSource, Step
+from ..steps._returned import Returned
+from ..steps._single import SingleStep
+from ._call import DecodingCall
+from ._stock import run_tapped
 
 
 def _scores_to_pick_from(source: LogitsSource, step: Step) -> Tensor:
     """[rows, vocabulary], from which the loop picks what it would from the real ones."""
     if not source.plan.sampling:
-        words = SingleStep(source, Returned(source.config, step.tokens[:, 0], False)).words(step)
+        words = SingleStep(source, Returned([])).words(step)
         rows = torch.full((len(words), source.vocabulary), -torch.inf, dtype=torch.float32, device=words.device)
         return rows.scatter_(1, words[:, None], 0.0)
     logits = source.logits(step)
@@ -41,17 +39,17 @@ class _Verifier(hf.LogitsProcessorList):
         self._watch = watch
         self._source = source
         self.tap = watch.tap(_tap.Output.EACH)
-        self._positions, self._states, self._ready = 1, [], []  # type: ignore[var-annotated]
+        # How many positions the model checks, and for those that the loop has yet to ask about, their states or scores.
+        self._positions = 1
+        self._states: list[Tensor] = []
+        self._ready: list[Tensor] = []
         self.reason: Reason | None = None
         # The loop skips an empty list.
         self.append(None)
 
     def follow(self, generator: Any) -> None:
         """Learn each draft's length, and leave the drafting to its own head."""
-        tap = None
-        if type(generator).__name__ == "MTPCandidateGenerator":
-            tap = self._tap_for_mtp(generator)
-        elif getattr(generator, "requires_model_outputs", False):
+        if getattr(generator, "requires_model_outputs", False):
             self.reason = Reason(f"{name_of(generator)} is handed the main model's outputs, and may read its logits")
             self.tap.is_open = False
 
@@ -59,7 +57,7 @@ class _Verifier(hf.LogitsProcessorList):
         drafts = weakref.WeakMethod(generator.get_candidates)
 
         def get_candidates(input_ids: Tensor, *args: Any, **kwargs: Any) -> Any:
-            with _tap.active(tap):
+            with _tap.active(None):
                 candidates, scores = drafts()(input_ids, *args, **kwargs)  # type: ignore[misc]
             self._watch.update()
             self._positions = candidates.shape[1] - input_ids.shape[1] + 1
@@ -68,25 +66,6 @@ class _Verifier(hf.LogitsProcessorList):
             return candidates, scores
 
         generator.get_candidates = get_candidates
-
-    def _tap_for_mtp(self, generator: Any) -> _tap.Tap | None:
-        """Multi-token prediction layers share the head, but not what the model does after it."""
-        layers = generator.mtp_model
-        is_cut = (getattr(layers.config, "unpadded_vocab_size", None) or 2**62) < self._source.vocabulary
-        if is_cut or not self._source.is_plain or not _known.is_transformers_own(type(layers).forward):
-            return None
-        if self._watch.body.has_unknown_code or any(map(_trust.unknown_code_on, layers.modules())):
-            return None
-
-        def drafted(tokens: Tensor, scores: Tensor) -> Tensor:
-            hidden = tap.take()
-            step = Step(tokens[:, None], hidden, scores[:, None] if hidden is None else None)
-            with _tap.active(None):
-                return _scores_to_pick_from(self._source, step)
-
-        tap = self._watch.tap(_tap.Output.LAST)
-        generator.logits_processor = drafted
-        return tap
 
     def __call__(self, input_ids: Tensor, scores: Tensor, **kwargs: Any) -> Tensor:
         source = self._source
@@ -117,17 +96,6 @@ def candidate_generator(model: hf.PreTrainedModel, stock: Callable[..., Any], /,
 
 
 def verify(call: DecodingCall, watch: Watch, source: LogitsSource) -> Any:
-    config = call.config
-    reason = None
-    name = _private.CANDIDATE_GENERATOR
-    if name in vars(call.model) or not is_ours(getattr(type(call.model), name)):
-        reason = Reason(f"the model's {name} has been replaced or wrapped", "Call transformers' own")
-    elif config.return_dict_in_generate and (config.output_scores or config.output_logits):
-        reason = RETURNED
-    elif getattr(config, "assistant_ensemble_weight", None) is not None:
-        reason = Reason("assistant_ensemble_weight mixes every word's probability")
-    if reason:
-        return call.run_on_full_head(source.stats, reason)
     verifier = _Verifier()
     verifier.start(call, watch, source)
     return run_tapped(call._replace(processors=verifier), watch, verifier.tap)

@@ -10,14 +10,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import ops
-from .._head import LSHHead
-from .._output_layer import OutputLayer
-from .._step import dense_step
-from ..ops import Found, Request, WordEdits
-from ..ops._checks import FLOATS, Shapes, whole
-from ..ops._scores import applied_settings
-from ._options import Draw, DrawOptions
+from . import ops
+from ._head import LSHHead
+from ._output_layer import OutputLayer
+from ._step import dense_step
+from .contract._checks import FLOATS, Shapes, whole
+from .ops import Found, Request, WordEdits
+from .ops._scores import applied_settings
+from .sampling._options import Draw, as_draw, draw_request
 
 # A rank lists this many words beyond top_k, for those that tie with the last.
 _TIES = 8
@@ -60,10 +60,11 @@ class ShardedHead:
         self.bytes_sent += logits.nbytes
         return logits
 
-    def _search_here(self, hidden: Tensor, request: Request) -> Found:
+    def _search_here(self, hidden: Tensor, request: Request) -> tuple[Found, bool]:
+        """What this rank found, and whether its index was stale."""
         if isinstance(self._local, LSHHead):
             return self._local._run(hidden[:, None], request)
-        return dense_step(self._layer, hidden, request)
+        return dense_step(self._layer, hidden, request), False
 
     def _own_part(self, request: Request, count: int) -> Request:
         """A draw from this rank's columns with no truncation, which also lists `count` of them."""
@@ -98,18 +99,18 @@ class ShardedHead:
         ties at the edge of top_k than the lists hold, exchanges all of its logits.
         """
         shapes = Shapes()
-        options = DrawOptions(**settings)
         shapes.check("weight", self._layer.weight, FLOATS, "words", "dim")
         shapes.check("hidden", hidden, FLOATS, "rows", "dim")
-        if options.logprobs_of != "logits":
+        if settings.get("logprobs_of", "logits") != "logits":
             raise ValueError("a sharded head gives log-probabilities of the logits only")
-        request = options.request(hidden, shapes, self._vocabulary, certified is not False)
-        found = self._draw(hidden, request)
-        if options.logprobs is not False:
+        request = draw_request(hidden, shapes, self._vocabulary, certified is not False, **settings)
+        found, stale = self._draw(hidden, request)
+        if request.needs_logit_mass:
             found = self._with_logprobs(hidden, request, found)
-        return options.answer(found)
+        return as_draw(found, settings.get("logprobs", False), stale)
 
-    def _draw(self, hidden: Tensor, request: Request) -> Found:
+    def _draw(self, hidden: Tensor, request: Request) -> tuple[Found, Tensor]:
+        """The draw, and for each row whether any rank's index was stale."""
         settings = applied_settings(request, hidden, self._vocabulary)
         count = int(settings.top_k.max()) + _TIES if settings.top_k.any() else 0
         every = self._exchange(**self._offer(hidden, request, count))
@@ -120,7 +121,7 @@ class ShardedHead:
         merged = request._replace(best=0, accuracy=0.0, report=int(ops.ScoreKind.SCORES), edits=WordEdits())
         found = ops.decide(scores.gather(1, order), words.gather(1, order), self._vocabulary, merged)
         scored = every["scored"][..., 0]
-        found = found._replace(scored=scored.abs().sum(1).int(), stale=(scored < 0).any(1))
+        found = found._replace(scored=scored.abs().sum(1).int())
 
         # Every word that scores more than the last of each rank's list has been offered.
         floor = every["scores"][..., -1].amax(1, True)
@@ -129,11 +130,11 @@ class ShardedHead:
         if len(rows := (~is_settled)[:, 0].nonzero()[:, 0]):
             exact = ops.decide(self.full(hidden[rows]), None, self._vocabulary, request.of_rows(rows))
             found.tokens[rows], found.close[rows], found.scored[rows] = exact.tokens, exact.close, exact.scored
-        return found
+        return found, (scored < 0).any(1)
 
     def _offer(self, hidden: Tensor, request: Request, count: int) -> dict[str, Tensor]:
         """This rank's winner without truncation and its `count` best words, their scores, and how many it scored."""
-        found = self._search_here(hidden, self._own_part(request, max(1, count)))
+        found, is_stale = self._search_here(hidden, self._own_part(request, max(1, count)))
         words, scores = (part[:, :count] for part in self._listed(found, max(1, count)))
         # Where nothing was drawn, the best word stands in. Its score tells a NaN from a shard that is all banned.
         is_drawn = found.tokens >= 0
@@ -144,7 +145,7 @@ class ShardedHead:
             "words": torch.cat([winner.where(is_new, -1), words], 1),
             "scores": torch.cat([score, scores], 1),
             # Its sign tells whether the index was stale.
-            "scored": found.scored.where(~found.stale, -found.scored)[:, None],
+            "scored": (-found.scored if is_stale else found.scored)[:, None],
         }
 
     def _with_logprobs(self, hidden: Tensor, request: Request, drawn: Found) -> Found:
@@ -152,7 +153,7 @@ class ShardedHead:
         count = request.best
         tokens = drawn.tokens - self._first
         own = Request(tokens=tokens, best=min(count, self._words), report=request.report, accuracy=request.accuracy)
-        found = self._search_here(hidden, own._replace(certified=request.certified))
+        found, _ = self._search_here(hidden, own._replace(certified=request.certified))
         words = self._listed(found, count)[0]
         # Logits, and not log-probabilities, so that equal ones stay equal across the ranks.
         logits = self._layer.rescore(hidden[:, None], (words - self._first).clamp(min=0))[:, 0]

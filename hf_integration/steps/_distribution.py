@@ -1,0 +1,41 @@
+"""A step's processed scores as whole rows, for speculative decoding, which draws from them by itself."""
+
+import torch
+from torch import Tensor
+
+from triton_lsh import Seeds
+
+from .._reasons import CLOSE, UNTRUNCATED, Reason
+from ..processors._effects import Effects
+from ..processors._plan import ProcessorPlan
+from ._logits import Logits
+
+# Beyond top_k, there is room for this many words that tie with the last.
+_TIES = 32
+# Without top_k, at most this many words are listed.
+_MOST_KEPT = 1024
+_LONG_NUCLEUS = Reason("top_p or min_p kept more than a thousand words")
+
+
+def exact_scores(logits: Logits, effects: Effects, plan: ProcessorPlan, reason: Reason) -> Tensor:
+    """[rows, vocabulary], as stock computes them."""
+    return plan.warp(effects.run(logits.exact(reason)[:, 0]))
+
+
+def distribution(logits: Logits, effects: Effects, plan: ProcessorPlan) -> Tensor:
+    """[rows, vocabulary] whose softmax is stock's. The sampler lists the words that truncation keeps."""
+    if not plan.is_truncated:
+        return exact_scores(logits, effects, plan, UNTRUNCATED)
+    top_k, vocabulary = plan.top_k, logits.vocabulary
+    count = min(_MOST_KEPT if top_k is None else top_k + _TIES, vocabulary)
+    # The token that this draws is not used, so its noise must not come from torch's generator.
+    zeros = torch.zeros(len(effects.text), dtype=torch.long, device=logits.device)
+    drawn = logits.draw(effects, top_k, Seeds(zeros, zeros), **plan.settings, logprobs=count, logprobs_of="draw")
+    assert drawn.top_words is not None and drawn.top_logprobs is not None
+    overflows = (drawn.top_words[:, -1] >= 0).any() & (count < vocabulary)
+    is_close, is_long = torch.stack([drawn.close.any(), overflows]).tolist()
+    if is_close or is_long:
+        return exact_scores(logits, effects, plan, _LONG_NUCLEUS if is_long and top_k is None else CLOSE)
+    # The lists' padding, -1, goes to a spare last column.
+    rows = drawn.top_logprobs.new_full((len(zeros), vocabulary + 1), -torch.inf)
+    return rows.scatter_(1, drawn.top_words % (vocabulary + 1), drawn.top_logprobs)[:, :-1].to(logits.tokens_device)
