@@ -245,6 +245,8 @@ class Effects(NamedTuple):
 
     def as_data(self, device: torch.device) -> dict[str, Any] | None:
         """For `LSHHead.sample`, which takes any bans, and a bias before penalties. None where that is not all."""
+        if not self.each:
+            return {}
         if any(effect.data is None for effect in self.each):
             return None
         found = [effect.data() for effect in self.each if effect.data is not None]

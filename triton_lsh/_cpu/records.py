@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from numba import types
 from numba.extending import intrinsic
+from torch import Tensor
 
 from .runtime import inlined, tasks_on
 from .simd import floats, load, shorts, unsigned_shorts
-from .threads import team
+from .threads import thread_count
 
 FP32, BF16, FP16 = range(3)
 _FORMATS = {torch.bfloat16: BF16, torch.float16: FP16}
-_NUMBERS = int, float, np.number
+_NUMBERS = {int, float, bool}
 _CACHE_LINE = 64
 
 
@@ -87,20 +88,23 @@ def _format_of(kind: Any) -> str:
 
 
 def _add_fields(fields: list[Any], group: tuple[Any, ...]) -> None:
+    """It runs on some 300 values in each step, so it tests exact types first, which is faster than `isinstance`."""
     for part in group:
+        kind = type(part)
         if part is None:
             fields += _ABSENT
-        elif type(part) is Table:
-            fields += part
-        elif isinstance(part, tuple):
-            _add_fields(fields, part)
-        elif isinstance(part, _NUMBERS):
+        elif kind in _NUMBERS:
             fields.append(part)
-        else:
-            length = part.shape[-1]
-            dtype = part.dtype
+        elif kind is Table:
+            fields += part
+        elif kind is not Tensor and isinstance(part, tuple):
+            _add_fields(fields, part)
+        elif kind is Tensor or isinstance(part, Tensor):
+            length, dtype = part.shape[-1], part.dtype
             stride = length * dtype.itemsize if part.numel() > length else 0
             fields += part.data_ptr(), stride, length, _FORMATS.get(dtype, FP32)
+        else:
+            fields.append(part)
 
 
 def record_tasks(kind: Any) -> Callable[[Callable[..., None]], Callable[[int, Any], None]]:
@@ -121,13 +125,13 @@ def record_tasks(kind: Any) -> Callable[[Callable[..., None]], Callable[[int, An
 
 
 _SCRATCH = threading.local()
-_NO_MEMORY = np.empty(0, np.uint8)
+_NO_SCRATCH = np.empty(0, np.uint8), Table()
 
 
 def scratch(name: str, size: int, rows: int = 1) -> Table:
     """At least `rows` rows of `size` bytes, and one for each thread. They are kept for the next call with this name."""
-    threads = max(rows, team().size)
-    memory, table = getattr(_SCRATCH, name, (_NO_MEMORY, Table()))
+    threads = max(rows, thread_count())
+    memory, table = getattr(_SCRATCH, name, _NO_SCRATCH)
     if table.stride < size or len(memory) <= threads * table.stride:
         stride = (size // _CACHE_LINE + 1) * _CACHE_LINE
         memory = np.zeros(threads * stride + _CACHE_LINE, np.uint8)

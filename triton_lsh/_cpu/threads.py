@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import os
-from typing import NamedTuple
 
 import torch
 
@@ -21,15 +20,13 @@ _PAUSE_HARD = 2
 _start_team = ctypes.cast(getattr(_OPENMP, "GOMP_parallel", 0), ctypes.c_void_p).value or 0
 
 
-class Team(NamedTuple):
-    """start: the address of the function that starts it."""
-
-    start: int
-    size: int
+def thread_count() -> int:
+    return torch.get_num_threads() if _start_team else 1
 
 
-def team() -> Team:
-    return Team(_start_team, torch.get_num_threads() if _start_team else 1)
+def team() -> tuple[int, int]:
+    """The address of the function that starts the team, and its size."""
+    return _start_team, thread_count()
 
 
 def _stay_on_one_thread() -> None:

@@ -34,13 +34,14 @@ class Shapes:
             raise TypeError(f"{name} must be a tensor, not {type(tensor).__name__}")
         if tensor.dtype not in dtypes:
             raise TypeError(f"{name} must be {' or '.join(map(str, dtypes))}, not {tensor.dtype}")
-        device, shape = tensor.device, tensor.shape
-        self._device = self._device or device
-        if device != self._device:
-            raise ValueError(f"{name} is on {device}, but the other tensors are on {self._device}")
+        if self._device is None:
+            self._device = tensor.device
+        elif tensor.device != self._device:
+            raise ValueError(f"{name} is on {tensor.device}, but the other tensors are on {self._device}")
+        shape, sizes = tensor.shape, self._sizes
         fits = len(shape) == len(axes)
-        for place, axis in enumerate(axes):
-            fits = fits and shape[place] == (self._sizes.setdefault(axis, shape[place]) if type(axis) is str else axis)
+        for size, axis in zip(shape, axes, strict=False):
+            fits = fits and size == (sizes.setdefault(axis, size) if type(axis) is str else axis)
         if not fits:
             wanted = ", ".join(f"{axis}={self._sizes[axis]}" if axis in self._sizes else str(axis) for axis in axes)
             raise ValueError(f"{name} must have shape [{wanted}], not {list(shape)}")

@@ -221,7 +221,8 @@ def check_request(shapes: Shapes, request: Request, vocabulary: int) -> None:
     shapes.check("tokens", request.tokens, INT64, "rows")
     shapes.check("offsets", request.offsets, FLOAT32, "rows")
     for name, values in zip(RowSettings._fields, request.per_row, strict=True):
-        shapes.check(name, values, SETTING_DTYPES, "rows")
+        if values is not None:
+            shapes.check(name, values, SETTING_DTYPES, "rows")
     _check_edits(shapes, request.edits, vocabulary)
     shapes.check("noise", noise.table, FLOAT32, "rows", vocabulary)
     shapes.check("seeds", noise.seeds, INT64, "rows")
@@ -233,15 +234,15 @@ def check_request(shapes: Shapes, request: Request, vocabulary: int) -> None:
 
 
 def _check_edits(shapes: Shapes, edits: WordEdits, vocabulary: int) -> None:
-    def check(name: str, dtypes: tuple[torch.dtype, ...], columns: str | int) -> None:
-        if (part := getattr(edits, name)) is not None:
-            shapes.check(name, part, dtypes, 1 if part.shape[:1] == (1,) else "rows", columns)
-
-    for name in ("banned_ids", "bias_ids", "generated", "prompt", "wanted_ids", "lowered_ids"):
-        check(name, INT64, name)
-    check("banned_mask", BOOL, vocabulary)
-    check("wanted_mask", BOOL, vocabulary)
-    check("bias", FLOAT32, vocabulary)
-    check("bias_values", FLOAT32, "bias_ids")
+    for name, part in zip(WordEdits._fields, edits, strict=True):
+        if part is None:
+            continue
+        rows: str | int = 1 if part.shape[:1] == (1,) else "rows"
+        if name.endswith("mask"):
+            shapes.check(name, part, BOOL, rows, vocabulary)
+        elif name in ("bias", "bias_values"):
+            shapes.check(name, part, FLOAT32, rows, vocabulary if name == "bias" else "bias_ids")
+        else:
+            shapes.check(name, part, INT64, rows, name)
     if (edits.bias_ids is None) != (edits.bias_values is None):
         raise ValueError("bias_ids and bias_values come together")

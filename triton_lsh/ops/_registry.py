@@ -21,6 +21,7 @@ from .._precision import full_precision
 from ._devices import HAS_TRITON, cpu_backend, give_up, missing_kernels
 
 _LIBRARY = torch.library.Library("triton_lsh", "DEF")
+_PLAIN_VALUES = {int, float, bool, torch.dtype}
 
 
 @functools.cache
@@ -51,7 +52,7 @@ def _contiguous(arg: Any) -> Any:
 
 def _are_contiguous(args: tuple[Any, ...]) -> bool:
     for arg in args:
-        if arg is None or isinstance(arg, (int, float, torch.dtype)):
+        if arg is None or type(arg) in _PLAIN_VALUES:
             continue
         if not (_are_contiguous(arg) if isinstance(arg, tuple) else isinstance(arg, Tensor) and arg.is_contiguous()):
             return False
@@ -114,36 +115,42 @@ def _on_gpu(name: str, device: torch.device, launch: Callable[[], Any]) -> Any:
         return None
 
 
-def run_checked(name: str, allocate: Callable[[], Any], *args: Any) -> Any:
-    """Run an operation on arguments that its launchers take as they are. `allocate` makes its results.
+def run(name: str, *args: Any) -> Any:
+    """Check the arguments and run the operation. Named tuples go in whole."""
+    first = _first_tensor(args)
+    if not isinstance(first, Tensor) or is_recorded(first):
+        return _dispatched(name, args)
+    results = OPERATIONS[name].outputs(*args)
+    return _launched(name, first, args if _are_contiguous(args) else tuple(map(_contiguous, args)), results)
 
-    Where nothing records the call, it goes straight to the launcher: dispatching and checking again would take longer
-    than a GPU's kernels do.
-    """
 
-    def launch(backend: str) -> Any:
-        results = allocate()
-        launcher(backend, name)(*args, *(results if isinstance(results, tuple) else (results,)))
-        return results
+def run_checked(name: str, results: Callable[[], Any], *args: Any) -> Any:
+    """As `run`, for arguments that are known to be valid, and that the launchers take with any strides."""
+    first = _first_tensor(args)
+    return _dispatched(name, args) if is_recorded(first) else _launched(name, first, args, results())
 
-    first = args[0][0] if isinstance(args[0], tuple) else args[0]
-    if not is_recorded(first):
-        kernels = OPERATIONS[name].kernels
-        if first.is_cpu and (backend := cpu_backend()) and backend in kernels:
-            return launch(backend)
-        has_launcher = first.is_cuda and "gpu" in kernels
-        if has_launcher and (results := _on_gpu(name, first.device, lambda: launch("gpu"))) is not None:
-            return results
+
+def _first_tensor(args: tuple[Any, ...]) -> Any:
+    return args[0][0] if isinstance(args[0], tuple) else args[0]
+
+
+def _dispatched(name: str, args: tuple[Any, ...]) -> Any:
     return getattr(torch.ops.triton_lsh, name)(*flattened(*args))
 
 
-def run(name: str, *args: Any) -> Any:
-    """Check the arguments and run the operation. Named tuples go in whole."""
-    first = args[0][0] if isinstance(args[0], tuple) else args[0]
-    if not isinstance(first, Tensor) or is_recorded(first):
-        return getattr(torch.ops.triton_lsh, name)(*flattened(*args))
-    results = OPERATIONS[name].outputs(*args)
-    return run_checked(name, lambda: results, *(args if _are_contiguous(args) else map(_contiguous, args)))
+def _launched(name: str, first: Tensor, args: tuple[Any, ...], results: Any) -> Any:
+    """Go straight to the launcher. torch's dispatcher, and checking again, would take longer than a GPU's kernels."""
+
+    def launch(backend: str) -> Any:
+        launcher(backend, name)(*args, *(results if isinstance(results, tuple) else (results,)))
+        return results
+
+    kernels = OPERATIONS[name].kernels
+    if first.is_cpu and (backend := cpu_backend()) and backend in kernels:
+        return launch(backend)
+    if first.is_cuda and "gpu" in kernels and _on_gpu(name, first.device, lambda: launch("gpu")) is not None:
+        return results
+    return _dispatched(name, args)
 
 
 def can_read(tensor: Tensor) -> bool:
