@@ -12,19 +12,16 @@ from typing import Any
 # For each command: its tables, and the module in `suites` that has the function of each one's name.
 # They are imported late, because --avx2 must come first.
 COMMANDS = {
-    "sampler": {"sampler": "sampler", "sampler-costs": "sampler", "logprobs": "sampler"},
+    "sampler": {"sampler": "sampler", "logprobs": "sampler"},
     "generate": {
         "many-rows": "many_rows",
         "rollouts": "many_rows",
         "modes": "modes",
         "compiled": "modes",
-        "beams": "beams",
-        "quantised": "quantised",
         "engines": "engines",
-        "startup": "startup",
     },
-    "serving": {"batching": "serving", "drafts": "drafts", "server": "serving"},
-    "quality": {"agreement": "agreement", "sampling": "agreement", "half-beams": "agreement"},
+    "serving": {"batching": "serving", "drafts": "drafts"},
+    "quality": {"agreement": "agreement"},
     "paper": {
         "paper-methods": "paper",
         "paper-beams": "paper",
@@ -33,7 +30,7 @@ COMMANDS = {
         "sharing": "stages",
         "tradeoff": "paper",
     },
-    "kernels": {"kernels": "kernels", "head": "head", "scaling": "scaling"},
+    "kernels": {"kernels": "kernels"},
     "gpu": {"gpu": "gpu"},
 }
 _NEEDS_DATA = "tradeoff"
@@ -44,7 +41,6 @@ _AVX2 = {
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
     "ONEDNN_MAX_CPU_ISA": "AVX2",
     "FBGEMM_ENABLE_INSTRUCTIONS": "AVX2",
-    "FAISS_SIMD_LEVEL": "AVX2",
     "CT2_FORCE_CPU_ISA": "AVX2",
 }
 

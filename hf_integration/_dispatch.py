@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-# It is called as override(model, stock, *args, **kwargs), where `stock` is the bound method that it stands before.
+# Called as override(model, stock, *args, **kwargs), where `stock` is the bound method that it stands before.
 Override = Callable[..., Any]
 
 
@@ -17,10 +17,10 @@ class Seam(NamedTuple):
 
 
 class _Replaced(NamedTuple):
-    """`own`: what the owner itself had under the name, or None."""
+    """`original`: what the owner itself had under the name, or None."""
 
     dispatcher: Callable[..., Any]
-    own: Any
+    original: Any
 
 
 def is_ours(method: Any) -> bool:
@@ -30,18 +30,18 @@ def is_ours(method: Any) -> bool:
 
 def _dispatcher(seam: Seam) -> Callable[..., Any]:
     owner, name, override = seam
-    own = vars(owner).get(name)
+    original = vars(owner).get(name)
 
     # `generate` reads the signature.
     @functools.wraps(getattr(owner, name))
     def dispatch(model: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if own is None:
+        if original is None:
             stock = getattr(super(owner, model), name)
         else:
-            stock = own.__get__(model, type(model)) if hasattr(own, "__get__") else own
+            stock = original.__get__(model, type(model)) if hasattr(original, "__get__") else original
         return override(model, stock, *args, **kwargs)
 
-    vars(dispatch)["_triton_lsh"] = _Replaced(dispatch, own)
+    vars(dispatch)["_triton_lsh"] = _Replaced(dispatch, original)
     return dispatch
 
 
@@ -55,7 +55,7 @@ def remove(seams: list[Seam]) -> None:
     """A later patch stays. If it calls our dispatcher, that passes the call on."""
     for owner, name, _ in seams:
         if is_ours(method := vars(owner).get(name)):
-            if (own := vars(method)["_triton_lsh"].own) is None:
+            if (original := vars(method)["_triton_lsh"].original) is None:
                 delattr(owner, name)
             else:
-                setattr(owner, name, own)
+                setattr(owner, name, original)

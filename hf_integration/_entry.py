@@ -128,7 +128,7 @@ def _decode(
     input_ids, processors, criteria, config = (named.pop(argument) for argument in _private.LOOP_ARGUMENTS)
     attachment, if_listed = users.always, users.if_listed
     for processor in list(processors) if if_listed else ():
-        if any(vars(processor).get("_attachment") is own for own in if_listed if hasattr(processor, "__dict__")):
+        if any(vars(processor).get("_attachment") is listed for listed in if_listed if hasattr(processor, "__dict__")):
             attachment = processor._attachment
             processors = hf.LogitsProcessorList(other for other in processors if other is not processor)
     call = DecodingCall(model, name, stock, input_ids, processors, criteria, config, named)
@@ -143,7 +143,7 @@ def _parameters(method: Callable[..., Any]) -> list[str]:
 def _through_a_wrapper(
     name: str, attachment: Attachment | None, wrapper: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Any:
-    """It was there before this dispatcher. It hashes only if it calls an earlier one of ours."""
+    """Call a wrapper that was there before this dispatcher. It hashes only if it calls an earlier one of ours."""
     arrivals = getattr(_THREAD, "arrivals", 0)
     output = wrapper(*args, **kwargs)
     if attachment is not None and getattr(_THREAD, "arrivals", 0) == arrivals:

@@ -13,7 +13,7 @@ from ._reasons import name_of
 _LEVELS = 8
 # A score below this has no chance beside any other, so it counts as banned.
 _AS_GOOD_AS_BANNED = -1e4
-# So many words are enough to show that bans follow the scores. With fewer, that could be chance.
+# This many words are enough to show that bans follow the scores. With fewer, that could be chance.
 _SAMPLE_WORDS = 512
 
 

@@ -31,7 +31,7 @@ SAMPLE = "_sample"
 BEAM_SEARCH = "_beam_search"
 ASSISTED = "_assisted_decoding"
 CANDIDATE_GENERATOR = "_get_candidate_generator"
-# This one is handed the model's outputs, logits included.
+# The method that is handed the model's outputs, logits included.
 READS_OUTPUTS = "_update_model_kwargs_for_generation"
 PREFILL, REORDER_CACHE = "_prefill", "_reorder_cache"
 # What our own loops do in place of transformers'.

@@ -16,7 +16,7 @@ class Stage(enum.IntEnum):
 
 
 class Progress:
-    """It appears with the first slow stage. While it is entered, the compilers' notices go onto it."""
+    """A bar that appears with the first slow stage. While it is entered, the compilers' notices go onto it."""
 
     def __init__(self, shown: bool) -> None:
         self._shown = shown

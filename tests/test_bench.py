@@ -22,14 +22,14 @@ pytestmark = pytest.mark.slow
 def test_each_table_of_the_manual_can_be_made_alone():
     pages = "".join(page.read_text(encoding="utf-8") for page in (Path(__file__).parents[1] / "docs").glob("*.md"))
     makers = {table: maker_of(command, table) for command, tables in COMMANDS.items() for table in tables}
-    assert {"sampler", "beams"} < set(re.findall(r"<!-- table: ([a-z-]+) -->", pages)) <= set(makers)
+    assert {"sampler", "modes"} < set(re.findall(r"<!-- table: ([a-z-]+) -->", pages)) <= set(makers)
     assert len(set(makers.values())) == len(makers)
 
 
 def test_a_table_of_another_command_is_refused(capsys):
     with pytest.raises(SystemExit):
-        main(["sampler", "beams"])
-    assert "sampler has no table 'beams'" in capsys.readouterr().err
+        main(["sampler", "modes"])
+    assert "sampler has no table 'modes'" in capsys.readouterr().err
 
 
 def test_publishing_replaces_the_marked_tables_and_nothing_else(tmp_path):
@@ -57,13 +57,13 @@ def test_a_page_names_its_machine_once_and_never_claims_a_table_from_another(tmp
 
 
 def test_a_quick_suite_writes_json_a_table_and_a_plot(tmp_path):
-    assert main(["kernels", "scaling", "--quick", "--out", str(tmp_path)]) == 0
-    result = json.loads((tmp_path / "scaling.json").read_text())
-    row = result["rows"][0]
+    assert main(["paper", "sharing", "--quick", "--out", str(tmp_path)]) == 0
+    result = json.loads((tmp_path / "sharing.json").read_text())
+    shared, apart = (row for row in result["rows"] if row["rows"] == 12)
     assert result["machine"]["threads"] == torch.get_num_threads()
-    assert row["speed-up"] == row["dense ms"]["median"] / row["ms"]["median"]
-    assert f"{row['speed-up']:.2f}" in (tmp_path / "scaling.md").read_text(encoding="utf-8")
-    assert (tmp_path / "scaling.png").read_bytes().startswith(b"\x89PNG")
+    assert shared["words gathered"] < apart["words gathered"]
+    assert f"{shared['ms']:.2f}" in (tmp_path / "sharing.md").read_text(encoding="utf-8")
+    assert (tmp_path / "sharing.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_gpu_suite_at_toy_sizes(tmp_path, monkeypatch):
@@ -88,9 +88,9 @@ def test_a_run_that_is_cut_short_has_saved_its_rows(tmp_path, monkeypatch):
         yield {"measured": 1}
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("bench.suites.scaling.scaling", lambda run: growing("cut", "Title", rows()))
+    monkeypatch.setattr("bench.suites.kernels.kernels", lambda run: growing("cut", "Title", rows()))
     with pytest.raises(KeyboardInterrupt):
-        main(["kernels", "scaling", "--quick", "--out", str(tmp_path)])
+        main(["kernels", "--quick", "--out", str(tmp_path)])
     assert json.loads((tmp_path / "cut.json").read_text())["rows"] == [{"measured": 1}]
 
 

@@ -96,9 +96,11 @@ class ComposedLayer(OutputLayer):
                 products = products + self.bias[words]
             products = products.to(dtype)
             if adapters.up is not None and adapters.down is not None:
-                own = adapters.up.dtype if rounded else torch.float32
-                lowered = linear(states, adapters.down.float()).to(own)
-                products = products + linear(lowered.float(), adapters.up[words].float()).to(own) * adapters.scaling
+                adapter_dtype = adapters.up.dtype if rounded else torch.float32
+                lowered = linear(states, adapters.down.float()).to(adapter_dtype)
+                products = (
+                    products + linear(lowered.float(), adapters.up[words].float()).to(adapter_dtype) * adapters.scaling
+                )
             return products.to(dtype)
 
 

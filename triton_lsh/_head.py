@@ -164,8 +164,8 @@ class LSHHead:
         parts = []
         for first in range(0, max(1, hidden.shape[0]), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            own = hidden[rows, None], request.of_rows(rows)
-            found = self._run(*own)[0] if self._is_bounded else self._run_densely(*own)
+            group = hidden[rows, None], request.of_rows(rows)
+            found = self._run(*group)[0] if self._is_bounded else self._run_densely(*group)
             parts.append(found.scores)
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 

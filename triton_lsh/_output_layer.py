@@ -114,16 +114,16 @@ class OutputLayer:
 
     def _copy_again(self) -> None:
         with torch.inference_mode():
-            for own, source in zip((self._parts.weight, self.bias, self.late_bias), self._sources, strict=True):
-                if own is not None and source is not None and own.data_ptr() != source.data_ptr():
-                    own.copy_(source)
+            for copy, source in zip((self._parts.weight, self.bias, self.late_bias), self._sources, strict=True):
+                if copy is not None and source is not None and copy.data_ptr() != source.data_ptr():
+                    copy.copy_(source)
 
     def _stamp(self) -> list[Any]:
-        """It changes with every move, and with every write that torch counts. It reads no values."""
+        """A stamp that changes with every move, and with every write that torch counts. No values are read."""
         return [(_place(part), part.is_inference() or part._version) for part in self._given if part is not None]
 
     def _word_sums(self) -> Tensor:
-        """[vocabulary] int64. It reads every byte."""
+        """[vocabulary] int64: a keyed sum of each word's bits, from every byte."""
         keys = keys_for(self._summed.weight)
         return run_checked("word_sums", lambda: keys.new_empty(len(self.weight), dtype=torch.int64), self._summed, keys)
 

@@ -18,7 +18,7 @@ def _backend(device: torch.device) -> str:
 
 
 def _own_setting(backend: str) -> str:
-    """It is "none" where products inherit theirs. Torch shows only the inherited value, so the parents are cleared."""
+    """The products' setting, or "none" if inherited. Torch shows the inherited value, so the parents are cleared."""
     with contextlib.ExitStack() as stack:
         for parent in ("generic", backend):
             stack.callback(_write, parent, "all", _read(parent, "all"))

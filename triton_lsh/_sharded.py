@@ -69,7 +69,7 @@ class ShardedHead:
     def _own_part(self, request: Request, count: int) -> Request:
         """A draw from this rank's columns with no truncation, which also lists `count` of them."""
 
-        def own(part: Tensor | None) -> Tensor | None:
+        def columns_of(part: Tensor | None) -> Tensor | None:
             return None if part is None else part[:, self._first : self._first + self._words].contiguous()
 
         edits = request.edits
@@ -81,8 +81,8 @@ class ShardedHead:
             certified=request.certified,
             settings=request.settings._replace(top_k=0.0, top_p=1.0, min_p=0.0),
             per_row=request.per_row._replace(top_k=None, top_p=None, min_p=None),
-            edits=edits._replace(banned_mask=own(edits.banned_mask), bias=own(edits.bias)),
-            noise=request.noise._replace(table=own(request.noise.table), first_word=self._first),
+            edits=edits._replace(banned_mask=columns_of(edits.banned_mask), bias=columns_of(edits.bias)),
+            noise=request.noise._replace(table=columns_of(request.noise.table), first_word=self._first),
         )
 
     def _listed(self, found: Found, count: int) -> tuple[Tensor, Tensor]:
@@ -152,8 +152,10 @@ class ShardedHead:
         # A token of another rank's is out of range here, and gets -inf.
         count = request.best
         tokens = drawn.tokens - self._first
-        own = Request(tokens=tokens, best=min(count, self._words), report=request.report, accuracy=request.accuracy)
-        found, _ = self._search_here(hidden, own._replace(certified=request.certified))
+        local_request = Request(
+            tokens=tokens, best=min(count, self._words), report=request.report, accuracy=request.accuracy
+        )
+        found, _ = self._search_here(hidden, local_request._replace(certified=request.certified))
         words = self._listed(found, count)[0]
         # Logits, and not log-probabilities, so that equal ones stay equal across the ranks.
         logits = self._layer.rescore(hidden[:, None], (words - self._first).clamp(min=0))[:, 0]

@@ -62,8 +62,13 @@ class Search(ABC):
             found = self.step(hidden, request)
         else:
             found = allocate_found(states, request, self.layer.vocabulary)
-            for own in groups:
-                _write(found, own, request.beams, self.step(states[own].unflatten(0, (-1, rows)), request.of_rows(own)))
+            for group_rows in groups:
+                _write(
+                    found,
+                    group_rows,
+                    request.beams,
+                    self.step(states[group_rows].unflatten(0, (-1, rows)), request.of_rows(group_rows)),
+                )
         if can_read(found.scored) and 0 in found.scored.tolist():
             _answer_deferred(self.layer, states, request, found)
         return found
@@ -88,8 +93,8 @@ def dense_step(layer: OutputLayer, states: Tensor, request: Request) -> Found:
     if len(groups) == 1:
         return step(states, request)
     found = allocate_found(states, request, layer.vocabulary)
-    for own in groups:
-        _write(found, own, request.beams, step(states[own], request.of_rows(own)))
+    for group_rows in groups:
+        _write(found, group_rows, request.beams, step(states[group_rows], request.of_rows(group_rows)))
     return found
 
 
@@ -104,8 +109,8 @@ def _answer_deferred(layer: OutputLayer, states: Tensor, request: Request, found
 def _write(found: Found, rows: slice | Tensor, beams: int, part: Found) -> None:
     """Put the results of some rows, which are whole items, in their places."""
     items = torch.arange(found.tokens.shape[0], device=found.tokens.device)[rows][::beams] // beams
-    for name, whole, own in zip(Found._fields, found, part, strict=True):
-        whole[items if name.startswith("best_") else rows] = own
+    for name, whole, group_rows in zip(Found._fields, found, part, strict=True):
+        whole[items if name.startswith("best_") else rows] = group_rows
 
 
 def _groups(items: int, rows: int, layer: OutputLayer) -> list[slice]:

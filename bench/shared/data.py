@@ -1,6 +1,5 @@
 """Read the data folder. docs/benchmarks.md gives its layout."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -50,9 +49,6 @@ class Data:
         if self.folder is None and language == "en":
             return list(_OWN_TUNING_LINES)
         return self._lines(f"ntrex/{language}.txt")[:TUNING_LINES]
-
-    def prompts(self, name: str) -> list[str]:
-        return [json.loads(line)["text"] for line in self._lines(f"prompts/{name}.jsonl")][: self.limit]
 
     def clips(self) -> list[np.ndarray]:
         """Mono speech at 16 kHz."""

@@ -68,7 +68,7 @@ def require(condition: Any, what: str) -> None:
 
 def machine(run: Run) -> dict[str, Any]:
     versions = {}
-    for package in ("torch", "transformers", "numba", "triton", "faiss-cpu", "ctranslate2"):
+    for package in ("torch", "transformers", "numba", "triton", "ctranslate2"):
         if found := list(importlib.metadata.distributions(name=package)):
             versions[package] = found[0].version
     cpu = cpuinfo.get_cpu_info()

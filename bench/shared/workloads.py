@@ -1,12 +1,9 @@
 """Models, their inputs, and what they generate."""
 
 import copy
-import hashlib
 import itertools
-import json
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import sacrebleu
 import torch
@@ -15,22 +12,15 @@ import transformers
 from .data import Data
 
 T5 = "google-t5/t5-small"
-FLAN = "google/flan-t5-small"
 DISTILGPT2 = "distilbert/distilgpt2"
 GPT2 = "openai-community/gpt2"
 SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
 WHISPER = "openai/whisper-tiny"
 XLMR = "FacebookAI/xlm-roberta-base"
-LANGUAGES = {"de": "German", "fr": "French", "ro": "Romanian"}
 
 
 def bleu(texts: list[str], references: list[str]) -> float:
     return float(sacrebleu.corpus_bleu(texts, [references[: len(texts)]]).score)
-
-
-class Output(NamedTuple):
-    text: str
-    score: float | None
 
 
 @dataclass
@@ -82,10 +72,10 @@ class Workload:
         shared = {id(tensor): tensor for tensor in (*self.model.parameters(), *self.model.buffers())}
         return copy.deepcopy(self.model, shared)
 
-    def prompts(self, lines: list[str], language: str = "de") -> list[str]:
+    def prompts(self, lines: list[str]) -> list[str]:
         """A translation request for an encoder-decoder; the first ten words for a language model."""
         if self.model.config.is_encoder_decoder:
-            return [f"translate English to {LANGUAGES[language]}: {line}" for line in lines]
+            return [f"translate English to German: {line}" for line in lines]
         return [" ".join(line.split()[:10]) for line in lines]
 
     def sample_inputs(self, data: Data, count: int) -> list[Any]:
@@ -104,30 +94,3 @@ class Workload:
 
     def decode(self, sequences: torch.Tensor) -> list[str]:
         return list(self.tokenizer.batch_decode(sequences, skip_special_tokens=True))
-
-    def generate(self, prompts: list[str], beams: int, scores: bool = False, size: int | None = None) -> list[Output]:
-        """Generate in batches of similar length, and return the results in the order of `prompts`."""
-        order = sorted(range(len(prompts)), key=lambda line: len(prompts[line]))
-        size = size or max(1, min(32, 96 // beams))
-        results: dict[int, Output] = {}
-        for start in range(0, len(order), size):
-            lines = order[start : start + size]
-            inputs = self.encode([prompts[line] for line in lines])
-            if scores:
-                out = self.model.generate(**inputs, num_beams=beams, return_dict_in_generate=True, output_scores=True)
-                sequences = out.sequences
-                values = out.sequences_scores.tolist()
-            else:
-                sequences = self.model.generate(**inputs, num_beams=beams)
-                values = [None] * len(lines)
-            results.update(zip(lines, map(Output, self.decode(sequences), values), strict=True))
-        return [results[line] for line in range(len(prompts))]
-
-    def stock(self, prompts: list[str], beams: int, folder: Path) -> list[Output]:
-        """The unattached model's outputs, kept in `folder` between runs. Never used for timing."""
-        setup = [self.name, str(self.model.dtype), str(self.model.device), torch.__version__, transformers.__version__]
-        path = folder / f"{hashlib.sha256(json.dumps([setup, prompts, beams]).encode()).hexdigest()[:24]}.json"
-        if not path.exists():
-            folder.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps(self.generate(prompts, beams, scores=beams > 1)))
-        return [Output(*output) for output in json.loads(path.read_text())]

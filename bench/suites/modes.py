@@ -40,7 +40,20 @@ def modes(run: Run) -> Iterator[Table]:
             duel(work, sides, inputs, 1, **{"max_new_tokens": _TOKENS} | MODES[mode], **ending)
             label = f"{work.label}{' (250,002 words; timing only)' * (name == XLMR)}, {work.precision}, {mode}"
             rows.append({"work": label} | outcome(*sides))
+    if not (run.quick or run.model):
+        rows.append(_with_an_int8_head(run))
     yield Table("modes", f"generate() over stock, one input at a time, up to {_TOKENS} tokens", rows)
+
+
+def _with_an_int8_head(run: Run) -> dict[str, Any]:
+    """Stock has the same quantised head."""
+    from torchao.quantization import Int8WeightOnlyConfig, quantize_
+
+    work = Workload.load(SMOLLM, torch.bfloat16, run.device)
+    quantize_(work.model, Int8WeightOnlyConfig(set_inductor_config=False), lambda _, name: name == "lm_head")
+    sides = three_ways(work, default_head(run, work).index)
+    duel(work, sides, work.sample_inputs(run.data, INPUTS), 1, max_new_tokens=_TOKENS)
+    return {"work": f"{work.label}, bf16 with torchao's int8 head, greedy"} | outcome(*sides)
 
 
 def _compared(theirs: Side, ours: Side) -> dict[str, Any]:

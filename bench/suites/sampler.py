@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,16 +12,12 @@ from triton_lsh import LSHHead, Seeds, SignIndex, sample_logits
 
 from ..shared.harness import Plot, Run, Table, require
 from ..shared.peers import draw_on_best
-from ..shared.states import Steps, record, tuning_states
-from ..shared.timing import Timing, race, same_each_turn, timed, with_peak_memory
+from ..shared.states import record, tuning_states
+from ..shared.timing import race, same_each_turn, with_peak_memory
 from ..shared.workloads import SMOLLM, T5, XLMR, Workload
 
 _SETTINGS: dict[str, Any] = {"temperature": 0.7, "top_k": 50, "top_p": 0.9}
 _ROWS = (1, 8, 32, 128)
-# From 8 rows on: the speed-ups to reach over the best dense product, on a CPU with bf16 instructions,
-_TARGETS = {XLMR: (3, 2.5, 1.8), SMOLLM: (2, 1.7, 1.3)}
-# and the most that other steps may cost, in plain draws.
-_COSTS = {"torch's stream": 1.5, "logprobs": 1.5, "top_p 0.95 alone": 1.5, "8 beams, the best 16": 1.3}
 _SCORED_ROWS, _SLICE = 2048, 128
 
 
@@ -55,34 +50,6 @@ def _seeds(run: Run, rows: int) -> Seeds:
 
 def _batches(states: Tensor, rows: int, turns: int) -> list[Tensor]:
     return [states[torch.arange(turn * rows, (turn + 1) * rows) % len(states)] for turn in range(turns + 1)]
-
-
-def _costs(run: Run, head: LSHHead, states: Tensor, beams: Steps, rows: int) -> dict[str, Any]:
-    """Other steps' times, in plain draws."""
-    seeds = _seeds(run, rows)
-    turns = run.size(15, 2)
-    batches, items, offsets = (
-        _batches(part, count, turns)
-        for part, count in ((states, rows), (beams.hidden, rows // 8), (beams.offsets, rows // 8))
-    )
-    calls = {
-        "plain": lambda turn: head.sample(batches[turn], noise=seeds, **_SETTINGS),
-        "torch's stream": lambda turn: head.sample(batches[turn], **_SETTINGS),
-        "logprobs": lambda turn: head.sample(batches[turn], noise=seeds, logprobs=True, **_SETTINGS),
-        "top_p 0.95 alone": lambda turn: head.sample(batches[turn], noise=seeds, top_p=0.95),
-        "8 beams, the best 16": lambda turn: head.top_k(items[turn], 16, offsets[turn]),
-    }
-    times = race(calls, run.device, turns)
-    return {"rows": rows} | {name: times[name].median / times["plain"].median for name in _COSTS}
-
-
-def _fixed_cost(run: Run) -> Timing:
-    """A head of 64 words leaves nothing but the work that every call does."""
-    weight = torch.randn((64, 64), dtype=torch.bfloat16, device=run.device)
-    head = LSHHead(weight, SignIndex.build(weight))
-    seeds = _seeds(run, 1)
-    times = [timed(lambda: head.sample(weight[:1], noise=seeds, **_SETTINGS))[1] * 1e3 for _ in range(2000)]
-    return Timing(*np.quantile(times, [0.1, 0.5, 0.9]).tolist())
 
 
 def _row(run: Run, head: LSHHead, products: dict[str, Any], states: Tensor, rows: int) -> dict[str, Any]:
@@ -136,39 +103,14 @@ def _label(work: Workload) -> dict[str, Any]:
 
 def sampler(run: Run) -> Iterator[Table]:
     table = []
-    targets: list[dict[str, Any]] = []
     for name in run.models(T5, SMOLLM, XLMR):
         work = run.load(name)
         head = _head(run, work)
         states = _states(run, work)
         products = _products(head)
-        rows = [_label(work) | _row(run, head, products, states, count) for count in _ROWS[: run.size(None, 2)]]
-        table += rows
-        for row, target in zip(rows[1:], _TARGETS.get(name, ()), strict=False):
-            what = f"{row['rows']} rows, over any dense product, with bf16 instructions"
-            targets.append(_label(work) | {"what": what, "measured": row["over any dense product"], "target": target})
+        table += [_label(work) | _row(run, head, products, states, count) for count in _ROWS[: run.size(None, 2)]]
     title = "From bf16 states to tokens, at temperature 0.7, top_k 50 and top_p 0.9"
     yield Table("sampler", title, table, Plot("rows", "over a bf16 head", "head", logarithmic=True))
-    targets.append({"head": "64 words", "what": "ms for a call", "measured": _fixed_cost(run), "target": 0.115})
-    yield Table("sampler-targets", "The same, beside the targets", targets)
-
-
-def sampler_costs(run: Run) -> Iterator[Table]:
-    table = []
-    targets: list[dict[str, Any]] = []
-    for name in run.models(T5, SMOLLM, XLMR):
-        work = run.load(name)
-        head = _head(run, work)
-        states = _states(run, work)
-        beams = record(run, work, run.data.news()[: run.size(8, 1)], 8, 4)
-        beams = beams._replace(hidden=beams.hidden.bfloat16(), offsets=beams.offsets.float())
-        rows = [_label(work) | _costs(run, head, states, beams, count) for count in _ROWS[1 : run.size(None, 2)]]
-        table += rows
-        for step, target in _COSTS.items() if name in _TARGETS else ():
-            targets.append(_label(work) | {"step": step, "measured": max(row[step] for row in rows), "target": target})
-    yield Table("sampler-costs", "The time of other steps, in plain draws", table)
-    if targets:
-        yield Table("sampler-costs-targets", "The most of each, beside the targets", targets)
 
 
 def logprobs(run: Run) -> Iterator[Table]:

@@ -22,7 +22,7 @@ from ._tasks import Task, is_speech, task_for
 from ._timing import MIN_TIMINGS, Ratio, SideBySide, head_share
 
 OWN_INPUTS = 16
-# It repeats until the interval's ends are within this ratio, or the time or the timings run out.
+# A check repeats until the interval's ends are within this ratio, or the time or the timings run out.
 _PRECISION = 1.1
 _MAX_TIMINGS = 200
 
@@ -124,9 +124,9 @@ def _compare(
         if turn < len(batches):
             expected, ours = task.decode(from_stock, inputs), task.decode(from_us, inputs)
             outputs += len(ours)
-            for place, (theirs, own) in enumerate(zip(expected, ours, strict=True)):
-                if theirs != own:
-                    differences.append(Difference(str(given[place * len(given) // len(ours)]), theirs, own))
+            for place, (theirs, our_text) in enumerate(zip(expected, ours, strict=True)):
+                if theirs != our_text:
+                    differences.append(Difference(str(given[place * len(given) // len(ours)]), theirs, our_text))
         if turn + 1 == len(batches):
             # Repeats are for timing alone.
             handle.stats = Stats(_said=stats._said)
@@ -135,7 +135,7 @@ def _compare(
             if high / low < _PRECISION or turn >= _MAX_TIMINGS or time.monotonic() > deadline:
                 break
 
-    # Those with no steps cost only the loop's shortcuts.
+    # A cause with no steps costs only the loop's shortcuts.
     causes = {*stats.reasons} | {cause for cause, advice in stats._advice.items() if advice}
     departures = [Departure(cause, stats.reasons.get(cause, 0), stats._advice[cause]) for cause in sorted(causes)]
     return Report(

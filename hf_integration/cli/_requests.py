@@ -13,7 +13,7 @@ _HONOURED = {
     "response": {*_SAMPLING, "input", "instructions", "tools", "max_output_tokens"},
     "transcription": {"model", "stream", "file"},
 }
-# These ask nothing of the reply.
+# Fields that ask nothing of the reply.
 _LABELS = {
     *("user", "metadata", "safety_identifier", "service_tier"),
     *("prompt_cache_key", "prompt_cache_options", "prompt_cache_retention"),

@@ -21,7 +21,7 @@ _WARPERS = _private.batch_processors().CLASSIC_TO_CB_PROCESSORS_MAP
 
 
 def _beyond_the_batch(settings: dict[str, Any]) -> dict[str, Any]:
-    """Those that change a reply, and that the batch cannot honour. But for a seed, 0, False and None mean off."""
+    """The settings that change a reply and that the batch cannot honour. 0, False and None mean off, but for a seed."""
     others = {name: value for name, value in settings.items() if name not in _BATCHED | _INERT}
     return {name: value for name, value in others.items() if name == "seed" or (value and value != _NEUTRAL.get(name))}
 
@@ -36,7 +36,7 @@ class _GreedyAtZero(_WARPERS[hf.TemperatureLogitsWarper]):  # type: ignore[misc,
 
 
 class Runner(_private.batching_runner()):  # type: ignore[misc]
-    """It lives in the server's process for the model. Settings come from `_requests.completed`."""
+    """Takes requests in the server's process for the model. Settings come from `_requests.completed`."""
 
     def __init__(self, model: hf.PreTrainedModel, *args: Any, **kwargs: Any) -> None:
         _WARPERS[hf.TemperatureLogitsWarper] = _GreedyAtZero

@@ -92,7 +92,7 @@ async def _answer(endpoint: str, fields: Mapping[str, Any], reply: Callable[[], 
 
 @functools.cache
 def _prepare_this_process() -> None:
-    # It derives from classes that are known to be there only once the contracts have been checked.
+    # Imported late: its base classes are known to exist only once the contracts have been checked.
     from ._runner import Runner
 
     _private.replace_in_server(AttachingLoader, Runner)

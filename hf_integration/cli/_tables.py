@@ -28,7 +28,9 @@ def read_column(lines: Iterator[str], format: str, field: str, quoted: bool | No
     quoted = quoted if format == "tsv" else quoted is not False
     # Spreadsheets save CSV with semicolons or tabs too. The header shows which, since it has to name the column.
     headers = {delimiter: next(csv.reader([first], delimiter=delimiter)) for delimiter in _DELIMITERS[format]}
-    delimiter = next((own for own, header in headers.items() if _columns_named(header, field)), _DELIMITERS[format][0])
+    delimiter = next(
+        (mark for mark, header in headers.items() if _columns_named(header, field)), _DELIMITERS[format][0]
+    )
     header = headers[delimiter]
     columns = _columns_named(header, field)
     if len(columns) != 1:

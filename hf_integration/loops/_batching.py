@@ -33,12 +33,12 @@ _ODD_TEMPERATURE = Reason("a request's temperature is negative, or not a number"
 
 def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
     """For each of the sampler's settings, a number, or None where it comes with each request."""
-    own = _private.batch_processors().CLASSIC_TO_CB_PROCESSORS_MAP
+    per_request_kinds = _private.batch_processors().CLASSIC_TO_CB_PROCESSORS_MAP
     kinds = hf.TemperatureLogitsWarper, hf.TopKLogitsWarper, hf.TopPLogitsWarper, hf.MinPLogitsWarper
     settings = {}
     left = list(processors)
     for name, kind in zip(_ORDER, kinds, strict=True):
-        if not left or type(left[0]) not in (kind, own.get(kind)):
+        if not left or type(left[0]) not in (kind, per_request_kinds.get(kind)):
             continue
         is_usual = (
             getattr(left[0], "min_tokens_to_keep", 1) == 1
@@ -73,7 +73,9 @@ class _Batching:
         self._stock_compute = runner.compute_batch
         self._stock_choice = getattr(runner, _private.FORWARD_CHOICE)
         configs = runner.cb_config.decode_compile_config, runner.cb_config.varlen_compile_config
-        self._steps = [self.step if own is None else torch.compile(self.step, **own.to_dict()) for own in configs]
+        self._steps = [
+            self.step if config is None else torch.compile(self.step, **config.to_dict()) for config in configs
+        ]
         self._transform: LogitTransform | Reason | None = None
         self._attachment: Attachment | None = None
         self._head: ModelHead | None = None

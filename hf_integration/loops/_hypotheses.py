@@ -97,7 +97,7 @@ class Hypotheses:
             barred = [0.0] * beams + [0.0 if self.searching else DEAD] * len(offered)
             order = _best([place.score + bar for place, bar in zip(merged, barred, strict=True)], beams)
             merged += self.finished[beams:]
-            # Those that narrowly miss a place are kept behind the others, until that is certain.
+            # Beams that narrowly miss a place are kept behind the others, since a correction may bring them in.
             missed = [place for rank, place in enumerate(merged) if place.filled and rank not in order]
             missed = missed if self.searching else self.finished[beams:]
             self.finished = [*(merged[rank] for rank in order), *sorted(missed, key=lambda place: -place.score)[:2]]
@@ -130,7 +130,7 @@ class Hypotheses:
             yield from doubts(self.running[0], worst.beam, self._horizon(), worst.length_norm)
 
     def stop_if_done(self) -> None:
-        """It is done, for good, once its best running beam cannot beat its worst finished one."""
+        """The search is done, for good, once its best running beam cannot beat its worst finished one."""
         full = self._is_full()
         self.searching &= self.running[0].score / self._horizon() > (
             self.finished[self._beams - 1].score if full else DEAD

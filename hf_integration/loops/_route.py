@@ -156,7 +156,8 @@ def _unusual_beams(look: Look) -> Reason | None:
 
 
 def _other_warpers(look: Look) -> Reason | None:
-    if others := look.plan.other_warpers:
+    """A draft runs them on the words that the first truncation keeps."""
+    if (others := look.plan.other_warpers) and not (look.is_draft and look.plan.is_truncated):
         advice = "Sampling hashes with temperature, top_k, top_p and min_p"
         return Reason(f"{type(others[0]).__name__} needs every word's score", advice)
     return None
@@ -183,7 +184,7 @@ def _unusual_speculation(look: Look) -> Reason | None:
 
 
 def _unknown_head(look: Look) -> Reason | None:
-    """That includes all that can see the logits inside the model."""
+    """A head that we cannot reproduce, or anything inside the model that can see its logits."""
     return look.transform if isinstance(look.transform, Reason) else None
 
 

@@ -20,7 +20,7 @@ _PER_ROW = frozenset(
 
 
 class _Caches(NamedTuple):
-    own: Any
+    self_attention: Any
     cross: Any
 
 
@@ -100,10 +100,10 @@ class ShortcutDecoder(Decoder):
 
     def _after_prompt(self) -> None:
         super()._after_prompt()
-        own, cross = _self_and_cross(self._kwargs[CACHE])
-        for place, layer in enumerate(own.layers):
+        self_attention, cross = _self_and_cross(self._kwargs[CACHE])
+        for place, layer in enumerate(self_attention.layers):
             if type(layer) is DynamicLayer and layer.get_seq_length():
-                own.layers[place] = GrowingLayer(layer, self._beams)
+                self_attention.layers[place] = GrowingLayer(layer, self._beams)
             elif self._beams > 1:
                 layer.batch_repeat_interleave(self._beams)
         if cross is not None and self._beams > 1:
@@ -157,7 +157,7 @@ class ShortcutDecoder(Decoder):
         self._orders = _Orders(*torch.tensor([rows, beams], device=device))
 
     def _copy_rows(self, sources: Tensor, targets: Tensor) -> None:
-        for layer in _self_and_cross(self._kwargs[CACHE]).own.layers:
+        for layer in _self_and_cross(self._kwargs[CACHE]).self_attention.layers:
             if isinstance(layer, GrowingLayer):
                 layer.copy_rows(sources, targets)
             elif layer.get_seq_length():
@@ -170,7 +170,7 @@ class ShortcutDecoder(Decoder):
         if self._slots is not None:
             self._set_slots([self._slots[item] for item in items], device)
         self._kwargs = _with_rows(self._kwargs, lambda tensor: tensor[rows.to(tensor.device)])
-        for layer in _self_and_cross(self._kwargs[CACHE]).own.layers:
+        for layer in _self_and_cross(self._kwargs[CACHE]).self_attention.layers:
             if layer.get_seq_length():
                 layer.batch_select_indices(rows.to(layer.keys.device))
         self._map_cross(
@@ -189,8 +189,10 @@ class ShortcutDecoder(Decoder):
         if self._orders is not None:
             rows = self._orders.rows
             self._copy_rows(rows, torch.arange(len(rows), device=rows.device))
-        own = _self_and_cross(self._kwargs[CACHE]).own
-        own.layers[:] = [layer.plain() if isinstance(layer, GrowingLayer) else layer for layer in own.layers]
+        self_attention = _self_and_cross(self._kwargs[CACHE]).self_attention
+        self_attention.layers[:] = [
+            layer.plain() if isinstance(layer, GrowingLayer) else layer for layer in self_attention.layers
+        ]
         self._map_cross(unshared)
         self._is_plain = True
         self._slots = None

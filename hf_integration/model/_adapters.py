@@ -31,11 +31,13 @@ class Active(NamedTuple):
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [part for pair in self.low_ranks for part in (pair.up, pair.down)] + [own.rows for own in self.tokens]
+        return [part for pair in self.low_ranks for part in (pair.up, pair.down)] + [
+            adapter.rows for adapter in self.tokens
+        ]
 
     @property
     def numbers(self) -> list[Any]:
-        return [pair.scaling for pair in self.low_ranks] + [list(own.words) for own in self.tokens]
+        return [pair.scaling for pair in self.low_ranks] + [list(adapter.words) for adapter in self.tokens]
 
     def joined(self, autocast: torch.dtype | None) -> Adapters:
         """Several low ranks become one in fp32. autocast: the dtype that their weights are cast to, if any."""
@@ -48,9 +50,9 @@ class Active(NamedTuple):
             down = torch.cat([pair.down.detach().float() * pair.scaling for pair in self.low_ranks])
             adapters = Adapters(up, down)
         if self.tokens:
-            rows = torch.cat([own.rows.detach().float() for own in self.tokens])
+            rows = torch.cat([adapter.rows.detach().float() for adapter in self.tokens])
             words = torch.tensor(
-                [word for own in self.tokens for word in own.words], dtype=torch.int64, device=rows.device
+                [word for adapter in self.tokens for word in adapter.words], dtype=torch.int64, device=rows.device
             )
             adapters = adapters._replace(replaced=words, replacements=rows)
         return adapters

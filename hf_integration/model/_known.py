@@ -20,9 +20,9 @@ _KNOWN = (
     *("huggingface_hub.", "contextlib.", "functools.", "typing.", "typing_extensions.", "warnings.", "builtins."),
 )
 _RUN_THE_MODEL = "hf_integration.loops.", "hf_integration.calibration.", "hf_integration.model._trial."
-# Only these set hooks that move or record tensors, whatever their shapes.
+# Libraries whose hooks only move or record tensors, whatever their shapes.
 KNOWN_HOOKS = ("transformers.", "accelerate.", "hf_integration.")
-# These run before a loop starts, or never in one.
+# Methods that run before a loop starts, or never in one, so a patch on them is harmless.
 OUTSIDE_THE_LOOP = {"generate", "generate_batch", "init_continuous_batching", "__init__", "_original_forward"}
 
 
@@ -100,7 +100,8 @@ def patched_helper(file: str, names: Iterable[str] | None = None) -> str:
     """The first function or class of a Python module that is not known, such as a model's `apply_rotary_pos_emb`."""
     members = vars(sys.modules[file])
     for name in members if names is None else names:
-        value = members.get(name)
+        # torch.compile leaves its graphs among a module's globals, under names such as `__compiled_fn_1`.
+        value = None if name.startswith("__") else members.get(name)
         found = unknown_code_in_function(value) if isinstance(value, FunctionType | functools.partial) else ""
         if isinstance(value, type) and not name_of(value).startswith(_KNOWN):
             found = name_of(value)

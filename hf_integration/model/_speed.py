@@ -36,6 +36,6 @@ def why_hashing_cannot_pay(
 
 
 def unusable(device: torch.device) -> Reason | None:
-    """It has no advice, since `missing_kernels` has warned already."""
+    """Why the device has no kernels. The reason carries no advice, since `missing_kernels` has warned already."""
     cause = ops.missing_kernels(device)
     return Reason(cause) if cause else None

@@ -20,7 +20,7 @@ def version(tensor: Tensor) -> int:
 
 
 def identity(tensor: Tensor | None) -> tuple[Any, ...] | None:
-    """It changes with every write that torch counts, and with every move. It reads no values."""
+    """A key that changes with every write that torch counts, and with every move. No values are read."""
     if tensor is None:
         return None
     tensor = local_part(tensor)
@@ -37,7 +37,7 @@ def _bytes(tensor: Tensor) -> Tensor:
 
 
 class Stamp:
-    """It holds a copy of the tensors, which are small: a bias, or a scale."""
+    """Some settings, and a copy of some small tensors such as a bias or a scale, to compare with later."""
 
     def __init__(self, tensors: list[Tensor], settings: Any = None) -> None:
         self._settings = ([*map(identity, tensors)], settings)
@@ -53,9 +53,11 @@ class Stamp:
 
 def tensors_after_head(model: PreTrainedModel, head: nn.Module) -> list[Tensor]:
     """Where a late bias or a learnt scale would come from."""
-    own = {id(part) for part in head.parameters()}
+    in_head = {id(part) for part in head.parameters()}
     modules = [module for module in around_head(model, head).values() if module is not head]
-    return [t for module in modules for t in (*module.parameters(False), *module.buffers(False)) if id(t) not in own]
+    return [
+        t for module in modules for t in (*module.parameters(False), *module.buffers(False)) if id(t) not in in_head
+    ]
 
 
 def transform_stamp(model: PreTrainedModel, head: nn.Module) -> Stamp:

@@ -81,7 +81,7 @@ def _restore(module: nn.Module, state: _State) -> None:
 def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Callable[..., Result]) -> Result:
     """Let transformers run the encoder and make masks and a cache, then call `use(input_ids, config, model_kwargs)`."""
 
-    # It names none of its arguments, since `generate` compares them with those of a method that anyone may replace.
+    # The loop names no argument, since `generate` compares them with those of a method that anyone may replace.
     def loop(*given: Any, **kwargs: Any) -> Result:
         _, _, config = (kwargs.pop(name) for name in _private.LOOP_ARGUMENTS[1:])
         return use(given[1], config, kwargs)
@@ -96,7 +96,7 @@ def with_prepared_inputs(model: PreTrainedModel, batch: dict[str, Any], use: Cal
         try:
             return run(in_body_too=True)
         except Exception:
-            # It cannot run without a hook in the body, such as one that casts or moves a tensor.
+            # The model cannot run without a hook in the body, such as one that casts or moves a tensor.
             return run(in_body_too=False)
 
 

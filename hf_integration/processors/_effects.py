@@ -190,18 +190,18 @@ _EFFECTS: dict[type, Callable[[Any, Position], Effect | None]] = {
     hf.TemperatureLogitsWarper: lambda p, at: Effect(p),
     hf.InfNanRemoveLogitsProcessor: lambda p, at: Effect(p),
 }
-# These know the rows by their place in the batch.
+# Processors that know the rows by their place in the batch.
 TIED_TO_ROWS = {
     *(hf.PrefixConstrainedLogitsProcessor, WhisperNoSpeechDetection),
     *(hf.EncoderNoRepeatNGramLogitsProcessor, hf.EncoderRepetitionPenaltyLogitsProcessor),
 }
-# These leave each log-probability as it is, or replace it.
+# Processors that leave each log-probability as it is, or replace it.
 KEEPING = {
     *BANNING,
     *(hf.NoBadWordsLogitsProcessor, hf.InfNanRemoveLogitsProcessor),
     *(hf.ForcedBOSTokenLogitsProcessor, hf.ForcedEOSTokenLogitsProcessor),
 }
-# These change a log-probability by more than a factor that can be read off the result.
+# Processors that change a log-probability by more than a factor that can be read off the result.
 SHIFTING = {hf.SequenceBiasLogitsProcessor, hf.TemperatureLogitsWarper}
 
 

@@ -68,7 +68,7 @@ class ProcessorPlan:
 
     @property
     def other_warpers(self) -> list[Any]:
-        """The warpers that our sampler lacks, or that come in another order. They need every word's score."""
+        """The warpers that our sampler lacks, or that come in another order."""
         return _leading_settings(self.warpers).others if self.sampling else []
 
     @property
@@ -107,8 +107,8 @@ class ProcessorPlan:
         found = (effect_rule(processor)(processor, at) for processor in self.edits)  # type: ignore[misc]
         return Effects(tokens.flatten(0, 1), [effect for effect in found if effect is not None])
 
-    def warp(self, scores: Tensor) -> Tensor:
-        for warper in self.warpers:
+    def warp(self, scores: Tensor, warpers: list[Any] | None = None) -> Tensor:
+        for warper in self.warpers if warpers is None else warpers:
             scores = warper(None, scores)
         return scores
 

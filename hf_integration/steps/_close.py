@@ -38,9 +38,9 @@ def settle(words: Tensor, noise: ReservedNoise | Tensor | None, stock_scores: Ca
     if noise is None:
         words[rows] = scores.argmax(-1)
     else:
-        own = noise[rows] if isinstance(noise, Tensor) else noise[rows].tensor()
+        row_noise = noise[rows] if isinstance(noise, Tensor) else noise[rows].tensor()
         # This is how torch.multinomial draws.
-        keys, drawn = (scores.softmax(-1) / own).max(-1)
+        keys, drawn = (scores.softmax(-1) / row_noise).max(-1)
         if keys.isnan().any():
             raise RuntimeError("probability tensor contains either `inf`, `nan` or element < 0")
         words[rows] = drawn

@@ -32,10 +32,18 @@ def distribution(logits: Logits, effects: Effects, plan: ProcessorPlan) -> Tenso
     zeros = torch.zeros(len(effects.text), dtype=torch.long, device=logits.device)
     drawn = logits.draw(effects, top_k, Seeds(zeros, zeros), **plan.settings, logprobs=count, logprobs_of="draw")
     assert drawn.top_words is not None and drawn.top_logprobs is not None
-    overflows = (drawn.top_words[:, -1] >= 0).any() & (count < vocabulary)
-    is_close, is_long = torch.stack([drawn.close.any(), overflows]).tolist()
+    words, scores = drawn.top_words.to(logits.tokens_device), drawn.top_logprobs.to(logits.tokens_device)
+    ties = (scores[:, 1:] == scores[:, :-1]) & (words[:, 1:] >= 0)
+    overflows = (words[:, -1] >= 0).any() & (count < vocabulary)
+    is_close, is_long, has_ties = torch.stack([drawn.close.any().to(words.device), overflows, ties.any()]).tolist()
     if is_close or is_long:
         return exact_scores(logits, effects, plan, _LONG_NUCLEUS if is_long and top_k is None else CLOSE)
-    # The lists' padding, -1, goes to a spare last column.
-    rows = drawn.top_logprobs.new_full((len(zeros), vocabulary + 1), -torch.inf)
-    return rows.scatter_(1, drawn.top_words % (vocabulary + 1), drawn.top_logprobs)[:, :-1].to(logits.tokens_device)
+
+    def whole_rows(values: Tensor) -> Tensor:
+        # The lists' padding, -1, goes to a spare last column.
+        rows = values.new_full((len(values), vocabulary + 1), -torch.inf)
+        return rows.scatter_(1, words % (vocabulary + 1), values)[:, :-1]
+
+    # A draft's warpers follow the main model's. They run on the lists, unless their sort has to order equal scores.
+    others = plan.other_warpers
+    return plan.warp(whole_rows(scores), others) if has_ties else whole_rows(plan.warp(scores, others))

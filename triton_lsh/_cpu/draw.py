@@ -166,11 +166,11 @@ def draw(listed: Any, row: Any, noise: Any, truncation: Any) -> tuple[int, bool]
             return -1, False
         if (row.top_p >= 1) | (winner < 0):
             return winner, False
-        above, own = _mass_above(listed, row, score), _mass_of(listed, row, score)
+        above, word_mass = _mass_above(listed, row, score), _mass_of(listed, row, score)
         if _is_within(above, truncation.limit + truncation.slack):
             ties = _count_between(listed, 0, score, score)
-            is_close |= not _is_within(above + (ties - 1) * own, truncation.limit - truncation.slack)
-            if _is_within(above + _count_between(listed, winner + 1, score, score) * own, truncation.limit):
+            is_close |= not _is_within(above + (ties - 1) * word_mass, truncation.limit - truncation.slack)
+            if _is_within(above + _count_between(listed, winner + 1, score, score) * word_mass, truncation.limit):
                 return (-1, False) if is_close & (truncation.is_short != 0) else (winner, is_close)
         lowest = score
         first_tie = winner + 1
@@ -197,15 +197,15 @@ def drop_truncated(listed: Any, row: Any, truncation: Any) -> bool:
             low = middle + 1
     edge = from_ordered(low)
 
-    above, own = _mass_above(listed, row, edge), _mass_of(listed, row, edge)
+    above, word_mass = _mass_above(listed, row, edge), _mass_of(listed, row, edge)
     ties = _count_between(listed, 0, edge, edge)
     has_more = _count_between(listed, 0, truncation.lowest, edge) > ties
-    is_in_doubt = has_more & (above + ties * own < truncation.limit + truncation.slack)
-    is_in_doubt |= not _is_within(above + (ties - 1) * own, truncation.limit - truncation.slack)
+    is_in_doubt = has_more & (above + ties * word_mass < truncation.limit + truncation.slack)
+    is_in_doubt |= not _is_within(above + (ties - 1) * word_mass, truncation.limit - truncation.slack)
     scores = floats(listed.scores)
     for at in range(listed.count - 1, -1, -1):
         is_tie = scores[at] == edge
         if (scores[at] < edge) | (is_tie & ~_is_within(above, truncation.limit)):
             scores[at] = -np.inf
-        above += own if is_tie else 0.0
+        above += word_mass if is_tie else 0.0
     return is_in_doubt

@@ -10,7 +10,7 @@ from numba.core import codegen, compiler
 
 
 class _Unassembled(codegen.JITCodeLibrary):
-    """It stands in for its own code generator, since it has no symbols to look up or to set."""
+    """A library that stands in for its own code generator, since it has no symbols to look up or to set."""
 
     def _optimize_final_module(self) -> None:
         pass

@@ -216,10 +216,10 @@ def likely_winner(row: Any, weighing: Any, keys: int, kth: float) -> int:
     """Its place among the leaders, or -1. keys: the address of their scores plus their noise."""
     winner = highest_key(keys, weighing, kth)
     score = floats(weighing.exact)[winner]
-    own = math.exp((score - weighing.best) / weighing.temperature)
-    before = weighing.known - _leaders_below(weighing, score) - own
+    winner_mass = math.exp((score - weighing.best) / weighing.temperature)
+    before = weighing.known - _leaders_below(weighing, score) - winner_mass
     is_kept = before <= (row.top_p - TOP_P_MARGIN) * (weighing.known - _leaders_below(weighing, just_above(kth)))
-    return winner if (is_kept | (row.top_p == 1)) & (own >= row.min_p * (1 + TOP_P_MARGIN)) else -1
+    return winner if (is_kept | (row.top_p == 1)) & (winner_mass >= row.min_p * (1 + TOP_P_MARGIN)) else -1
 
 
 @kernel
@@ -233,8 +233,8 @@ def try_top_p(words: Any, row: Any, weighing: Any, noise: Any, leaders: int, key
         winner = highest_key(keys, weighing, np.float32(-np.inf))
         score = floats(weighing.exact)[winner]
         if score > dropped:
-            own = math.exp((score - weighing.best) / weighing.temperature)
-            if range_below(words, row, weighing, score, 1)[0] + own > (1 - row.top_p + TOP_P_SLACK) * most:
+            winner_mass = math.exp((score - weighing.best) / weighing.temperature)
+            if range_below(words, row, weighing, score, 1)[0] + winner_mass > (1 - row.top_p + TOP_P_SLACK) * most:
                 key = floats(keys)[winner]
                 break
             if range_below(words, row, weighing, just_above(score), -1)[1] > (1 - row.top_p - TOP_P_SLACK) * least:

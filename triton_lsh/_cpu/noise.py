@@ -20,7 +20,7 @@ _mixed = kernel(mixed)
 
 
 class RowNoise(NamedTuple):
-    """It comes from the address `table`, from the address `stream` of a twister's raw words, or else from the keys."""
+    """A row's noise comes from the address `table`, from a twister's raw words at `stream`, or else from the keys."""
 
     vocabulary: int
     table: int

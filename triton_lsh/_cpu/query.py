@@ -81,7 +81,7 @@ def _round(row: int, thread: int, call: Any) -> None:
 
 
 def queries_of(hidden: Tensor, layout: SignLayout, scale: float, spread: Tensor, reach: Tensor) -> Queries:
-    """It also writes the rows' spread and reach."""
+    """Project and round the states, and write the rows' spread and reach."""
     rows = hidden.shape[0]
     width = layout.projection.shape[0] - 1
     projected = spread.new_empty((1, rows, width + 1))

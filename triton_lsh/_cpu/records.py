@@ -88,7 +88,7 @@ def _format_of(kind: Any) -> str:
 
 
 def _add_fields(fields: list[Any], group: tuple[Any, ...]) -> None:
-    """It runs on some 300 values in each step, so it tests exact types first, which is faster than `isinstance`."""
+    """A step packs some 300 values, so exact types are tested first. That is faster than `isinstance`."""
     for part in group:
         kind = type(part)
         if part is None:

@@ -62,7 +62,7 @@ def tasks(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def tasks_on(record_at: Any, function: Callable[..., None]) -> Callable[..., None]:
-    """The same for `function(task, thread, record)`, where `run(count, packed)` takes the record's bytes."""
+    """As `tasks`, for `function(task, thread, record)`, where `run(count, packed)` takes the record's bytes."""
     share = _sharing(kernel(function))
 
     def entry(start_team: int, threads: int, count: int, packed: np.ndarray) -> None:

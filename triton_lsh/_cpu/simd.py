@@ -68,7 +68,7 @@ def _pointer_to(element: Any) -> Any:
     return pointer
 
 
-# These turn an address into a pointer that can be indexed.
+# The functions below turn an address into a pointer that can be indexed.
 floats, longs = map(_pointer_to, (types.float32, types.int64))
 ints, signed_bytes, unsigned_bytes = map(_pointer_to, (types.int32, types.int8, types.uint8))
 # As in `runtime.array`, these stand for fp16 and bf16.

@@ -168,7 +168,7 @@ def strip_products(typing: Any, strip: Any, width: Any, queries: Any, out: Any, 
 
 @intrinsic
 def tile_products(typing: Any, strip: Any, width: Any, queries: Any, out: Any, ahead: Any, stride: Any) -> Any:
-    """The same for TILE_ROWS queries, between `take_tiles` and `release_tiles`. Only if `can_use_tiles`."""
+    """As `strip_products` for TILE_ROWS queries, between `take_tiles` and `release_tiles`, if `can_use_tiles`."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         if _HAS_TILES:

@@ -42,16 +42,16 @@ def levels_kernel(
             level = tl.maximum(level, hits.to(tl.int32))
     level = tl.where(word < vocabulary, tl.minimum(level, LEVELS - 2), -1)
     # No race: this program alone touches its tile, and barriers order its steps.
-    own = levels.of_words + program * _TILE
-    tl.store(own + lane, level)
+    tile_levels = levels.of_words + program * _TILE
+    tl.store(tile_levels + lane, level)
     if required is not None:
         tl.debug_barrier()
         for first in range(0, required_count, _TILE):
             wanted = tl.load(required + item * required_count + first + lane, first + lane < required_count, -1)
             is_own = (wanted >= tile * _TILE) & (wanted < tl.minimum((tile + 1) * _TILE, vocabulary))
-            tl.store(own + wanted - tile * _TILE, LEVELS - 1, mask=is_own)
+            tl.store(tile_levels + wanted - tile * _TILE, LEVELS - 1, mask=is_own)
         tl.debug_barrier()
-        level = tl.load(own + lane).to(tl.int32)
+        level = tl.load(tile_levels + lane).to(tl.int32)
 
     # A tile holds only a few different levels, so they are counted one at a time, from the top.
     every_level = tl.arange(0, LEVELS)
@@ -105,10 +105,10 @@ def compact_kernel(
         before = above + tl.minimum(tied, room)
 
     # No race: `before` gives each tile its own stretch below `total`, and the tiles take turns in the padding above it.
-    own = ids + item * capacity
-    tl.store(own + before + tl.cumsum(is_listed.to(tl.int32), 0) - 1, tile * _TILE + lane, mask=is_listed)
+    item_ids = ids + item * capacity
+    tl.store(item_ids + before + tl.cumsum(is_listed.to(tl.int32), 0) - 1, tile * _TILE + lane, mask=is_listed)
     for first in range(total + tile * _TILE, capacity, tiles * _TILE):
-        tl.store(own + first + lane, -1, mask=first + lane < capacity)
+        tl.store(item_ids + first + lane, -1, mask=first + lane < capacity)
 
 
 def launch(

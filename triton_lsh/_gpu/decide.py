@@ -22,7 +22,7 @@ _SCORES, _LOGITS, _DRAW = (tl.constexpr(int(kind)) for kind in ScoreKind)
 _FEW = tl.constexpr(512)
 
 
-class Asked(NamedTuple):
+class RequestFields(NamedTuple):
     """The parts of a `Request` that are left after scoring. `unit` is that of a `Scale`."""
 
     tokens: Tensor | None
@@ -74,16 +74,16 @@ def _read_tiles(scored: Scored, words: Words, tokens: tl.tensor) -> tuple[tl.ten
 
 
 @triton.jit
-def _best_of(own: Values, length: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def _best_of(row_values: Values, length: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """A row's highest value, and its first place."""
     highest, group = tl.full([TILE], NOTHING, tl.int32), tl.zeros([TILE], tl.int32)
     for first in range(0, length // GROUP, TILE):
         at = first + tl.arange(0, TILE)
-        peaks = tl.load(own.peaks + at, mask=at < length // GROUP, other=NOTHING)
+        peaks = tl.load(row_values.peaks + at, mask=at < length // GROUP, other=NOTHING)
         highest, group = tl.maximum(highest, peaks), tl.where(peaks > highest, at, group)
     best = tl.max(highest)
     places = tl.min(tl.where(highest == best, group, NOWHERE)) * GROUP + tl.arange(0, GROUP)
-    values = tl.load(own.data + places, mask=places < length, other=-INF)
+    values = tl.load(row_values.data + places, mask=places < length, other=-INF)
     return unordered(best), tl.min(tl.where(ordered(values) == best, places, NOWHERE))
 
 
@@ -146,42 +146,42 @@ def _sample(
 @launched
 @triton.jit(do_not_specialize=["list_length", "sharing", "per_row"])
 def decide_kernel(
-    scored: Scored, ids: tl.tensor, given: GivenSettings, noise: Noise, asked: Asked, passed: Passed,
+    scored: Scored, ids: tl.tensor, given: GivenSettings, noise: Noise, fields: RequestFields, passed: Passed,
     scratch: Scratch, picks: Picks, found: Found, list_length: int, sharing: int, per_row: int,
 ) -> None:  # fmt: skip
     """One program for each row. The numbered steps are those of the twin."""
     row = tl.program_id(0).to(tl.int64)
     start, words = row * scored.room, Words(row, ids, row // sharing * list_length, list_length)
     settings = applied_settings(given, row)
-    length, listed, place = _read_tiles(scored, words, asked.tokens)
+    length, listed, place = _read_tiles(scored, words, fields.tokens)
     places, groups = scratch.places + start, scratch.groups + start // GROUP
     scores = _of_row(scored.scores, start)
     best, best_place = _best_of(scores, length)
-    scale = Scale(best, 1 / settings.temperature, asked.unit)
+    scale = Scale(best, 1 / settings.temperature, fields.unit)
     rest, error = of_row(passed.score_rest, -INF, row), of_row(passed.score_error, 0.0, row)
 
     # 1. Truncate and draw.
     count, is_narrowed, is_close = length, length < 0, length < 0
-    if asked.DRAWS:
+    if fields.DRAWS:
         place, is_close = tl.where(best > -INF, best_place, -1), ~(tl.abs(best) < INF)
         if noise.IS_GIVEN:  # noqa: SIM102  The outer test is settled while compiling.
             if settings.samples & ~is_close:
                 whole = Row(scores.data, places, length, is_narrowed)
                 place, is_close, is_rough, count = _sample(
                     whole, scores.peaks, groups, words, noise, scored.noise + start, scale, settings, rest, error,
-                    asked.REPORT == _DRAW,
+                    fields.REPORT == _DRAW,
                 )  # fmt: skip
                 # Where the kept words are listed, any doubt about the edge shows.
                 is_close |= is_rough & (per_row > 0)
                 is_narrowed = settings.top_k > 0
     place = tl.where(settings.is_valid, place, -1)
     token = _word_at(words, place, place >= 0)
-    if not asked.DRAWS:
-        token = tl.where(settings.is_valid, 0 if asked.tokens is None else tl.load(asked.tokens + row), -1)
+    if not fields.DRAWS:
+        token = tl.where(settings.is_valid, 0 if fields.tokens is None else tl.load(fields.tokens + row), -1)
 
     # 2. Normalise.
     reported, log_mass, normaliser, deviation = scores, 0.0, 0.0, 0.0
-    if asked.REPORT == _DRAW:
+    if fields.REPORT == _DRAW:
         kept = Row(scores.data, places, count, is_narrowed)
         log_mass, deviation = _normalise(kept, scale, tl.where(settings.top_p == 1, rest, -INF), error)
         normaliser = best / settings.temperature + log_mass
@@ -190,19 +190,19 @@ def decide_kernel(
     if scored.logits is not None:
         logits = _of_row(scored.logits, start)
         temperature = tl.where(settings.samples, 1.0, settings.temperature)
-        scale = Scale(_best_of(logits, length)[0], 1 / temperature, asked.unit)
+        scale = Scale(_best_of(logits, length)[0], 1 / temperature, fields.unit)
         rest, error = of_row(passed.logit_rest, -INF, row), of_row(passed.logit_error, 0.0, row)
         log_mass, deviation = _normalise(Row(logits.data, places, length, is_narrowed), scale, rest, error)
         normaliser = scale.best / temperature + log_mass
-        reported = logits if asked.REPORT == _LOGITS else scores
+        reported = logits if fields.REPORT == _LOGITS else scores
 
     # 3. Report.
-    if asked.REPORT == _SCORES:
+    if fields.REPORT == _SCORES:
         shift = tl.where(settings.samples, 1.0, settings.temperature) * normaliser
-        report = Report(0.0, 1.0, shift, of_row(asked.offsets, 0.0, row))
+        report = Report(0.0, 1.0, shift, of_row(fields.offsets, 0.0, row))
     else:
         report = Report(scale.best, scale.inverse_temperature, log_mass, 0.0)
-    has_token: tl.constexpr = asked.DRAWS or asked.tokens is not None
+    has_token: tl.constexpr = fields.DRAWS or fields.tokens is not None
     tl.store(found.tokens + row, token)
     tl.store(found.scores + row, _reported(reported.data, place, place >= 0, report) if has_token else 0.0)
     tl.store(found.close + row, is_close)
@@ -217,19 +217,21 @@ def decide_kernel(
         picked = pick(Row(reported.data, places, count, length >= 0), per_row, own_picks)
         for first in range(0, per_row, _FEW):
             at = first + tl.arange(0, _FEW)
-            own = tl.load(own_picks + at, mask=at < picked, other=0)
+            picked_places = tl.load(own_picks + at, mask=at < picked, other=0)
             # Several threads may hold one place, and all have to read it before its word replaces it.
             tl.debug_barrier()
             tl.store(
-                picks.scores + row * per_row + at, _reported(reported.data, own, at < picked, report), at < per_row
+                picks.scores + row * per_row + at,
+                _reported(reported.data, picked_places, at < picked, report),
+                at < per_row,
             )
-            tl.store(own_picks + at, _word_at(words, own, at < picked), mask=at < per_row)
+            tl.store(own_picks + at, _word_at(words, picked_places, at < picked), mask=at < per_row)
 
 
 def launch(
     logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request, passed: Passed, *results: Tensor
 ) -> None:
-    """It never defers, since `threshold`'s kernel here makes no short lists."""
+    """No row is deferred, since `threshold`'s kernel here makes no short lists."""
     found, (rows, length) = Found(*results), logits.shape
     sharing = 1 if ids is None else rows // ids.shape[0]
     given = given_settings(request, vocabulary)
@@ -239,12 +241,14 @@ def launch(
 
     # The whole vocabulary's mass has to fit in an int64.
     unit = 2.0 ** (62 - vocabulary.bit_length())
-    asked = Asked(listed.tokens, request.offsets, unit, tl.constexpr(request.draws), tl.constexpr(request.report))
+    fields = RequestFields(
+        listed.tokens, request.offsets, unit, tl.constexpr(request.draws), tl.constexpr(request.report)
+    )
     scratch = Scratch(torch.empty_like(scored.scores.data, dtype=torch.int32), torch.empty_like(scored.scores.peaks))
     per_row = min(request.best, vocabulary)
     picks = Picks(found.scores.new_empty((rows, per_row)), found.scored.new_empty((rows, per_row))) if per_row else None
     decide_kernel[(rows,)](
-        scored, ids, given, noise, asked, passed, scratch, picks, found, length, sharing, per_row,
+        scored, ids, given, noise, fields, passed, scratch, picks, found, length, sharing, per_row,
         num_warps=16, **LARGE_OPTIONS,
     )  # fmt: skip
     if picks is not None:

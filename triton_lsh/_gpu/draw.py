@@ -24,7 +24,7 @@ class Standing(NamedTuple):
     """Of one word: the mass of the higher scores, its own, how many words have its score, and how many are ahead."""
 
     higher: tl.tensor
-    own: tl.tensor
+    word_mass: tl.tensor
     ties: tl.tensor
     ties_ahead: tl.tensor
 
@@ -78,7 +78,7 @@ def _is_within(ahead: tl.tensor, limit: tl.tensor) -> tl.tensor:
 @triton.jit
 def _is_surely_kept(word: Standing, nucleus: Nucleus) -> tl.tensor:
     """In any order of its ties."""
-    return _is_within(word.higher + word.own * (word.ties - 1), nucleus.limit - nucleus.slack)
+    return _is_within(word.higher + word.word_mass * (word.ties - 1), nucleus.limit - nucleus.slack)
 
 
 @triton.jit
@@ -112,7 +112,7 @@ def draw(
         if not is_kept:
             score = tl.load(row.data + place)
             word = standing(row, scale, score, place)
-            is_kept = _is_within(word.higher + word.own * word.ties_ahead, nucleus.limit)
+            is_kept = _is_within(word.higher + word.word_mass * word.ties_ahead, nucleus.limit)
             is_close |= _is_within(word.higher, nucleus.limit + nucleus.slack) & ~_is_surely_kept(word, nucleus)
     return place, is_close
 
@@ -125,11 +125,11 @@ def truncate(row: Row, scale: Scale, settings: Applied, lowest: tl.tensor, nucle
         edge = radix_search(row, tl.maximum(tl.ceil(nucleus.limit), 1.0).to(tl.int64), scale)
         if (edge >= lowest) & (edge > -INF):
             word = standing(row, scale, edge, 0)
-            kept_ties = tl.ceil((nucleus.limit - word.higher.to(tl.float32)) / word.own.to(tl.float32))
+            kept_ties = tl.ceil((nucleus.limit - word.higher.to(tl.float32)) / word.word_mass.to(tl.float32))
             dropped_ties = (word.ties - tl.maximum(kept_ties, 1.0).to(tl.int64)).to(tl.int32)
-            may_keep_next = _is_within(word.higher + word.own * word.ties, nucleus.limit + nucleus.slack)
+            may_keep_next = _is_within(word.higher + word.word_mass * word.ties, nucleus.limit + nucleus.slack)
             is_rough = may_keep_next | ~_is_surely_kept(word, nucleus)
-            is_rough &= word.own.to(tl.float32) >= settings.min_p * scale.unit
+            is_rough &= word.word_mass.to(tl.float32) >= settings.min_p * scale.unit
             lowest = edge
     # The barriers part these writes from other threads' reads of the same scores.
     tl.debug_barrier()

@@ -40,7 +40,7 @@ class Leaders(NamedTuple):
     scores: Tensor
 
 
-class Asked(NamedTuple):
+class RequestFields(NamedTuple):
     """The parts of a `Request` beside its settings, edits and noise."""
 
     tokens: Tensor | None
@@ -132,7 +132,7 @@ def write_rests(
 @launched
 @triton.jit(do_not_specialize=["count", "best_words"])
 def limits_kernel(
-    words: Estimated, leaders: Leaders, given: GivenSettings, tables: EditTables, noise: Noise, asked: Asked,
+    words: Estimated, leaders: Leaders, given: GivenSettings, tables: EditTables, noise: Noise, fields: RequestFields,
     plan: Plan, out: Passed, count: int, best_words: int,
 ) -> None:  # fmt: skip
     """One program for each row."""
@@ -145,8 +145,8 @@ def limits_kernel(
     # 1. The floor.
     has_top_p, has_min_p = (settings.top_k == 0) & (settings.top_p < 1), (settings.top_k == 0) & (settings.min_p > 0)
     is_untruncated = (settings.top_k == 0) & ~has_top_p & ~has_min_p
-    listed = tl.where(is_untruncated, best_words, 0) if asked.REPORT == _DRAW else best_words
-    needed = settings.top_k if asked.REPORT == _LOGITS else tl.maximum(settings.top_k, listed)
+    listed = tl.where(is_untruncated, best_words, 0) if fields.REPORT == _DRAW else best_words
+    needed = settings.top_k if fields.REPORT == _LOGITS else tl.maximum(settings.top_k, listed)
     floor = best
     if needed > 1:
         floor = kth_best(scores, needed)
@@ -158,7 +158,7 @@ def limits_kernel(
 
     # 3. The best or the heavy words before the edits, and 4. the mass.
     logit_floor = INF
-    if asked.REPORT == _LOGITS:  # noqa: SIM102  The outer test is settled while compiling.
+    if fields.REPORT == _LOGITS:  # noqa: SIM102  The outer test is settled while compiling.
         if best_words > 0:
             logit_floor = kth_best(logits, best_words)
     stride = tl.cdiv(vocabulary, SAMPLE)
@@ -167,16 +167,16 @@ def limits_kernel(
     if plan.of_logits is not None:
         # Where the best word is banned, it is no leader.
         peak = tl.maximum(best_logit, _highest_estimate(words, row))
-        weighing = _weighing(logits, peak, tl.where(settings.samples, 1.0, temperature), asked.accuracy, slack)
-        if asked.cut > 0:
-            heavy = peak + weighing.temperature * (tl.log(asked.cut * weighing.known) - _KEY_SLACK)
+        weighing = _weighing(logits, peak, tl.where(settings.samples, 1.0, temperature), fields.accuracy, slack)
+        if fields.cut > 0:
+            heavy = peak + weighing.temperature * (tl.log(fields.cut * weighing.known) - _KEY_SLACK)
             logit_floor = tl.minimum(logit_floor, heavy)
-        weighing = with_cut(weighing, sample, stride, asked.first_cut * asked.accuracy)
+        weighing = with_cut(weighing, sample, stride, fields.first_cut * fields.accuracy)
         save(plan.of_logits.weighings + row * WEIGHING_FIELDS, weighing)
     if plan.of_scores is not None:
-        accuracy = tl.where(is_untruncated, asked.accuracy, INF) if asked.REPORT == _DRAW else INF
+        accuracy = tl.where(is_untruncated, fields.accuracy, INF) if fields.REPORT == _DRAW else INF
         accuracy = tl.where(has_top_p, _NUCLEUS_ACCURACY, accuracy)
-        share = tl.minimum(asked.first_cut * accuracy, tl.where(has_top_p, (1 - settings.top_p) / vocabulary / 2, INF))
+        share = tl.minimum(fields.first_cut * accuracy, tl.where(has_top_p, (1 - settings.top_p) / vocabulary / 2, INF))
         sample = after_edits(sample, edit_of(tables, row, word, word < vocabulary), settings)
         weighing = with_cut(_weighing(scores, best, temperature, accuracy, slack), sample, stride, share)
         save(plan.of_scores.weighings + row * WEIGHING_FIELDS, weighing)

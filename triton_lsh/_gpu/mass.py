@@ -121,9 +121,9 @@ def sum_rest(sums: tl.tensor, tiles: int, weighing: Weighing) -> tuple[tl.tensor
     field = tl.arange(0, SUMS)
     for first in range(0, tiles, _FEW):
         tile = first + tl.arange(0, _FEW)[:, None]
-        own = tl.load(sums + tile * SUMS + field[None, :], mask=tile < tiles, other=0.0)
-        added += own
-        highest = tl.maximum(highest, tl.where(tile < tiles, own, -INF))
+        tile_sums = tl.load(sums + tile * SUMS + field[None, :], mask=tile < tiles, other=0.0)
+        added += tile_sums
+        highest = tl.maximum(highest, tl.where(tile < tiles, tile_sums, -INF))
     totals = tl.sum(added, 0)
     rest, scatter = tl.sum(tl.where(field == _REST, totals, 0.0)), tl.sum(tl.where(field == _SCATTER, totals, 0.0))
     total = tl.sum(tl.where(field == _TOTAL, totals, 0.0))

@@ -52,12 +52,12 @@ def rank_kernel(picks: Picks, out: Ranked, beams: int, per_row: int, best: int, 
     at = block * _RANKED + tl.arange(0, _RANKED)
     scores = tl.load(picks.scores + item * count + at, mask=at < count, other=-INF)
     words = tl.load(picks.words + item * count + at, mask=at < count, other=0)
-    own = ordered(scores)[None, :]
+    these_keys = ordered(scores)[None, :]
     before = tl.zeros([_COMPARED, _RANKED], tl.int32)
     for first in range(0, count, _COMPARED):
         other_at = first + tl.arange(0, _COMPARED)[:, None]
         other = ordered(tl.load(picks.scores + item * count + other_at, mask=other_at < count, other=-INF))
-        before += ((other > own) | ((other == own) & (other_at < at[None, :]))).to(tl.int32)
+        before += ((other > these_keys) | ((other == these_keys) & (other_at < at[None, :]))).to(tl.int32)
     rank = tl.sum(before, 0)
     is_best, is_word = (at < count) & (rank < best), scores != -INF
     tl.store(out.scores + item * best + rank, scores, mask=is_best)

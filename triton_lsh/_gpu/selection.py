@@ -107,7 +107,7 @@ def radix_search(row: Row, least: tl.tensor, scale: Scale = None) -> tl.tensor:
 
 @triton.jit
 def kth_best(row: Row, k: tl.tensor) -> tl.tensor:
-    """It is -inf where the row is shorter than k."""
+    """The result is -inf where the row is shorter than k."""
     if row.count <= _FEW:
         kth = unordered(_kth_of_few(ordered(read(row, tl.arange(0, _FEW))[1]), k, 32))
     else:

@@ -13,7 +13,19 @@ from ..contract._sign_layout import SignLayout
 from ..contract._stages import Estimates, Passed, Rounding
 from .bounds import Estimated, after_edits, estimates_of
 from .edits import WANTED, EditTables, edit_of, edit_tables, edited
-from .limits import FLOOR, IS_DENSE, KEY, LIMITS, LOGIT_FLOOR, Asked, Leaders, Mass, Plan, limits_kernel, write_rests
+from .limits import (
+    FLOOR,
+    IS_DENSE,
+    KEY,
+    LIMITS,
+    LOGIT_FLOOR,
+    Leaders,
+    Mass,
+    Plan,
+    RequestFields,
+    limits_kernel,
+    write_rests,
+)
 from .mass import SUMS, WEIGHING_FIELDS, load_weighing, sum_rest, sum_tile, with_duplicates
 from .noise import Noise, gumbel_bound, noise_of
 from .runtime import INF, LARGE_OPTIONS, OPTIONS, ceiling, launched, split_program
@@ -25,7 +37,7 @@ _TILE = tl.constexpr(2048)
 @launched
 @triton.jit
 def pass_kernel(
-    words: Estimated, given: GivenSettings, tables: EditTables, noise: Noise, asked: Asked,
+    words: Estimated, given: GivenSettings, tables: EditTables, noise: Noise, fields: RequestFields,
     plan: Plan, out: Passed,
 ) -> None:  # fmt: skip
     vocabulary = given.vocabulary
@@ -45,8 +57,8 @@ def pass_kernel(
     passes &= highest_score > -INF
     passes |= (edit.mark >= WANTED) | (highest >= tl.load(limits + LOGIT_FLOOR))
     passes |= word < tl.where(tl.load(limits + IS_DENSE) != 0, vocabulary, 0)
-    if asked.tokens is not None:
-        passes |= word == tl.load(asked.tokens + row)
+    if fields.tokens is not None:
+        passes |= word == tl.load(fields.tokens + row)
     if plan.of_logits is not None:
         of_logits = load_weighing(plan.of_logits.weighings + row * WEIGHING_FIELDS)
         passes |= with_duplicates(logits, of_logits) >= of_logits.cut
@@ -123,10 +135,10 @@ def launch(
     )
     first_cut = _bounds.FIRST_CUT if request.report == ScoreKind.SCORES else _bounds.FIRST_CUT_OF_LOGPROBS
     numbers = float(request.accuracy), float(request.cut), first_cut
-    asked = Asked(request.tokens, *numbers, tl.constexpr(request.report))
+    fields = RequestFields(request.tokens, *numbers, tl.constexpr(request.report))
     noise = noise_of(request, vocabulary)
     tables = edit_tables(request.edits, leaders, vocabulary)
-    shared = given_settings(request, vocabulary), tables, noise, asked, plan, out
+    shared = given_settings(request, vocabulary), tables, noise, fields, plan, out
     listed = Leaders(leaders, leader_logits, floats((rows, count)), floats((rows, count)))
     limits_kernel[(rows,)](words, listed, *shared, count, request.best, num_warps=16, **LARGE_OPTIONS)
     # Edits and a second mass keep more values for each word in registers, so a tile is shared among more threads.

@@ -32,7 +32,7 @@ class Ledger(NamedTuple):
 
 
 def keys_for(weight: Tensor) -> Tensor:
-    """The same for every head of this width. They are odd, so none is 0."""
+    """The multipliers of a word's sum, which depend on the head's width alone. They are odd, so none is 0."""
     shape = (weight.shape[1] + 2,)
     generator = torch.Generator().manual_seed(0)
     keys = torch.randint(-(2**31), 2**31, shape, generator=generator, dtype=torch.int32, device="cpu")

@@ -71,7 +71,7 @@ def write(path: Path, fields: dict[str, Any], tensors: dict[str, Tensor]) -> Non
     path.parent.mkdir(parents=True, exist_ok=True)
     allowed = stat.S_IMODE(path.stat().st_mode) if path.is_file() else _OWNER_ONLY
     try:
-        # It replaces the file whole or not at all, and only the owner can read the new one.
+        # safetensors replaces the file whole or not at all, and only the owner can read the new one.
         safetensors.torch.save_file(tensors, path, {_KEY: header, "checksum": _checksum(header, tensors)})
     except safetensors.SafetensorError as error:
         raise OSError(f"{path} could not be written ({error})") from error

@@ -52,6 +52,6 @@ def slack_of(dtype: torch.dtype, roundings: int = 1) -> float:
 
 
 def rounding_slack(head: Head, dtype: torch.dtype, in_product: int = 1) -> float:
-    """The same for a head's logits, relative to a logit's size plus that of its late bias."""
+    """`slack_of` for a head's logits, relative to a logit's size plus that of its late bias."""
     roundings = in_product + (head.late_bias is not None) + (head.scale != 1) + 3 * bool(head.cap)
     return slack_of(dtype, roundings)

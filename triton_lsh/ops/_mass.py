@@ -97,11 +97,11 @@ def likely_winner(scores: Tensor, kth: Tensor, noise: Tensor, settings: Applied)
     key, winner = (scores + noise).where(scores >= kth, -math.inf).max(1, True)
     score = scores.gather(1, winner)
     masses = ((scores - scores.amax(1, True)) / settings.temperature).exp()
-    own = masses.gather(1, winner)
-    before = masses.where(scores >= score, 0.0).sum(1, True) - own
+    winner_mass = masses.gather(1, winner)
+    before = masses.where(scores >= score, 0.0).sum(1, True) - winner_mass
     total = masses.where(scores > kth, 0.0).sum(1, True)
     is_kept = (before <= (settings.top_p - TOP_P_MARGIN) * total) | (settings.top_p == 1)
-    is_likely = (settings.top_k > 0) & is_kept & (own >= settings.min_p * (1 + TOP_P_MARGIN))
+    is_likely = (settings.top_k > 0) & is_kept & (winner_mass >= settings.min_p * (1 + TOP_P_MARGIN))
     return score.where(is_likely, -math.inf), key.where(is_likely, -math.inf)
 
 

@@ -38,7 +38,7 @@ class ReservedNoise:
     def take(
         cls, rows: int, vocabulary: int, device: torch.device | str, generator: torch.Generator | None = None
     ) -> Self:
-        """It leaves the generator as `torch.multinomial` would, after one sample from each row."""
+        """The generator is left as `torch.multinomial` leaves it, after one sample from each row."""
         twisters = torch.empty((rows, TWISTER_BYTES), dtype=torch.uint8, device=device)
         if HAS_NUMBA_JIT and can_read(twisters):
             from .._cpu.twister import skip_rows

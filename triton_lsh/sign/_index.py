@@ -85,7 +85,7 @@ class SignIndex(Index):
             return cls(chosen, _encode(weight, bias, maps, bits), fingerprint(weight, bias))
 
     def _refreshed(self, layer: OutputLayer, words: Tensor | None) -> Self:
-        """The same maps, and new codes: one product."""
+        """An index with these maps and new codes, which takes one product."""
         weight, bias = layer.weight, layer.total_bias
         with building(weight.device):
             maps = _maps_of(self.tensors, weight.device)

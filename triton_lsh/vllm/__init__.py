@@ -3,14 +3,13 @@
 This package is the only place that imports vLLM.
 """
 
-import collections
 import logging
 import os
 
+from ._counter import rows
 from ._seams import difference
 
-# This process's rows so far: "hashed", or the reason for the full head.
-rows: collections.Counter[str] = collections.Counter()
+__all__ = ["register", "rows"]
 
 
 def register() -> None:

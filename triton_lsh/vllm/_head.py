@@ -13,7 +13,7 @@ from vllm.model_executor.layers.logits_processor import LogitsProcessor
 from vllm.model_executor.layers.vocab_parallel_embedding import UnquantizedEmbeddingMethod
 
 from .. import Edits, LSHHead, OutputLayer, Query, SignIndex
-from . import rows as counted
+from ._counter import rows as counted
 
 # A scale or a soft cap after the head can round a few more words to the k-th's score.
 _SPARE_WORDS = 8
@@ -52,7 +52,7 @@ class _Indexed:
 
     def __init__(self, layer: OutputLayer) -> None:
         self.head = LSHHead.of_layer(layer, SignIndex.build(layer.weight, None, layer.bias))
-        self.is_doubted = False
+        self.may_have_changed = False
         self._states: list[Tensor] | None = []
         self._requests: frozenset[str] = frozenset()
         self._last_step = time.monotonic()
@@ -65,9 +65,9 @@ class _Indexed:
         wakes = requests is not None and requests.isdisjoint(self._requests)
         if self.head.layer.weight.data_ptr() != weight.data_ptr():
             self.head = LSHHead.following(OutputLayer(weight, bias), self.head)
-        elif self.is_doubted or wakes or gap > _PAUSE * self._last_gap:
+        elif self.may_have_changed or wakes or gap > _PAUSE * self._last_gap:
             self.head.refresh(at_once=False)
-        self.is_doubted = False
+        self.may_have_changed = False
         self._requests = requests or frozenset()
         self._last_step, self._last_gap = now, gap
 
@@ -84,10 +84,10 @@ class _Indexed:
                 self.head = LSHHead.of_layer(layer, SignIndex.build(layer.weight, states, layer.bias))
 
 
-def doubt(lm_head: Any) -> None:
+def check_before_next_step(lm_head: Any) -> None:
     """Its weights are about to be written."""
     if (indexed := vars(lm_head).get("_triton_lsh")) is not None:
-        indexed.is_doubted = True
+        indexed.may_have_changed = True
 
 
 def _hashed(lm_head: Any, bias: Tensor | None, hidden: Tensor, needs: Needs) -> LSHHead | None:

@@ -14,7 +14,7 @@ from vllm.v1.worker.gpu.sample.sampler import Sampler
 from vllm.v1.worker.gpu.spec_decode.speculator import DraftModelSpeculator
 
 from .. import Penalties
-from ._head import NEEDS, HashedLogitsProcessor, Needs, doubt
+from ._head import NEEDS, HashedLogitsProcessor, Needs, check_before_next_step
 from ._probe import findings_for
 
 _PENALTIES = {"repetition_penalty": 1.0, "frequency_penalty": 0.0, "presence_penalty": 0.0}
@@ -25,7 +25,7 @@ _KNOWN = {
     *("output_kind", "stream_interval", "skip_clone", "output_text_buffer_length", "skip_reading_prefix_cache"),
     *("_eos_token_id", "_all_stop_token_ids", "_stop_token_ids_set", "_detokenize_logprobs"),
     *("repetition_detection", "flat_logprobs"),
-    # These act only in an engine with a watermark, and that gets the full head.
+    # The fields below act only in an engine with a watermark, and that gets the full head.
     *("watermarking", "_watermarking_skipped"),
 }
 _PLAIN = SamplingParams()
@@ -90,14 +90,16 @@ def _needs_of_batch(runner: Any, hidden_states: Tensor, input_batch: Any, gramma
         from ._noise import noise
 
         places = torch.tensor(free, device=slots.device)
-        own = slots[places]
+        row_slots = slots[places]
         positions = batch.positions[batch.logits_indices][places]
-        settings = {name: getattr(sampler.sampling_states, name).gpu[own] for name in ("temperature", "top_p", "min_p")}
-        settings["noise"] = noise(sampler.sampling_states.seeds.gpu[own], positions, first, words)
+        settings = {
+            name: getattr(sampler.sampling_states, name).gpu[row_slots] for name in ("temperature", "top_p", "min_p")
+        }
+        settings["noise"] = noise(sampler.sampling_states.seeds.gpu[row_slots], positions, first, words)
         if text is not None:
             at = torch.arange(text.shape[1], device=text.device)
             ids = text[places] - first
-            in_prompt = at < state.prompt_len.gpu[own, None]
+            in_prompt = at < state.prompt_len.gpu[row_slots, None]
             in_text = at <= positions[:, None]
             values = [[getattr(requests[place], name) for place in free] for name in _PENALTIES]
             generated, prompt = ids.where(in_text & ~in_prompt, -1), ids.where(in_prompt, -1)
@@ -151,4 +153,4 @@ def install() -> None:
     _asking(DraftModelSpeculator, "sample_draft", _needs_of_draft)
     _before(Sampler, "add_request", _remember)
     # vLLM loads weights through `.data`, which torch does not count.
-    _before(VocabParallelEmbedding, "weight_loader", lambda lm_head, *_, **__: doubt(lm_head))
+    _before(VocabParallelEmbedding, "weight_loader", lambda lm_head, *_, **__: check_before_next_step(lm_head))

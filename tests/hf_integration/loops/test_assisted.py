@@ -80,9 +80,9 @@ def test_multi_token_prediction_layers_get_the_full_head(options, monkeypatch):
     monkeypatch.setattr(layers.MtpModel, "from_pretrained", lambda *_, **__: predictor)
     expected = texts(model, use_mtp=True, **options)
     handle = attach(model, force=True)
-    with pytest.warns(UserWarning, match="is handed the main model's outputs"):
-        assert texts(model, use_mtp=True, **options) == expected
-    assert handle.stats.full_head_steps == handle.stats.steps > 0
+    assert texts(model, use_mtp=True, **options) == expected
+    [cause] = handle.stats.reasons
+    assert "is handed the main model's outputs" in cause and handle.stats.full_head_steps == handle.stats.steps > 0
 
 
 def test_returned_scores_are_the_full_heads():

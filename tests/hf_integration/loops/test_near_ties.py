@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from hf_integration import _reasons, attach
+from hf_integration import MaskOnly, _reasons, attach
 from hf_integration.loops import _near_ties
 from hf_integration.steps import _beams
 
@@ -123,7 +123,13 @@ def test_a_hashed_steps_normaliser_is_sharpened_though_the_last_step_had_the_mod
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
-    "options", [{"sequence_bias": [[[38], -3.0]]}, {"renormalize_logits": True, "repetition_penalty": 1.3}], ids=str
+    "options",
+    [
+        {"sequence_bias": [[[38], -3.0]]},
+        {"renormalize_logits": True, "repetition_penalty": 1.3},
+        {"renormalize_logits": True, "logits_processor": [MaskOnly(lambda _, scores: scores)]},
+    ],
+    ids=lambda options: "+".join(options),
 )
 def test_beams_whose_scores_cannot_be_corrected_get_the_full_head(options, dtype):
     handle = attach(model := tiny(dtype=dtype), force=True)

@@ -78,7 +78,7 @@ def test_int8_digits_are_shared_and_a_new_scale_is_followed():
 UNREAD = {
     "torch's dynamic int8": lambda: torch.ao.quantization.quantize_dynamic(tiny("phi"), {"lm_head"}),
     "packed int4": lambda: quantised(PrototypeInt4WeightOnlyConfig(group_size=32, set_inductor_config=False)),
-    "int4 on rounded states": lambda: quantised(ao.Int8DynamicActivationIntxWeightConfig(set_inductor_config=False)),
+    "int4 on rounded states": lambda: quantised(ao.Int8DynamicActivationIntxWeightConfig()),
 }
 
 

@@ -232,3 +232,10 @@ def test_models_dtypes_options_and_observers_together(
             # A call's options may send it to the full head before the model is looked at.
             if not BY_OPTIONS & set(handle.stats.reasons):
                 assert (observer == "model hook") == any("hook" in reason for reason in handle.stats.reasons)
+
+
+@pytest.mark.slow
+def test_compiling_one_model_does_not_cost_another_of_its_class_the_shortcuts():
+    file = transformers.models.llama.modeling_llama
+    torch.compile(mlp(tiny()), backend="eager")(torch.ones(1, 32))
+    assert any(name.startswith("__compiled_fn") for name in vars(file)) and body_of(tiny()) == Body()

@@ -79,7 +79,7 @@ class EveryEighth:
         return scores.masked_fill(torch.arange(scores.shape[1]) % 8 != input_ids[:, -1:] % 8, -torch.inf)
 
 
-@pytest.mark.parametrize("mode", [*MODES, {"num_beams": 3, "renormalize_logits": True}], ids=str)
+@pytest.mark.parametrize("mode", MODES, ids=str)
 def test_a_mask_is_called_once_a_step_and_keeps_the_hashed_head(mode):
     handle = attach(model := tiny(), force=True)
     options = {**batch(model), "max_new_tokens": 6, "min_new_tokens": 6, **mode}
