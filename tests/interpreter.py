@@ -1,5 +1,6 @@
 """Switch Triton's interpreter on for this process alone, and spare it some repeated work."""
 
+import dataclasses
 import os
 
 
@@ -11,6 +12,14 @@ def start():
     triton.knobs.runtime.interpret = True
     del os.environ["TRITON_INTERPRET"]
     _patch_once_for_each_launch()
+    _skip_unread_overflow_checks()
+
+
+def _skip_unread_overflow_checks():
+    """The interpreter repeats each integer sum in 64 bits, and then drops the assertion unless it is debugging."""
+    from triton.runtime.interpreter import interpreter_builder as builder
+
+    builder.options = dataclasses.replace(builder.options, sanitize_overflow=builder.options.debug)
 
 
 def _patch_once_for_each_launch():

@@ -1,4 +1,4 @@
-"""The `sign` index's tensors as they are saved. docs/contributing.md#index-format gives their layout."""
+"""The `sign` index's tensors as they are saved. docs/index-format.md gives their layout."""
 
 import torch
 from torch import Tensor

@@ -18,7 +18,7 @@ _FAVOUR = REQUIRED_LEVEL // 2
 
 
 class WTATensors(NamedTuple):
-    """What a `WTAIndex` holds and saves. docs/contributing.md#index-format gives their layout."""
+    """What a `WTAIndex` holds and saves. docs/index-format.md gives their layout."""
 
     centre: Tensor
     projection: Tensor
