@@ -29,7 +29,7 @@ _ALTERNATIVE_LABEL = "*instead of triton-lsh:* CTranslate2 in int8, t5-small, 12
 
 def _named(machine: dict[str, Any]) -> str:
     where = machine["cpu"] if machine["device"] == "cpu" else machine["device"]
-    return f"{where}, {machine['threads']} threads, torch {machine['torch']}"
+    return f"{where}, {machine['threads']} thread{'s' * (machine['threads'] > 1)}, torch {machine['torch']}"
 
 
 def _load(results: Path, name: str) -> tuple[Table, str]:

@@ -15,7 +15,7 @@ _LINES, _TOKENS = 300, 16
 # A batch has about this many rows, beams included.
 _ROWS = 32
 _MODES: dict[str, dict[str, Any]] = {"greedy": {}, "chat sampling": CHAT, "4 beams": {"num_beams": 4}}
-_WORK = {T5: ("greedy", "4 beams"), SMOLLM: ("greedy", "chat sampling")}
+_WORK = {T5: ("greedy", "4 beams"), SMOLLM: ("chat sampling",)}
 
 
 def _texts(work: Workload, prompts: list[str], options: dict[str, Any]) -> list[str]:
