@@ -85,6 +85,7 @@ class _Batching:
         self._captured: tuple[Any, ...] = (None, None, None)
         self._rooms: dict[int, _Room] = {}
         self.has_resumed = True
+        # For the counters alone: did the last step that ran in Python get its states?
         self._is_tapped = True
         self._noise: ReservedNoise | Tensor | None = None
         runner.compute_batch = self.compute_batch

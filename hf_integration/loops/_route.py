@@ -195,6 +195,13 @@ def _scores_beside_unknown_code(look: Look) -> Reason | None:
     return RETURNED if is_foreign(look.call.criteria) or look.has_own_streamer or look.watch.has_unknown_code else None
 
 
+def _visible_ties(look: Look) -> Reason | None:
+    """A dict shows which row each beam was in. For beams that differ in their last bit, only stock's sums tell that."""
+    if look.call.method == _private.BEAM_SEARCH and look.config.return_dict_in_generate and look.is_half:
+        return Reason("beams often tie in half precision, and the returned dict shows their order")
+    return None
+
+
 def _speculation(look: Look) -> Reason | None:
     return Reason("it drafts or verifies") if look.is_draft or look.call.method == _private.ASSISTED else None
 
@@ -221,6 +228,7 @@ _TABLE = (
     (_unusual_speculation, Way.REAL_LOGITS),
     (_unknown_head, Way.REAL_LOGITS),
     (_scores_beside_unknown_code, Way.REAL_LOGITS),
+    (_visible_ties, Way.REAL_LOGITS),
     (_speculation, Way.STOCK_LOOP),
     (_nothing_to_gain, Way.STOCK_LOOP),
 )

@@ -21,6 +21,7 @@ BY_OPTIONS = {
     _reasons.UNTRUNCATED.cause,
     *(f"{name}LogitsWarper needs every word's score" for name in ("Typical", "Eta", "TopH")),
     "beam sampling is not hashed",
+    "beams often tie in half precision, and the returned dict shows their order",
     "after these logits processors, we cannot correct the scores of beams that nearly tie",
     "a stopping criterion of your own may read or edit the beams",
 }
