@@ -27,10 +27,15 @@ def distribution(logits: Logits, effects: Effects, plan: ProcessorPlan) -> Tenso
     if not plan.is_truncated:
         return exact_scores(logits, effects, plan, UNTRUNCATED)
     top_k, vocabulary = plan.top_k, logits.vocabulary
+    settings, others = plan.settings, plan.other_warpers
+    if top_k is not None:
+        # The warpers after top_k then run as transformers' own, which spares the doubt about ties at their edges.
+        settings = {name: settings[name] for name in ("temperature", "top_k") if name in settings}
+        others = plan.warpers[len(settings) :]
     count = min(_MOST_KEPT if top_k is None else top_k + _TIES, vocabulary)
     # The token that this draws is not used, so its noise must not come from torch's generator.
     zeros = torch.zeros(len(effects.text), dtype=torch.long, device=logits.device)
-    drawn = logits.draw(effects, top_k, Seeds(zeros, zeros), **plan.settings, logprobs=count, logprobs_of="draw")
+    drawn = logits.draw(effects, top_k, Seeds(zeros, zeros), **settings, logprobs=count, logprobs_of="draw")
     assert drawn.top_words is not None and drawn.top_logprobs is not None
     words, scores = drawn.top_words.to(logits.tokens_device), drawn.top_logprobs.to(logits.tokens_device)
     ties = (scores[:, 1:] == scores[:, :-1]) & (words[:, 1:] >= 0)
@@ -44,6 +49,5 @@ def distribution(logits: Logits, effects: Effects, plan: ProcessorPlan) -> Tenso
         rows = values.new_full((len(values), vocabulary + 1), -torch.inf)
         return rows.scatter_(1, words % (vocabulary + 1), values)[:, :-1]
 
-    # A draft's warpers follow the main model's. They run on the lists, unless their sort has to order equal scores.
-    others = plan.other_warpers
+    # The other warpers run on the lists, unless their sort has to order equal scores, which depends on the whole row.
     return plan.warp(whole_rows(scores), others) if has_ties else whole_rows(plan.warp(scores, others))

@@ -113,14 +113,14 @@ def test_finished_beams_that_tie_swap_places_at_each_later_step_as_in_stock(earl
     assert differing(model, num_beams=5, length_penalty=-0.2, **options) == 0
 
 
-def test_a_hashed_steps_normaliser_is_sharpened_though_a_later_step_had_the_models_own_logits(monkeypatch):
-    """Without a cache, later steps' states are a slice, which a half-precision head with a bias has to take."""
-    handle = attach(model := tiny("phi", dtype=torch.bfloat16, vocabulary=6000), force=True)
-    # Every comparison between beams of different parents is then in doubt.
-    monkeypatch.setattr(_near_ties, "_DEVIATIONS", 1e6)
-    options = {"num_beams": 3, "use_cache": False, "length_penalty": 0.7, "eos_token_id": list(range(100, 1500))}
-    assert torch.equal(*both(model, inputs=torch.arange(5, 11)[:, None], max_new_tokens=4, **options))
-    assert 0 < handle.stats.full_head_steps < handle.stats.steps and handle.stats.widened_steps > 0
+def test_a_hashed_steps_normaliser_is_sharpened_though_the_last_step_had_the_models_own_logits(monkeypatch):
+    handle, answers = attach(model := tiny(vocabulary=6000), force=True), iter([True, True])
+    monkeypatch.setattr("hf_integration.model._tap.Tap.accepts", lambda tap: next(answers, False))
+    options = {"num_beams": 3, "return_dict_in_generate": True, "output_scores": True}
+    ours, expected = both(model, **batch(model), max_new_tokens=4, **options)
+    assert torch.equal(ours.sequences, expected.sequences) and handle.stats.widened_steps > 0
+    assert handle.stats.reasons == {_reasons.UNTAPPED.cause: 4}
+    torch.testing.assert_close(ours.sequences_scores, expected.sequences_scores, atol=1e-5, rtol=0)
 
 
 def test_half_precision_beams_whose_order_is_returned_get_the_full_head():
