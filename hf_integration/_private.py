@@ -134,7 +134,7 @@ def prefill(model: Any, input_ids: Tensor, config: hf.GenerationConfig, kwargs: 
     return model._prefill(input_ids, config, kwargs)
 
 
-def next_step(model: Any, input_ids: Tensor, config: hf.GenerationConfig, kwargs: dict[str, Any]) -> Any:
+def next_step(model: Any, input_ids: Tensor, kwargs: dict[str, Any]) -> Any:
     """As `prefill`, for each later step. input_ids: the whole text so far."""
     length = 1 if kwargs["use_cache"] else None
     inputs = model.prepare_inputs_for_generation(input_ids, next_sequence_length=length, **kwargs)

@@ -35,6 +35,11 @@ UNTRUNCATED = Reason(
 NO_SPEECH = Reason("Whisper's test for silence reads every word's score at the first step")
 
 
+def other_warper(warper: object) -> Reason:
+    advice = "Sampling hashes with temperature, top_k, top_p and min_p"
+    return Reason(f"{type(warper).__name__} needs every word's score", advice)
+
+
 def name_of(thing: object) -> str:
     """A function, a class or an object, as its user would find it."""
     named = thing if hasattr(thing, "__qualname__") else type(thing)

@@ -40,8 +40,11 @@ def states_of_own_text(
         running = torch.ones(len(tokens), dtype=torch.bool, device=ends.device)
         for step in range(max(1, min(_STEPS, (_prompts.position_limit(model) or 2**30) - tokens.shape[1]))):
             with active(tap):
-                run = _private.next_step if step else _private.prefill
-                kwargs = _private.next_kwargs(model, run(model, tokens, config, kwargs), kwargs)
+                if step:
+                    outputs = _private.next_step(model, tokens, kwargs)
+                else:
+                    outputs = _private.prefill(model, tokens, config, kwargs)
+                kwargs = _private.next_kwargs(model, outputs, kwargs)
             hidden = tap.take()
             assert hidden is not None  # The probe has seen the head get its states.
             hidden = hidden[:, 0].to(ends.device)

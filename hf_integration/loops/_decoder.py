@@ -50,7 +50,7 @@ class Decoder:
         with _tap.active(self._tap):
             if self._started:
                 text = self._in_cache_order(tokens).flatten(0, 1)
-                outputs = _private.next_step(model, text, self._config, self._kwargs)
+                outputs = _private.next_step(model, text, self._kwargs)
             else:
                 outputs = self._read_prompt(tokens)
         self._kwargs = _private.next_kwargs(model, outputs, self._kwargs)

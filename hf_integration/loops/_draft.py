@@ -36,9 +36,10 @@ class _Drafting:
         logits = source.logits(step)
         effects = source.effects(step)
         noise = source.noise(step)
-        if noise is not None and plan.is_truncated:
+        warping = plan.warping()
+        if warping.is_truncated or warping.others:
             scores = distribution(logits, effects, plan)
-        elif (confident := self._with_confidence(logits, effects, noise)) is None:
+        elif (confident := self._with_confidence(logits, effects, noise, warping.settings)) is None:
             scores = exact_scores(logits, effects, plan, CLOSE)
         else:
             words, logprobs = (part.to(step.tokens.device) for part in confident)
@@ -57,10 +58,9 @@ class _Drafting:
         return settle(unless_close(drawn), noise, lambda rows: scores[rows]).words
 
     def _with_confidence(
-        self, logits: Logits, effects: Effects, noise: ReservedNoise | None
+        self, logits: Logits, effects: Effects, noise: ReservedNoise | None, settings: dict[str, Any]
     ) -> tuple[Tensor, Tensor] | None:
         """The words and their log-probabilities, or None where those are too near the threshold to decide anything."""
-        settings = self._source.plan.settings
         if noise is None and not self._threshold:
             drawn = logits.draw(effects, 1, None, **settings)
             return None if drawn.close.any() else (drawn.tokens, torch.zeros_like(drawn.tokens, dtype=torch.float32))

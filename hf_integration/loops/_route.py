@@ -15,7 +15,7 @@ import transformers as hf
 from .. import _private
 from .._attachment import Attachment
 from .._dispatch import is_ours
-from .._reasons import GATHERED, GRADIENTS, RETURNED, Reason
+from .._reasons import GATHERED, GRADIENTS, RETURNED, Reason, other_warper
 from ..model import _known, _trust
 from ..model._head import shard_of, weight_of
 from ..model._imitation import product_dtype
@@ -157,9 +157,9 @@ def _unusual_beams(look: Look) -> Reason | None:
 
 def _other_warpers(look: Look) -> Reason | None:
     """A draft runs them on the words that the first truncation keeps."""
-    if (others := look.plan.other_warpers) and not (look.is_draft and look.plan.is_truncated):
-        advice = "Sampling hashes with temperature, top_k, top_p and min_p"
-        return Reason(f"{type(others[0]).__name__} needs every word's score", advice)
+    warping = look.plan.warping()
+    if warping.others and not (look.is_draft and warping.is_truncated):
+        return other_warper(warping.others[0])
     return None
 
 

@@ -29,23 +29,38 @@ _WARPERS = {
 _KEEP_EVERY_WORD = hf.TemperatureLogitsWarper, hf.LogitNormalization
 
 
-class _Split(NamedTuple):
-    """What the sampler can do of some warpers, and the rest of them."""
+class Warping(NamedTuple):
+    """A step's warpers. settings: the sampler's arguments for the first ones.
+
+    others: the rest, which our sampler lacks or which come in another order.
+    top_k: how many of a row's best words decide its token, if there is such a limit.
+    """
 
     settings: dict[str, Any]
     others: list[Any]
+    top_k: int | None
+
+    @property
+    def is_truncated(self) -> bool:
+        return any(name != "temperature" for name in self.settings)
 
 
-def _leading_settings(warpers: list[Any]) -> _Split:
+def _is_plain(warper: Any) -> bool:
+    """Are its rarer arguments at their defaults? The sampler has no others."""
+    return getattr(warper, "min_tokens_to_keep", 1) == 1 and getattr(warper, "filter_value", -math.inf) == -math.inf
+
+
+def _split(warpers: list[Any]) -> Warping:
     settings = {}
     left = list(warpers)
     for kind, name in _SETTINGS.items():
-        if left and type(left[0]) is kind and getattr(left[0], "min_tokens_to_keep", 1) == 1:
+        if left and type(left[0]) is kind and _is_plain(left[0]):
             settings[name] = getattr(left.pop(0), name)
     if all(type(warper) in _KEEP_EVERY_WORD for warper in left) and settings.keys() <= {"temperature"}:
         temperatures = (getattr(warper, "temperature", 1.0) for warper in warpers)
-        return _Split({"temperature": math.prod(temperatures)}, [])
-    return _Split(settings, [] if all(type(warper) is hf.LogitNormalization for warper in left) else left)
+        return Warping({"temperature": math.prod(temperatures)}, [], None)
+    others = [] if all(type(warper) is hf.LogitNormalization for warper in left) else left
+    return Warping(settings, others, settings.get("top_k"))
 
 
 class ProcessorPlan:
@@ -61,24 +76,9 @@ class ProcessorPlan:
         self.obstacle = _obstacle(self.edits, self.warpers, sampling)
         self.renormalise = any(type(warper) is hf.LogitNormalization for warper in self.warpers)
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The sampler's arguments for the first warpers. They are read at each step, since a schedule may set them."""
-        return _leading_settings(self.warpers).settings if self.sampling else {"temperature": 0}
-
-    @property
-    def other_warpers(self) -> list[Any]:
-        """The warpers that our sampler lacks, or that come in another order."""
-        return _leading_settings(self.warpers).others if self.sampling else []
-
-    @property
-    def top_k(self) -> int | None:
-        """How many of a row's best words decide its token, if there is such a limit."""
-        return self.settings.get("top_k") if self.sampling else 1
-
-    @property
-    def is_truncated(self) -> bool:
-        return any(name != "temperature" for name in self.settings)
+    def warping(self) -> Warping:
+        """Call this at each step, because a schedule may change a warper during the call."""
+        return _split(self.warpers) if self.sampling else Warping({"temperature": 0}, [], top_k=1)
 
     @property
     def has_masks(self) -> bool:

@@ -24,10 +24,11 @@ def exact_scores(logits: Logits, effects: Effects, plan: ProcessorPlan, reason: 
 
 def distribution(logits: Logits, effects: Effects, plan: ProcessorPlan) -> Tensor:
     """[rows, vocabulary] whose softmax is stock's. The sampler lists the words that truncation keeps."""
-    if not plan.is_truncated:
+    warping = plan.warping()
+    if not warping.is_truncated:
         return exact_scores(logits, effects, plan, UNTRUNCATED)
-    top_k, vocabulary = plan.top_k, logits.vocabulary
-    settings, others = plan.settings, plan.other_warpers
+    settings, others, top_k = warping
+    vocabulary = logits.vocabulary
     if top_k is not None:
         # The warpers after top_k then run as transformers' own, which spares the doubt about ties at their edges.
         settings = {name: settings[name] for name in ("temperature", "top_k") if name in settings}

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from triton_lsh import Draw, ReservedNoise, sample_logits
 
-from .._reasons import NO_SPEECH
+from .._reasons import NO_SPEECH, other_warper
 from ..processors._effects import Effects
 from ..processors._plan import ProcessorPlan
 from ._close import Settled, settle, unless_close
@@ -35,13 +35,14 @@ class SingleStep:
 
     def _draw(self, logits: Logits, effects: Effects, noise: ReservedNoise | None) -> Draw:
         plan = self._plan
-        if effects.read_every_word:
+        warping = plan.warping()
+        if effects.read_every_word or warping.others:
             # Every score is needed now, so transformers' processors make them, and the sampler only draws.
-            exact = logits.exact(NO_SPEECH)[:, 0]
+            exact = logits.exact(other_warper(warping.others[0]) if warping.others else NO_SPEECH)[:, 0]
             scores = plan.warp(effects.run(exact))
             self.returned.add_scores(scores, exact)
             return sample_logits(scores, temperature=float(plan.sampling), noise=noise)
-        drawn = logits.draw(effects, plan.top_k, noise, **plan.settings)
+        drawn = logits.draw(effects, warping.top_k, noise, **warping.settings)
         self.returned.add(logits, lambda exact: plan.warp(effects.run(exact[:, 0])))
         return drawn
 
@@ -62,8 +63,9 @@ def words_from_real_logits(plan: ProcessorPlan, tokens: Tensor, logits: Tensor) 
         # torch draws its noise in the dtype that the processor returned.
         return torch.multinomial(plan.warp(scores).softmax(-1), 1)[:, 0]
     noise = ReservedNoise.take(len(scores), scores.shape[1], scores.device)
-    if plan.other_warpers:
+    warping = plan.warping()
+    if warping.others:
         drawn = sample_logits(plan.warp(scores), noise=noise)
     else:
-        drawn = sample_logits(scores, noise=noise, **plan.settings)
+        drawn = sample_logits(scores, noise=noise, **warping.settings)
     return settle(unless_close(drawn), noise, lambda rows: plan.warp(scores[rows])).words

@@ -77,7 +77,7 @@ def test_a_preloaded_openmp_runtime_is_the_one_that_kernels_start(tmp_path):
     program = """
 import ctypes, os
 from triton_lsh._cpu.threads import team
-assert team()[0] == ctypes.cast(ctypes.CDLL(os.environ["LD_PRELOAD"]).GOMP_parallel, ctypes.c_void_p).value
+assert team().start == ctypes.cast(ctypes.CDLL(os.environ["LD_PRELOAD"]).GOMP_parallel, ctypes.c_void_p).value
 """
     subprocess.run(
         [sys.executable, "-c", program], env=os.environ | {"LD_PRELOAD": str(tmp_path / "omp.so")}, check=True

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+from typing import NamedTuple
 
 import torch
 
@@ -24,9 +25,15 @@ def thread_count() -> int:
     return torch.get_num_threads() if _start_team else 1
 
 
-def team() -> tuple[int, int]:
-    """The address of the function that starts the team, and its size."""
-    return _start_team, thread_count()
+class Team(NamedTuple):
+    """start: the address of the function that starts the threads."""
+
+    start: int
+    size: int
+
+
+def team() -> Team:
+    return Team(_start_team, thread_count())
 
 
 def _stay_on_one_thread() -> None:

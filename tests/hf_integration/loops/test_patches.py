@@ -223,6 +223,24 @@ def test_warpers_that_a_criterion_sets_at_each_step(returned):
     assert returned or hashed(handle)
 
 
+@pytest.mark.parametrize("change", [{"min_tokens_to_keep": 40}, {"filter_value": 0.0}])
+def test_a_warper_that_a_schedule_takes_beyond_our_sampler_gets_the_full_head_from_then_on(change):
+    handle, results = attach(model := tiny(), force=True), []
+    for generate in (model.generate, functools.partial(stock, model)):
+        warpers = [transformers.TopPLogitsWarper(0.01)]
+
+        def schedule(input_ids, scores, warpers=warpers):
+            vars(warpers[0]).update(change)
+            return torch.zeros(len(input_ids), dtype=torch.bool)
+
+        torch.manual_seed(0)
+        options = {"do_sample": True, "top_k": 0, "max_new_tokens": 8}
+        results.append(generate(**batch(model), logits_processor=warpers, stopping_criteria=[schedule], **options))
+    assert torch.equal(*results)
+    assert handle.stats.full_head_steps < handle.stats.steps
+    assert any("TopPLogitsWarper" in reason for reason in handle.stats.reasons)
+
+
 @pytest.mark.parametrize("beams", [1, 3])
 def test_a_patched_helper_of_the_models_file_sees_every_row(beams, monkeypatch):
     handle, rows = attach(model := tiny(), force=True), []

@@ -229,9 +229,13 @@ def test_models_dtypes_options_and_observers_together(
     with torch.autocast("cpu", enabled=autocast and dtype == torch.float32 and not cache):
         if compare(model, (options | cache, size, embedded and not cache, seed)):
             assert handle.stats.steps > 0 and not any("this small" in reason for reason in handle.stats.reasons)
-            # A call's options may send it to the full head before the model is looked at.
-            if not BY_OPTIONS & set(handle.stats.reasons):
-                assert (observer == "model hook") == any("hook" in reason for reason in handle.stats.reasons)
+            names_a_hook = any("hook" in reason for reason in handle.stats.reasons)
+            if observer == "model hook":
+                assert handle.stats.full_head_steps == handle.stats.steps
+                # Only the first reason is counted, and a call's options are looked at before its model.
+                assert names_a_hook or BY_OPTIONS & set(handle.stats.reasons)
+            else:
+                assert not names_a_hook
 
 
 @pytest.mark.slow
