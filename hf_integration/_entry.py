@@ -37,7 +37,8 @@ class _Users:
     """
 
     def __init__(self, always: Attachment | None, if_listed: tuple[Attachment, ...]) -> None:
-        self._always, self._if_listed = always, if_listed
+        self._always = always
+        self._if_listed = if_listed
         with _LOCK:
             _EVERY_MODELS.add(self)
             _dispatch.install(_seams())

@@ -57,6 +57,7 @@ def check_promise(mask: MaskOnly, made_up: Tensor, result: Tensor, changed: Tens
         return
     scores = made_up[:_SAMPLE_WORDS]
     banned = changed[:, :_SAMPLE_WORDS]
-    best, worst = banned[:, scores == _LEVELS - 1], banned[:, scores == 1 - _LEVELS]
+    best = banned[:, scores == _LEVELS - 1]
+    worst = banned[:, scores == 1 - _LEVELS]
     if ((worst.all(1) & ~best.any(1)) | (best.all(1) & ~worst.any(1))).any():
         raise ValueError(f"MaskOnly promises that the words that {name} bans do not depend on their scores. {advice}")

@@ -33,7 +33,8 @@ ASSISTED = "_assisted_decoding"
 CANDIDATE_GENERATOR = "_get_candidate_generator"
 # The method that is handed the model's outputs, logits included.
 READS_OUTPUTS = "_update_model_kwargs_for_generation"
-PREFILL, REORDER_CACHE = "_prefill", "_reorder_cache"
+PREFILL = "_prefill"
+REORDER_CACHE = "_reorder_cache"
 # What our own loops do in place of transformers'.
 IMITATED = {
     SAMPLE: ("_has_unfinished_sequences",),

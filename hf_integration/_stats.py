@@ -93,7 +93,7 @@ class Stats:
         if steps:
             self._explain("using the full head", reason)
 
-    def _count_settled(self, steps: int) -> None:
+    def _count_widened(self, steps: int) -> None:
         with _LOCK:
             self.widened_steps += steps
 

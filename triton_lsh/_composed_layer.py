@@ -75,9 +75,11 @@ class ComposedLayer(OutputLayer):
         inside = ids.clamp(0, self.vocabulary - 1)
         is_listed = ids.new_zeros(self.vocabulary, dtype=torch.bool).index_fill_(0, inside.flatten(), True)
         if can_read(ids):
-            words, columns = is_listed.nonzero()[:, 0], (is_listed.cumsum(0) - 1)[inside]
+            words = is_listed.nonzero()[:, 0]
+            columns = (is_listed.cumsum(0) - 1)[inside]
         else:
-            words, columns = torch.arange(self.vocabulary, device=ids.device), inside
+            words = torch.arange(self.vocabulary, device=ids.device)
+            columns = inside
         products = self._products_with(hidden.flatten(0, 1), words, rounded).unflatten(0, hidden.shape[:2])
         listed = products.gather(2, columns[:, None].expand(-1, hidden.shape[1], -1))
         return listed.masked_fill((ids != inside)[:, None], -torch.inf)

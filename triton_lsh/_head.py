@@ -282,7 +282,8 @@ class LSHHead:
         }
         if not whole_row:
             return WordEdits(*found["banned"])
-        (lowered_ids, lowered_mask), (raised_ids, mask) = found["lowered"], found["raised"]
+        lowered_ids, lowered_mask = found["lowered"]
+        raised_ids, mask = found["raised"]
         if lowered_mask is not None:
             mask = lowered_mask if mask is None else mask | lowered_mask
         return WordEdits(*found["banned"], lowered_ids=lowered_ids, wanted_ids=raised_ids, wanted_mask=mask)

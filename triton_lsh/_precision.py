@@ -10,7 +10,8 @@ import torch
 _LOCK = threading.Lock()
 # For each backend: how many blocks are keeping it exact, and the setting that the last of them puts back.
 _KEPT_EXACT: dict[str, tuple[int, str]] = {}
-_read, _write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+_read = torch._C._get_fp32_precision_getter
+_write = torch._C._set_fp32_precision_setter
 
 
 def _backend(device: torch.device) -> str:

@@ -32,7 +32,8 @@ class ShardedHead:
 
     def __init__(self, local: LSHHead | OutputLayer, first_word: int, vocabulary: int, group: Any = None) -> None:
         self._local = local
-        self._first, self._vocabulary = whole("first_word", first_word, 0), whole("vocabulary", vocabulary)
+        self._first = whole("first_word", first_word, 0)
+        self._vocabulary = whole("vocabulary", vocabulary)
         self._words = self._layer.vocabulary
         self._group = group
         self.bytes_sent = 0
@@ -126,10 +127,12 @@ class ShardedHead:
         # Every word that scores more than the last of each rank's list has been offered.
         floor = every["scores"][..., -1].amax(1, True)
         has_top_k = ((scores > floor).sum(1, True) >= settings.top_k) | (floor == -math.inf)
-        is_settled = torch.where(settings.top_k > 0, has_top_k, (settings.top_p == 1) & (settings.min_p == 0))
-        if len(rows := (~is_settled)[:, 0].nonzero()[:, 0]):
+        is_decided = torch.where(settings.top_k > 0, has_top_k, (settings.top_p == 1) & (settings.min_p == 0))
+        if len(rows := (~is_decided)[:, 0].nonzero()[:, 0]):
             exact = ops.decide(self.full(hidden[rows]), None, self._vocabulary, request.of_rows(rows))
-            found.tokens[rows], found.close[rows], found.scored[rows] = exact.tokens, exact.close, exact.scored
+            found.tokens[rows] = exact.tokens
+            found.close[rows] = exact.close
+            found.scored[rows] = exact.scored
         return found, (scored < 0).any(1)
 
     def _offer(self, hidden: Tensor, request: Request, count: int) -> dict[str, Tensor]:
@@ -144,7 +147,7 @@ class ShardedHead:
         return {
             "words": torch.cat([winner.where(is_new, -1), words], 1),
             "scores": torch.cat([score, scores], 1),
-            # Its sign tells whether the index was stale.
+            # The count is negative where the index was stale, which saves sending a flag.
             "scored": (-found.scored if is_stale else found.scored)[:, None],
         }
 

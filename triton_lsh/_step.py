@@ -15,7 +15,9 @@ from .ops._registry import can_read
 
 # Rows take the stages in groups, so that memory does not grow with them. A group has at most this many rows, and this
 # many estimates or logits. An accelerator needs more rows to keep it busy.
-_GROUP_ROWS, _GROUP_CELLS, _ACCELERATOR_FACTOR = 64, 2**23, 4
+_GROUP_ROWS = 64
+_GROUP_CELLS = 2**23
+_ACCELERATOR_FACTOR = 4
 
 
 class Shortlist(NamedTuple):

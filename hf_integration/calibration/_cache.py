@@ -57,7 +57,7 @@ def write(path: Path, index: Index) -> None:
 
 
 def _private_entries(folder: Path) -> list[tuple[int, int, Path]]:
-    """Each one's time, size and path. It closes to other users any that are open to them."""
+    """Each entry's time, size and path. An entry that other users could read is made private."""
     entries = []
     for entry in folder.iterdir():
         # Another process may be removing it.

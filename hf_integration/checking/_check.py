@@ -87,7 +87,8 @@ def _sides(task: Task, handle: Handle) -> list[Any]:
         try:
             return model.generate(**inputs)
         finally:
-            attachment.heads, attachment.stats = heads, stats
+            attachment.heads = heads
+            attachment.stats = stats
 
     return [functools.partial(stock_generate, model), without_hashing, model.generate]
 
@@ -122,7 +123,8 @@ def _compare(
         given, inputs = batches[turn % len(batches)]
         from_stock, _, from_us = sides.run(inputs, seed + turn % len(batches))
         if turn < len(batches):
-            expected, ours = task.decode(from_stock, inputs), task.decode(from_us, inputs)
+            expected = task.decode(from_stock, inputs)
+            ours = task.decode(from_us, inputs)
             outputs += len(ours)
             for place, (theirs, our_text) in enumerate(zip(expected, ours, strict=True)):
                 if theirs != our_text:

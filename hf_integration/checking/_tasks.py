@@ -14,7 +14,9 @@ from ..calibration._prompts import padded, position_limit
 # Tokenizers with no limit report a huge one.
 _NO_LIMIT = 10**8
 # The default limits on new tokens. A reply or a translation ends by itself, and a base model's continuation does not.
-_REPLY_TOKENS, _CONTINUATION_TOKENS, _SPEECH_TOKENS = 2048, 128, 224
+_REPLY_TOKENS = 2048
+_CONTINUATION_TOKENS = 128
+_SPEECH_TOKENS = 224
 
 
 def is_speech(model: transformers.PreTrainedModel) -> bool:

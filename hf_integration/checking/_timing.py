@@ -68,7 +68,8 @@ class SideBySide:
     """The sides take turns at going first. `seconds` has a list for each, with a time for each batch."""
 
     def __init__(self, sides: Sequence[Generate], device: torch.device) -> None:
-        self._sides, self._device = sides, device
+        self._sides = sides
+        self._device = device
         self.seconds: list[list[float]] = [[] for _ in sides]
 
     def warm_up(self, inputs: dict[str, Any]) -> None:

@@ -15,7 +15,8 @@ from typing import Any
 
 from ._inputs import FORMATS, Inputs, format_of, open_file, read_inputs
 
-_INTERRUPTED, _PIPE_CLOSED = 130, 141
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
 _AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".aiff", ".aif", ".m4a")
 
 

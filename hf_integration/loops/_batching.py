@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-import transformers as hf
 from torch import Tensor
 
 from triton_lsh import ReservedNoise
@@ -24,27 +23,23 @@ from ..model._head import weight_of
 from ..model._heads import ModelHead
 from ..model._layer import LogitTransform
 from ..model._watch import Watch
-from ..steps._close import settle, unless_close
+from ..processors._plan import SAMPLER_SETTINGS, is_plain
+from ..steps._close import repeat_close_draws, unless_close
 
 FindAttachment = Callable[[Any], Attachment | None]
-_ORDER = "temperature", "top_k", "top_p", "min_p"
 _ODD_TEMPERATURE = Reason("a request's temperature is negative, or not a number")
 
 
 def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
     """For each of the sampler's settings, a number, or None where it comes with each request."""
     per_request_kinds = _private.batch_processors().CLASSIC_TO_CB_PROCESSORS_MAP
-    kinds = hf.TemperatureLogitsWarper, hf.TopKLogitsWarper, hf.TopPLogitsWarper, hf.MinPLogitsWarper
     settings = {}
     left = list(processors)
-    for name, kind in zip(_ORDER, kinds, strict=True):
+    for kind, name in SAMPLER_SETTINGS.items():
         if not left or type(left[0]) not in (kind, per_request_kinds.get(kind)):
             continue
-        is_usual = (
-            getattr(left[0], "min_tokens_to_keep", 1) == 1
-            and getattr(left[0], "filter_value", -torch.inf) == -torch.inf
-        )
-        if is_usual and not _known.unknown_code_in(type(left[0]).__call__, ("transformers.", "hf_integration.")):
+        is_patched = _known.unknown_code_in(type(left[0]).__call__, ("transformers.", "hf_integration."))
+        if is_plain(left[0]) and not is_patched:
             processor = left.pop(0)
             settings[name] = getattr(processor, name) if type(processor) is kind else None
     if left:
@@ -53,7 +48,7 @@ def _read_settings(processors: list[Any]) -> dict[str, Any] | Reason:
     return settings
 
 
-class _Room(NamedTuple):
+class _Buffers(NamedTuple):
     """What a step leaves for the host. It writes these in place, so a replayed CUDA graph leaves them too.
 
     words: from `unless_close`. noise: None where no graph is replayed, since `ReservedNoise` is then cheaper.
@@ -69,7 +64,8 @@ class _Batching:
     """One for each model runner. It is used on the engine's thread alone."""
 
     def __init__(self, runner: Any, find_attachment: FindAttachment) -> None:
-        self._runner, self._find_attachment = runner, find_attachment
+        self._runner = runner
+        self._find_attachment = find_attachment
         self._stock_compute = runner.compute_batch
         self._stock_choice = getattr(runner, _private.FORWARD_CHOICE)
         configs = runner.cb_config.decode_compile_config, runner.cb_config.varlen_compile_config
@@ -81,9 +77,9 @@ class _Batching:
         self._head: ModelHead | None = None
         self._replays = any(runner.cb_config.cuda_graph_booleans)
         self._records = self._replays or any(configs)
-        # What the graphs were captured with, and their rooms by the number of rows. They hold the addresses of both.
+        # A CUDA graph holds the addresses of the head that it was captured with, and of its buffers.
         self._captured: tuple[Any, ...] = (None, None, None)
-        self._rooms: dict[int, _Room] = {}
+        self._buffers_by_rows: dict[int, _Buffers] = {}
         self.has_resumed = True
         # For the counters alone: did the last step that ran in Python get its states?
         self._is_tapped = True
@@ -120,7 +116,9 @@ class _Batching:
         """The model is looked at closely when a request joins, and every byte of its head when the engine wakes."""
         wakes = self.has_resumed or attachment is not self._attachment or _private.has_only_new_requests(self._runner)
         if wakes or is_prefill or (isinstance(self._transform, LogitTransform) and not self._watch.is_trusted):
-            self._attachment, self._transform, self.has_resumed = attachment, self._read(model, attachment), False
+            self._attachment = attachment
+            self._transform = self._read(model, attachment)
+            self.has_resumed = False
         if wakes:
             attachment.heads.check_before_next_step()
         if not isinstance(self._transform, LogitTransform):
@@ -138,24 +136,24 @@ class _Batching:
         state = head, None if head is None else head.layer, search
         if any(now is not before for now, before in zip(state, self._captured, strict=True)):
             self._runner.inputs_and_outputs.clear_graphs()
-            self._rooms.clear()
+            self._buffers_by_rows.clear()
         self._captured = state
 
-    def _room_for(self, head: ModelHead, rows: int) -> _Room:
+    def _buffers_for(self, head: ModelHead, rows: int) -> _Buffers:
         """rows: with the engine's padding, which leaves only a few sizes where it captures graphs."""
-        if (room := self._rooms.get(rows)) is None:
+        if (buffers := self._buffers_by_rows.get(rows)) is None:
             weight = head.layer.weight
             empty = functools.partial(torch.empty, device=weight.device)
             keeps_noise = self._replays and self._runner.do_sample
-            room = _Room(
+            buffers = _Buffers(
                 states=empty((rows, weight.shape[1]), dtype=self._dtype),
                 words=empty(rows, dtype=torch.int64),
                 scored=empty(rows, dtype=torch.int32),
                 noise=empty((rows, head.vocabulary), dtype=torch.float32) if keeps_noise else None,
             )
             if self._replays:
-                self._rooms[rows] = room
-        return room
+                self._buffers_by_rows[rows] = buffers
+        return buffers
 
     def compute_batch(self, model: Any, batch_data: dict[str, Any]) -> None:
         attachment = self._find_attachment(model)
@@ -165,8 +163,8 @@ class _Batching:
             self._head = head if isinstance(head, ModelHead) else None
             self._keep_graphs_valid(rows)
             if self._head is not None:
-                self._room = self._room_for(self._head, len(batch_data["logits_indices"]))
-                self._noise = self._room.noise
+                self._buffers = self._buffers_for(self._head, len(batch_data["logits_indices"]))
+                self._noise = self._buffers.noise
         if attachment is None or self._head is None:
             self._stock_compute(model, batch_data)
             if attachment is not None and isinstance(head, Reason):
@@ -176,17 +174,18 @@ class _Batching:
             self._watch.update()
             self._stock_compute(model, batch_data)
         with self._on_stream():
-            self._count(attachment.stats, self._head, rows, self._redo_close_rows(self._head, batch_data, rows))
+            self._count(attachment.stats, self._head, rows, self._repeat_close_rows(self._head, batch_data, rows))
 
     def step(
         self, model: Any, batch: dict[str, Any], carry_over_ids: Tensor, previous_ids: Tensor, output_ids: Tensor
     ) -> None:
-        runner, head, room = self._runner, self._head, self._room
+        runner = self._runner
+        head = self._head
+        buffers = self._buffers
         assert head is not None
         runner.inputs_and_outputs.carry_over_tokens(batch["input_ids"], carry_over_ids, previous_ids)
         logits = model(**batch).logits
-        hidden = self._tap.hidden
-        self._tap.hidden, self._tap.has_left_body = None, False
+        hidden = self._tap.take_all()
         self._is_tapped = hidden is not None
         found = logits if hidden is None else hidden
         found = found[0] if "logits_to_keep" in batch else found[0, batch["logits_indices"]]
@@ -195,7 +194,7 @@ class _Batching:
             scores = runner.logit_processor(None, found.float(), batch["logits_processor_args"])
             _private.draw_as_stock(runner, scores, output_ids)
             # No word is -1, so none is drawn again.
-            room.words.zero_()
+            buffers.words.zero_()
             return
 
         arguments = iter(batch["logits_processor_args"])
@@ -203,8 +202,8 @@ class _Batching:
             name: value if value is not None else _per_request(name, next(arguments)[:rows])
             for name, value in self._settings.items()
         }
-        if room.noise is not None:
-            room.noise.exponential_()
+        if buffers.noise is not None:
+            buffers.noise.exponential_()
         elif runner.do_sample:
             self._noise = ReservedNoise.take(rows, head.vocabulary, found.device)
         wants_logprobs = bool(runner.return_logprobs)
@@ -213,19 +212,20 @@ class _Batching:
         output_ids[0, :rows].copy_(drawn.tokens.clamp(min=0))
         if drawn.logprobs is not None:
             output_ids[1, :rows].copy_(drawn.logprobs.view(dtype=torch.int32))
-        room.states.copy_(found)
-        room.words.copy_(unless_close(drawn))
-        room.scored.copy_(drawn.scored)
+        buffers.states.copy_(found)
+        buffers.words.copy_(unless_close(drawn))
+        buffers.scored.copy_(drawn.scored)
 
-    def _redo_close_rows(self, head: ModelHead, batch: dict[str, Any], rows: int) -> Tensor | None:
+    def _repeat_close_rows(self, head: ModelHead, batch: dict[str, Any], rows: int) -> Tensor | None:
         """Returns the rows that were repeated."""
-        runner, room = self._runner, self._room
+        runner, buffers = self._runner, self._buffers
 
         def stock_scores(close: Tensor) -> Tensor:
             arguments = batch["logits_processor_args"][:, close].contiguous()
-            return runner.logit_processor(None, head.full(room.states[close]), arguments)
+            return runner.logit_processor(None, head.full(buffers.states[close]), arguments)
 
-        words, _, close, scores = settle(room.words[:rows], self._noise, stock_scores)
+        chosen = repeat_close_draws(buffers.words[:rows], self._noise, stock_scores)
+        words, close, scores = chosen.words, chosen.repeated_rows, chosen.repeated_scores
         if close is not None and scores is not None:
             output_ids = runner.inputs_and_outputs.get_cb_kwargs()[2]
             output_ids[0, close] = words[close].to(output_ids.dtype)
@@ -239,7 +239,7 @@ class _Batching:
         elif head.is_behind:
             stats._count_full(rows, NEW_WEIGHTS)
         else:
-            stats._count_hashed(self._room.scored[:rows, None].clone(), head.vocabulary + (not head.is_bounded), redone)
+            stats._count_hashed(self._buffers.scored[:rows, None].clone(), head.full_head_size, redone)
 
 
 def _per_request(name: str, values: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ..steps._beams import BeamStep
 from ._call import DecodingCall
 from ._decoder import Decoder
 from ._hypotheses import Hypotheses
-from ._near_ties import Beam, Normaliser, settle
+from ._near_ties import Beam, Normaliser, sharpen
 from ._stopping import Stopping
 
 
@@ -43,9 +43,9 @@ def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: 
 
         # 3. Choose who goes on, and who is done. Each choice waits until no normaliser's error could overturn it.
         searching = [item for item in items if item.searching]
-        _settle(searching, Hypotheses.doubts_on_ranks, scorer)
+        _resolve_near_ties(searching, Hypotheses.to_sharpen_for_ranks, scorer)
         decoder.follow([item.advance() for item in items], tokens.device)
-        _settle(searching, Hypotheses.doubts_on_stopping, scorer)
+        _resolve_near_ties(searching, Hypotheses.to_sharpen_for_stopping, scorer)
         for item in searching:
             item.stop_if_done()
         kept = [place for place, item in enumerate(items) if item.searching]
@@ -58,9 +58,9 @@ def beam_search(call: DecodingCall, decoder: Decoder, scorer: BeamStep, shrink: 
             items = [items[place] for place in kept]
             tokens = tokens[places]
 
-    _settle(every_item, Hypotheses.doubts_on_results, scorer)
+    _resolve_near_ties(every_item, Hypotheses.to_sharpen_for_results, scorer)
     if config.return_dict_in_generate and config.output_scores:
-        _settle(every_item, Hypotheses.estimates_in_results, scorer)
+        _resolve_near_ties(every_item, Hypotheses.to_sharpen_for_scores, scorer)
     return _output(every_item, input_ids, config, decoder, scorer)
 
 
@@ -72,14 +72,16 @@ def _grown(tokens: Tensor, beams: list[list[Beam]]) -> Tensor:
     return torch.cat([tokens.flatten(0, 1)[parents], words[:, None]], 1).unflatten(0, (len(beams), -1))
 
 
-def _settle(items: list[Hypotheses], doubts: Callable[[Hypotheses], Iterator[Normaliser]], scorer: BeamStep) -> None:
-    """Correcting some scores can bring others close, so it goes on until nothing is in doubt."""
+def _resolve_near_ties(
+    items: list[Hypotheses], to_sharpen: Callable[[Hypotheses], Iterator[Normaliser]], scorer: BeamStep
+) -> None:
+    """Correcting some scores can bring others close, so this repeats until no near tie is left."""
     first = True
-    while found := {item: listed for item in items if (listed := list(doubts(item)))}:
+    while found := {item: listed for item in items if (listed := list(to_sharpen(item)))}:
         items = list(found)
         normalisers = [normaliser for listed in found.values() for normaliser in listed]
-        scorer.source.stats._count_settled(len(items) * first)
-        settle(normalisers, (beam for item in items for beam in item.in_use()), scorer.better_normalisers)
+        scorer.source.stats._count_widened(len(items) * first)
+        sharpen(normalisers, (beam for item in items for beam in item.in_use()), scorer.sharper_normalisers)
         for item in items:
             item.sort()
         first = False

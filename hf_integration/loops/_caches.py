@@ -59,7 +59,8 @@ class GrowingLayer(DynamicLayer):
 
     def batch_select_indices(self, indices: Tensor) -> None:
         rows = indices.to(self.device)
-        keys, values = self.keys[rows], self.values[rows]
+        keys = self.keys[rows]
+        values = self.values[rows]
         self._key_buffer = self._key_buffer[: len(rows)]
         self._value_buffer = self._value_buffer[: len(rows)]
         self._expose()
@@ -109,7 +110,8 @@ class _SharedAcrossBeams(Tensor):
 def share_across_beams(per_item: Tensor, beams: int) -> Tensor:
     shape = (len(per_item) * beams, *per_item.shape[1:])
     shared = per_item.new_zeros(()).expand(shape).as_subclass(_SharedAcrossBeams)
-    shared.per_item, shared.beams = per_item, beams
+    shared.per_item = per_item
+    shared.beams = beams
     return shared
 
 

@@ -11,7 +11,7 @@ from triton_lsh import ReservedNoise, sample_logits
 from .._reasons import CLOSE
 from ..model._watch import Watch
 from ..processors._effects import Effects
-from ..steps._close import settle, unless_close
+from ..steps._close import repeat_close_draws, unless_close
 from ..steps._distribution import distribution, exact_scores
 from ..steps._logits import Logits, LogitsSource, Step
 from ..steps._returned import Returned
@@ -55,7 +55,7 @@ class _Drafting:
         self.latest = (scores,)
         logits.count()
         drawn = sample_logits(scores, temperature=float(plan.sampling), noise=noise)
-        return settle(unless_close(drawn), noise, lambda rows: scores[rows]).words
+        return repeat_close_draws(unless_close(drawn), noise, lambda rows: scores[rows]).words
 
     def _with_confidence(
         self, logits: Logits, effects: Effects, noise: ReservedNoise | None, settings: dict[str, Any]

@@ -9,7 +9,7 @@ import transformers as hf
 from torch import Tensor
 
 from ..steps._beams import DEAD, Continuations
-from ._near_ties import Beam, Normaliser, across, doubts
+from ._near_ties import Beam, Normaliser, pairs_across, to_sharpen
 
 
 class Finished(NamedTuple):
@@ -66,19 +66,21 @@ class Hypotheses:
             variance = parent.variance + (0.0 if normaliser is None else slope * slope * normaliser.variance)
             self.candidates.append(Beam(parent, int(word), first_row + row, score, variance, normaliser, slope))
 
-    def doubts_on_ranks(self) -> Iterator[Normaliser]:
-        """Who survives, and who may finish."""
+    def to_sharpen_for_ranks(self) -> Iterator[Normaliser]:
+        """The normalisers whose errors could change which candidates run on, or which may finish."""
         beams = self._beams
         going_on = [beam for beam in self.candidates if not beam.ended]
-        pairs = [across(going_on, edge) for edge in (range(1, beams + 1) if self._in_order else [beams])]
+        pairs = [pairs_across(going_on, edge) for edge in (range(1, beams + 1) if self._in_order else [beams])]
         # At the very end the last place matters only to a caller who wants it.
         if len(going_on) < len(self.candidates) and (going_on or self._config.num_return_sequences == beams):
-            pairs.append((one, other) for one, other in across(self.candidates, beams) if one.ended or other.ended)
+            pairs.append(
+                (one, other) for one, other in pairs_across(self.candidates, beams) if one.ended or other.ended
+            )
         for first, second in itertools.chain(*pairs):
-            yield from doubts(first, second)
+            yield from to_sharpen(first, second)
 
     def sort(self) -> None:
-        """After scores were corrected."""
+        """Put the beams in order again, after their scores were corrected."""
         self.candidates.sort(key=lambda beam: -beam.score)
         self.finished.sort(key=lambda place: -place.score)
 
@@ -113,6 +115,7 @@ class Hypotheses:
         return [beam.origin % beams for beam in self.running]
 
     def _horizon(self) -> float:
+        """The length norm that stock assumes for the best running beam, when it asks whether that can still win."""
         config = self._config
         length = self._longest if config.early_stopping == "never" and config.length_penalty > 0 else self._generated
         return float(length**config.length_penalty)
@@ -124,10 +127,11 @@ class Hypotheses:
     def _is_full(self) -> bool:
         return all(place.filled for place in self.finished[: self._beams])
 
-    def doubts_on_stopping(self) -> Iterator[Normaliser]:
+    def to_sharpen_for_stopping(self) -> Iterator[Normaliser]:
+        """The normalisers whose errors could change the answer of `stop_if_done`."""
         if self._is_full() and self._config.early_stopping is not True:
             worst = self.finished[self._beams - 1]
-            yield from doubts(self.running[0], worst.beam, self._horizon(), worst.length_norm)
+            yield from to_sharpen(self.running[0], worst.beam, self._horizon(), worst.length_norm)
 
     def stop_if_done(self) -> None:
         """The search is done, for good, once its best running beam cannot beat its worst finished one."""
@@ -137,13 +141,14 @@ class Hypotheses:
         )
         self.searching &= not (full and self._config.early_stopping is True)
 
-    def doubts_on_results(self) -> Iterator[Normaliser]:
+    def to_sharpen_for_results(self) -> Iterator[Normaliser]:
+        """The normalisers whose errors could change which finished beams are returned, or their order."""
         filled = [place for place in self.finished if place.filled]
         for rank, first in enumerate(filled[: self._config.num_return_sequences]):
             for second in filled[rank + 1 :]:
-                yield from doubts(first.beam, second.beam, first.length_norm, second.length_norm)
+                yield from to_sharpen(first.beam, second.beam, first.length_norm, second.length_norm)
 
-    def estimates_in_results(self) -> Iterator[Normaliser]:
-        """All that the returned beams' scores still depend on."""
+    def to_sharpen_for_scores(self) -> Iterator[Normaliser]:
+        """Every estimated normaliser that a returned beam's score still depends on."""
         for place in self.finished[: self._config.num_return_sequences]:
             yield from (link.normaliser for link in place.beam.path() if link.normaliser and link.normaliser.variance)

@@ -1,4 +1,4 @@
-"""Beams, with what is uncertain in their scores, and settling the comparisons that this could overturn.
+"""Beams, with what is uncertain in their scores, and the sharper normalisers that resolve a near tie.
 
 A beam's score is off by the errors of the normalisers along its path. Where two beams share a path, those cancel.
 """
@@ -15,7 +15,8 @@ _DEVIATIONS = 4.0
 # The standard deviation of a sharpened normaliser. It takes a few thousand exact words, where the product takes all.
 _SHARP = 5e-6
 # A correction beyond this many deviations, and rounding, comes from weights that have changed since that step.
-_OTHER_WEIGHTS, _ROUNDING = 10.0, 0.02
+_OTHER_WEIGHTS = 10.0
+_ROUNDING = 0.02
 
 
 @dataclass(slots=True, eq=False)
@@ -54,10 +55,10 @@ class Beam:
             beam = beam.parent
 
 
-def doubts(
+def to_sharpen(
     first: Beam, second: Beam, first_length_norm: float = 1.0, second_length_norm: float = 1.0
 ) -> list[Normaliser]:
-    """The normalisers to settle before the two scores, each over its length norm, can be compared. Mostly none."""
+    """The normalisers to sharpen before the two scores, each over its length norm, can be compared. Mostly none."""
     gap = abs(first.score / first_length_norm - second.score / second_length_norm)
     if not gap < _DEVIATIONS * (
         math.sqrt(first.variance) / first_length_norm + math.sqrt(second.variance) / second_length_norm
@@ -72,7 +73,7 @@ def doubts(
     return [normaliser for normaliser, weight in weights.items() if weight] if gap < _DEVIATIONS * variance**0.5 else []
 
 
-def across(beams: Sequence[Beam], edge: int) -> Iterator[tuple[Beam, Beam]]:
+def pairs_across(beams: Sequence[Beam], edge: int) -> Iterator[tuple[Beam, Beam]]:
     """Of beams in order, the pairs on either side of `edge` that are near enough to be worth a closer look."""
     if 0 < edge < len(beams):
         reach = 2 * _DEVIATIONS * math.sqrt(max(beam.variance for beam in beams))
@@ -82,19 +83,19 @@ def across(beams: Sequence[Beam], edge: int) -> Iterator[tuple[Beam, Beam]]:
             yield from ((inside, outside) for outside in beams[edge:] if inside.score - outside.score < reach)
 
 
-def settle(
-    normalisers: Iterable[Normaliser], beams: Iterable[Beam], better: Callable[[Tensor, float], list[list[float]]]
+def sharpen(
+    normalisers: Iterable[Normaliser], beams: Iterable[Beam], sharper: Callable[[Tensor, float], list[list[float]]]
 ) -> None:
     """Sharpen the normalisers, in one step, and correct the beams that are still in use.
 
     That mostly tells the beams apart. Where all of them have been sharpened before, they are computed exactly.
     """
-    doubted = list(dict.fromkeys(normalisers))
-    rough = [estimate for estimate in doubted if not estimate.is_sharpened and estimate.variance > _SHARP**2]
-    chosen = rough or doubted
+    distinct = list(dict.fromkeys(normalisers))
+    rough = [estimate for estimate in distinct if not estimate.is_sharpened and estimate.variance > _SHARP**2]
+    chosen = rough or distinct
     errors = {}
     states = torch.stack([estimate.states[estimate.item, estimate.row] for estimate in chosen])
-    for estimate, (value, deviation) in zip(chosen, better(states, _SHARP if rough else 0.0), strict=True):
+    for estimate, (value, deviation) in zip(chosen, sharper(states, _SHARP if rough else 0.0), strict=True):
         if abs(value - estimate.value) <= _OTHER_WEIGHTS * math.sqrt(estimate.variance) + _ROUNDING:
             errors[estimate] = value - estimate.value
             estimate.value = value

@@ -44,8 +44,10 @@ class Look:
     """What is known of one call. Each fact is found when it is first needed."""
 
     def __init__(self, call: DecodingCall, attachment: Attachment) -> None:
-        self.call, self.attachment = call, attachment
-        self.model, self.config = call.model, call.config
+        self.call = call
+        self.attachment = attachment
+        self.model = call.model
+        self.config = call.config
         self.weight = weight_of(call.model.get_output_embeddings())
         self.is_draft = bool(call.config.is_assistant) and call.method == _private.SAMPLE
         self.returns_scores = bool(returned_fields(call.config))
@@ -207,7 +209,7 @@ def _speculation(look: Look) -> Reason | None:
 
 
 def _nothing_to_gain(look: Look) -> Reason | None:
-    """For single rows, our loop has only its shortcuts to offer. Beams need it to settle their near ties."""
+    """For single rows, our loop has only its shortcuts to offer. Beams need it to resolve their near ties."""
     call = look.call
     if call.method == _private.BEAM_SEARCH:
         return None

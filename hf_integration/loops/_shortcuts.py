@@ -116,7 +116,8 @@ class ShortcutDecoder(Decoder):
         cross = _self_and_cross(self._kwargs[CACHE]).cross
         for layer in () if cross is None else cross.layers:
             if layer.get_seq_length():
-                layer.keys, layer.values = change(layer.keys), change(layer.values)
+                layer.keys = change(layer.keys)
+                layer.values = change(layer.values)
 
     def _in_cache_order(self, tokens: Tensor) -> Tensor:
         return tokens if self._orders is None else tokens.flatten(0, 1)[self._orders.beams].view(tokens.shape)

@@ -22,21 +22,28 @@ def single_loop(call: DecodingCall, decoder: Decoder, chooser: SingleStep, shrin
     batch = len(input_ids)
     items = list(range(batch))
     running = [True] * batch
-    tokens, columns = input_ids, []
+    tokens = input_ids
+    columns = []
     while True:
+        # 1. Choose each row's next word.
         step = decoder.step(tokens[:, None])
-        words, listed, *_ = chooser.settled(step)
+        chosen = chooser.choose(step)
+        words, on_host = chosen.words, chosen.on_host
         # In half precision a row's rounding depends on the size of its batch.
         shrink = shrink and step.hidden is not None and step.hidden.dtype == torch.float32
+
+        # 2. Append the words, with padding for the inputs that have finished.
         if pads and not all(running):
-            listed = [word if runs else pad for word, runs in zip(listed, running, strict=True)]
-            words = tokens.new_tensor(listed)
+            on_host = [word if runs else pad for word, runs in zip(on_host, running, strict=True)]
+            words = tokens.new_tensor(on_host)
         column = [pad] * batch
-        for item, word in zip(items, listed, strict=True):
+        for item, word in zip(items, on_host, strict=True):
             column[item] = word
         columns.append(column)
         tokens = torch.cat([tokens, words[:, None]], 1)
-        ended = stopping.ended(listed, tokens.shape[1], tokens)
+
+        # 3. Stop, or let the finished inputs leave the batch.
+        ended = stopping.ended(on_host, tokens.shape[1], tokens)
         if streamer is not None:
             streamer.put(torch.tensor(column, device="cpu"))
         running = [runs and not ends for runs, ends in zip(running, ended, strict=True)]

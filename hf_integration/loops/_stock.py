@@ -39,7 +39,8 @@ class _Criteria(hf.StoppingCriteriaList):
 
 class _Streamer:
     def __init__(self, given: Any, watch: Watch) -> None:
-        self._given, self._watch = given, watch
+        self._given = given
+        self._watch = watch
 
     def put(self, value: Tensor) -> None:
         _between_steps(self._watch, self._given.put, value)

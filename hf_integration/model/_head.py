@@ -113,7 +113,8 @@ def _check_base(model: PreTrainedModel, outer: nn.Module, head: Any) -> None:
     weight = head.weight
     described = f"the head's weight is a {type(weight).__name__} of {weight.dtype}"
     if _is_sharded(weight):
-        [placement, *others], ranks = weight.placements, weight.device_mesh.size()  # type: ignore[attr-defined]
+        placement, *others = weight.placements  # type: ignore[attr-defined]
+        ranks = weight.device_mesh.size()  # type: ignore[attr-defined]
         every_rank_has_words = (ranks - 1) * -(-len(weight) // ranks) < len(weight)
         if others or not (placement.is_replicate() or (placement.is_shard(0) and every_rank_has_words)):
             raise UnsupportedModelError(f"{described}, which is not split by words over one mesh")

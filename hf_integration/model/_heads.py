@@ -47,6 +47,11 @@ class ModelHead:
         return self.unhashed.weight.shape[0] if self.shard is None else self.shard[1]
 
     @property
+    def full_head_size(self) -> int:
+        """A step that scored this many words has used the full head. A list of `wta`'s never counts as that."""
+        return self.vocabulary if self.is_bounded else self.vocabulary + 1
+
+    @property
     def is_behind(self) -> bool:
         """Is the dense product standing in until changed weights are encoded?"""
         return self.hashed is not None and not self.hashed.is_fresh
@@ -119,7 +124,8 @@ class ModelHeads:
 
     def adopt(self, module: nn.Module, hashed: LSHHead) -> None:
         """Start from a head that was just built for these weights."""
-        self.index, layer = hashed.index, hashed.layer
+        self.index = hashed.index
+        layer = hashed.layer
         head = self._by_dtype[layer.weight.dtype] = self._unhashed(module, layer)
         head.hashed = hashed
 

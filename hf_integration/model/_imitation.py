@@ -10,10 +10,12 @@ from ._head import weight_of
 from ._layer import LogitTransform
 from ._quantised import is_quantised
 
-_ROWS, _WORDS = 8, 4096
+_ROWS = 8
+_WORDS = 4096
 # Sums in another order differ by this much in fp32, relative to the largest logit. In half precision they flip the
 # rounding of about one logit in a thousand, so only this share of the logits may differ by more.
-_SUM_ERROR, _FLIPPED_SHARE = 4e-6, 0.005
+_SUM_ERROR = 4e-6
+_FLIPPED_SHARE = 0.005
 _DIFFERS = Reason(
     "the head is quantised or has adapters, and its logits are rounded in a way that we do not reproduce",
     "Merge the adapters, or leave the head out of quantisation",
@@ -32,7 +34,7 @@ def product_dtype(head: Any, transform: LogitTransform) -> torch.dtype:
 
 @torch.no_grad()
 def mismatch(head: Any, dtype: torch.dtype) -> Reason | None:
-    """Compare them on random states, for a sample of the words and all that an adapter replaces. It is on a CPU."""
+    """Compare the two on random states, for a sample of the words and all that an adapter replaces. For a CPU."""
     weight = weight_of(head)
     vocabulary, dim = weight.shape
     generator = torch.Generator().manual_seed(0)

@@ -60,16 +60,19 @@ class Tap:
         self.module = module
         self.output = output
         self.replacement = replacement
-        self._gate, self.is_open = gate, True
+        self._gate = gate
+        self.is_open = True
         self.checks_caller = False
         # How many calls of the gate's enclosing module are under way, and whether one has ended.
-        self.depth, self.has_left_body = 0, False
+        self.depth = 0
+        self.has_left_body = False
         self.hidden: Tensor | None = None
         # If it is set, a product in another dtype is left to the head.
         self.dtype: torch.dtype | None = None
 
     def accepts(self) -> bool:
-        gate, is_compiling = self._gate, torch.compiler.is_compiling()
+        gate = self._gate
+        is_compiling = torch.compiler.is_compiling()
         # Compiled code runs only the hooks that it was compiled with.
         if not self.is_open or (gate is not None and not (gate.is_trusted and (is_compiling or gate.is_unchanged()))):
             return False
@@ -81,10 +84,16 @@ class Tap:
     def encloses(self, module: nn.Module) -> bool:
         return self._gate is not None and self._gate.enclosing is module
 
-    def take(self, positions: int = 1) -> Tensor | None:
-        """[rows, positions, dim], the last states, in the dtype of the head's product. None if it was not tapped."""
+    def take_all(self) -> Tensor | None:
+        """[rows, any, dim], the states, in the dtype of the head's product. None if the head was not tapped."""
         hidden = self.hidden
-        self.hidden, self.has_left_body = None, False
+        self.hidden = None
+        self.has_left_body = False
+        return hidden
+
+    def take(self, positions: int = 1) -> Tensor | None:
+        """As `take_all`, for the last positions."""
+        hidden = self.take_all()
         if hidden is None or hidden.shape[1] == positions:
             return hidden
         # A view would keep all of a prompt's states alive.
@@ -105,7 +114,7 @@ def active(tap: Tap | None) -> Iterator[None]:
         _THREAD.tap = before
 
 
-# Its name is the attribute's, so that a module can be pickled while it is tapped.
+# Pickle finds a method by its name. So this function has the attribute's name, and a tapped module can be pickled.
 def forward(module: Any, /, *args: Any, **kwargs: Any) -> Any:
     tap = current()
     if tap is not None and tap.encloses(module):

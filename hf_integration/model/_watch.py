@@ -21,7 +21,8 @@ class Watch:
         self.model = model
         self.head = model.get_output_embeddings()
         self._tensors = tensors_after_head(model, self.head)
-        self._values, self._identities = Stamp(self._tensors), [*map(identity, self._tensors)]
+        self._values = Stamp(self._tensors)
+        self._identities = [*map(identity, self._tensors)]
         self._exits = contextlib.ExitStack()
         self._attributes: list[int] | None = None
         self.is_trusted = True
@@ -29,7 +30,8 @@ class Watch:
 
     def _look(self) -> None:
         self._next_hook = RemovableHandle.next_id
-        self._modules, self.body = list(self.model.modules()), _trust.body_of(self.model)
+        self._modules = list(self.model.modules())
+        self.body = _trust.body_of(self.model)
         self.enclosing = _trust.module_around_unknown_code(self.model, self.head) if self.has_unknown_code else None
 
     @property

@@ -33,10 +33,11 @@ _GRAMMARS = {
 
 
 class Effect(NamedTuple):
-    """One processor's at one step. `run` does it to rows of scores, and the words are those of `Edits`.
+    """What one processor does at one step. `run` applies it to rows of scores. The words are those of `Edits`.
 
-    data: all of it as one argument of the sampler, if it can be put so. It is called only if it is needed.
-    only_bans: `banned` is all of it, whatever the scores. reads_every_word: it needs a whole row exactly.
+    data: makes the name and value of the sampler's argument that has the same effect, if there is one.
+    only_bans: the processor bans the `banned` words and does nothing else, whatever the scores.
+    reads_every_word: the processor needs every word's exact score.
     """
 
     run: Processor
@@ -153,7 +154,7 @@ def _allowed(processor: Any, at: Position) -> Effect:
 
 
 def _timestamps(processor: Any, at: Position) -> Effect:
-    """Its last rule weighs all timestamps against the best allowed text word. The others look at the tokens alone."""
+    """Whisper's last rule weighs all timestamps against the best allowed text word. Its others read only tokens."""
     by_tokens = copy.copy(processor)
     _private.ignore_scores(by_tokens)
     timestamps = torch.arange(processor.timestamp_begin, at.vocabulary, device=at.tokens.device)
@@ -219,7 +220,7 @@ def effect_rule(processor: Any) -> Callable[[Any, Position], Effect | None] | No
 
 
 class Effects(NamedTuple):
-    """All of a step's, in order. text: [rows, length]."""
+    """The effects of all of a step's processors, in order. text: [rows, length]."""
 
     text: Tensor
     each: list[Effect]

@@ -15,7 +15,7 @@ from ..model._known import unknown_code_in
 from ._effects import KEEPING, SHIFTING, TIED_TO_ROWS, Effects, Position, effect_rule, is_mask
 
 # The warpers that the sampler applies by itself, in its order. Each keeps its value under the setting's name.
-_SETTINGS = {
+SAMPLER_SETTINGS = {
     hf.TemperatureLogitsWarper: "temperature",
     hf.TopKLogitsWarper: "top_k",
     hf.TopPLogitsWarper: "top_p",
@@ -23,7 +23,7 @@ _SETTINGS = {
 }
 # Warpers look at scores and never at ids.
 _WARPERS = {
-    *_SETTINGS,
+    *SAMPLER_SETTINGS,
     *(TopHLogitsWarper, hf.TypicalLogitsWarper, hf.EpsilonLogitsWarper, hf.EtaLogitsWarper, hf.LogitNormalization),
 }
 _KEEP_EVERY_WORD = hf.TemperatureLogitsWarper, hf.LogitNormalization
@@ -45,16 +45,16 @@ class Warping(NamedTuple):
         return any(name != "temperature" for name in self.settings)
 
 
-def _is_plain(warper: Any) -> bool:
-    """Are its rarer arguments at their defaults? The sampler has no others."""
+def is_plain(warper: Any) -> bool:
+    """Are the warper's `min_tokens_to_keep` and `filter_value` at their defaults? Our sampler has neither."""
     return getattr(warper, "min_tokens_to_keep", 1) == 1 and getattr(warper, "filter_value", -math.inf) == -math.inf
 
 
 def _split(warpers: list[Any]) -> Warping:
     settings = {}
     left = list(warpers)
-    for kind, name in _SETTINGS.items():
-        if left and type(left[0]) is kind and _is_plain(left[0]):
+    for kind, name in SAMPLER_SETTINGS.items():
+        if left and type(left[0]) is kind and is_plain(left[0]):
             settings[name] = getattr(left.pop(0), name)
     if all(type(warper) in _KEEP_EVERY_WORD for warper in left) and settings.keys() <= {"temperature"}:
         temperatures = (getattr(warper, "temperature", 1.0) for warper in warpers)

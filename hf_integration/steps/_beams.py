@@ -16,7 +16,8 @@ from ._returned import Returned
 
 # The standard deviation that a normaliser may have. Where the order of all beams shows, near ties are many, and it is
 # cheaper to start from a sharper one.
-_ACCURACY, _ACCURACY_IN_ORDER = 1e-3, 4e-4
+_ACCURACY = 1e-3
+_ACCURACY_IN_ORDER = 4e-4
 # The score of a beam that must never be chosen. Stock's value, because it can show in `sequences_scores`.
 DEAD = -1e9
 _LOWEST_LIVING = DEAD / 10
@@ -114,7 +115,7 @@ class BeamStep:
                 found[place] = again[place]
         return found
 
-    def better_normalisers(self, hidden: Tensor, accuracy: float) -> list[list[float]]:
+    def sharper_normalisers(self, hidden: Tensor, accuracy: float) -> list[list[float]]:
         """For states [count, dim]: each one's normaliser and its standard deviation."""
         return torch.stack(self._latest.normalisers(hidden, accuracy), 1).tolist()
 

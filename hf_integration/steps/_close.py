@@ -12,13 +12,13 @@ from torch import Tensor
 from triton_lsh import Draw, ReservedNoise
 
 
-class Settled(NamedTuple):
-    """words: [rows]. listed: the same on the host. rows, scores: those that were repeated, if any were."""
+class Chosen(NamedTuple):
+    """words: [rows]. on_host: the same as a list. The other two are None unless some draw was repeated."""
 
     words: Tensor
-    listed: list[int]
-    rows: Tensor | None = None
-    scores: Tensor | None = None
+    on_host: list[int]
+    repeated_rows: Tensor | None = None
+    repeated_scores: Tensor | None = None
 
 
 def unless_close(drawn: Draw) -> Tensor:
@@ -26,13 +26,16 @@ def unless_close(drawn: Draw) -> Tensor:
     return drawn.tokens.masked_fill(drawn.close, -1)
 
 
-def settle(words: Tensor, noise: ReservedNoise | Tensor | None, stock_scores: Callable[[Tensor], Tensor]) -> Settled:
+def repeat_close_draws(
+    words: Tensor, noise: ReservedNoise | Tensor | None, stock_scores: Callable[[Tensor], Tensor]
+) -> Chosen:
     """words: from `unless_close`. stock_scores: for some rows, every word's score from transformers' own processors.
 
     Without noise the search is greedy. Unless a row is close, the host reads once.
     """
-    if -1 not in (listed := words.tolist()):
-        return Settled(words, listed)
+    on_host = words.tolist()
+    if -1 not in on_host:
+        return Chosen(words, on_host)
     rows = (words < 0).nonzero()[:, 0]
     scores = stock_scores(rows)
     if noise is None:
@@ -44,4 +47,4 @@ def settle(words: Tensor, noise: ReservedNoise | Tensor | None, stock_scores: Ca
         if keys.isnan().any():
             raise RuntimeError("probability tensor contains either `inf`, `nan` or element < 0")
         words[rows] = drawn
-    return Settled(words, words.tolist(), rows, scores)
+    return Chosen(words, words.tolist(), rows, scores)

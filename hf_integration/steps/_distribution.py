@@ -38,7 +38,8 @@ def distribution(logits: Logits, effects: Effects, plan: ProcessorPlan) -> Tenso
     zeros = torch.zeros(len(effects.text), dtype=torch.long, device=logits.device)
     drawn = logits.draw(effects, top_k, Seeds(zeros, zeros), **settings, logprobs=count, logprobs_of="draw")
     assert drawn.top_words is not None and drawn.top_logprobs is not None
-    words, scores = drawn.top_words.to(logits.tokens_device), drawn.top_logprobs.to(logits.tokens_device)
+    words = drawn.top_words.to(logits.tokens_device)
+    scores = drawn.top_logprobs.to(logits.tokens_device)
     ties = (scores[:, 1:] == scores[:, :-1]) & (words[:, 1:] >= 0)
     overflows = (words[:, -1] >= 0).any() & (count < vocabulary)
     is_close, is_long, has_ties = torch.stack([drawn.close.any().to(words.device), overflows, ties.any()]).tolist()

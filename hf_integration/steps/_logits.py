@@ -134,12 +134,12 @@ class Logits:
         return self.head.vocabulary if self.head else self._step.logits.shape[-1]  # type: ignore[union-attr]
 
     def count(self) -> None:
-        if self._reason or self._scored is None:
+        if self._reason or self.head is None or self._scored is None:
             self._stats._count_full(len(self._step.tokens), self._reason or UNTAPPED)
-        elif self.head is not None and self.head.is_behind:
+        elif self.head.is_behind:
             self._stats._count_full(len(self._step.tokens), NEW_WEIGHTS)
         else:
-            self._stats._count_hashed(self._scored, self.vocabulary + (not self.is_bounded), self._redone)
+            self._stats._count_hashed(self._scored, self.head.full_head_size, self._redone)
 
 
 class LogitsSource:

@@ -9,7 +9,7 @@ from triton_lsh import Draw, ReservedNoise, sample_logits
 from .._reasons import NO_SPEECH, other_warper
 from ..processors._effects import Effects
 from ..processors._plan import ProcessorPlan
-from ._close import Settled, settle, unless_close
+from ._close import Chosen, repeat_close_draws, unless_close
 from ._logits import Logits, LogitsSource, Step
 from ._returned import Returned
 
@@ -20,18 +20,18 @@ class SingleStep:
         self.returned = returned
         self._plan = source.plan
 
-    def settled(self, step: Step) -> Settled:
+    def choose(self, step: Step) -> Chosen:
         """The order of a step: read the processors, take the noise, draw, and repeat the draws that were close."""
         logits = self.source.logits(step)
         effects = self.source.effects(step)
         noise = self.source.noise(step)
         words = unless_close(self._draw(logits, effects, noise)).to(step.tokens.device)
-        settled = settle(words, noise, lambda rows: self._stock_scores(logits, effects, rows))
+        chosen = repeat_close_draws(words, noise, lambda rows: self._stock_scores(logits, effects, rows))
         logits.count()
-        return settled
+        return chosen
 
     def words(self, step: Step) -> Tensor:
-        return self.settled(step).words
+        return self.choose(step).words
 
     def _draw(self, logits: Logits, effects: Effects, noise: ReservedNoise | None) -> Draw:
         plan = self._plan
@@ -68,4 +68,4 @@ def words_from_real_logits(plan: ProcessorPlan, tokens: Tensor, logits: Tensor) 
         drawn = sample_logits(plan.warp(scores), noise=noise)
     else:
         drawn = sample_logits(scores, noise=noise, **warping.settings)
-    return settle(unless_close(drawn), noise, lambda rows: plan.warp(scores[rows])).words
+    return repeat_close_draws(unless_close(drawn), noise, lambda rows: plan.warp(scores[rows])).words

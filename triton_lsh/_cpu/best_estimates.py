@@ -13,7 +13,7 @@ from ..contract._sizes import FAVOURED_WORDS, leaders_for
 from ..contract._stages import Estimates
 from .best import EMPTY, entry_score, offer, place_of, pop_worst, start_heap
 from .bitmaps import add_words, blocks_of, clear, has_word
-from .noise import NOISE_BYTES, gumbel, gumbel_bounds, noise_at, start_noise, stream_room
+from .noise import NOISE_BYTES, gumbel, gumbel_bounds, noise_at, start_noise, stream_buffer
 from .records import Table, record_tasks, row_of, scratch
 from .runtime import kernel, on_stack
 from .scores import (
@@ -53,8 +53,11 @@ class _Call(NamedTuple):
 @kernel
 def _add_group(call: Any, place: int, thread: int, row: Any, ranking: int, size: int, count: int) -> int:
     """Append the `size` best words that are not among the row's `count` leaders so far. Returns the new count."""
-    logits, peaks = floats(row_of(call.estimates.logits, place)), floats(row_of(call.estimates.peaks, place))
-    leaders, taken, heap = row_of(call.leaders, place), row_of(call.taken, thread), row_of(call.heap, thread)
+    logits = floats(row_of(call.estimates.logits, place))
+    peaks = floats(row_of(call.estimates.peaks, place))
+    leaders = row_of(call.leaders, place)
+    taken = row_of(call.taken, thread)
+    heap = row_of(call.heap, thread)
     clear(taken, row.blocks)
     add_words(taken, leaders, count, row.vocabulary)
     margin = splat(DEVIATIONS * floats(call.estimates.spread.data)[place])
@@ -121,7 +124,7 @@ def launch(estimates: Estimates, layout: SignLayout, request: Request, most: int
         most,
         leaders,
         edit_tables(vocabulary),
-        stream_room(vocabulary),
+        stream_buffer(vocabulary),
         taken=scratch("leaders", 8 * blocks_of(vocabulary)),
         heap=scratch("heap", 8 * leaders.shape[1]),
     )

@@ -27,5 +27,6 @@ def _check(task: int, thread: int, sources: Any, vocabulary: int, dim: int, ledg
 
 
 def launch(sources: Sources, ledger: Ledger, differs: Tensor) -> None:
-    parts, addresses = tuple(map(strided, sources)), tuple(map(Tensor.data_ptr, ledger))
+    parts = tuple(map(strided, sources))
+    addresses = tuple(map(Tensor.data_ptr, ledger))
     _check(-(-differs.shape[0] // _STRIPES), parts, *sources.weight.shape, addresses, differs.data_ptr())

@@ -64,7 +64,8 @@ def _mark(call: Any, item: int, level: int, bitmap: int) -> int:
 
 @record_tasks(_Call)
 def _compact(item: int, thread: int, call: Any) -> None:
-    above, reaching = row_of(call.above, thread), row_of(call.reaching, thread)
+    above = row_of(call.above, thread)
+    reaching = row_of(call.reaching, thread)
     passed = _mark(call, item, call.threshold, reaching)
     ints(call.passed.data)[item] = passed
     wanted = min(max(passed, call.minimum), call.ids.length, call.hits.length)
@@ -74,7 +75,8 @@ def _compact(item: int, thread: int, call: Any) -> None:
     if wanted == passed:
         above = reaching
     else:
-        low, high = 0, REQUIRED_LEVEL + 1
+        low = 0
+        high = REQUIRED_LEVEL + 1
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if _mark(call, item, middle, reaching) >= wanted else (low, middle)

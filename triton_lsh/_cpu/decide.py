@@ -15,13 +15,13 @@ from .draw import (
     TRUNCATION_BYTES,
     draw,
     drop_truncated,
-    is_unsettled,
     listed_at,
     mass_from,
+    must_defer,
     start_truncation,
     truncation_at,
 )
-from .noise import NOISE_BYTES, noise_at, start_noise, stream_room
+from .noise import NOISE_BYTES, noise_at, start_noise, stream_buffer
 from .records import Table, load_floats, record_tasks, row_of, scratch
 from .runtime import inlined, kernel, on_stack
 from .scores import (
@@ -40,7 +40,7 @@ from .simd import LANES, LOWEST, floats, if_less, ints, load_all, longs, splat, 
 _SCORES, _LOGITS, _DRAW = map(int, ScoreKind)
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     """words, logits, scores: for a row's `Listed`. row_heap: for a row's top_k. item_heap: for an item's best."""
 
     tables: EditTables
@@ -62,7 +62,7 @@ class _Call(NamedTuple):
     request: Request
     passed: Passed
     out: Found
-    room: _Room
+    workspace: _Workspace
 
 
 @inlined
@@ -73,19 +73,22 @@ def _value(column: Any, place: int, default: float) -> Any:
 @kernel
 def _read_row(call: Any, place: int, thread: int, row: Any, listed: Any) -> None:
     """Fill in the row's `Listed`: the words of its list that are in its own mask."""
-    listed.words = row_of(call.room.words, thread)
-    listed.logits = row_of(call.room.logits, thread)
-    listed.scores = row_of(call.room.scores, thread)
+    listed.words = row_of(call.workspace.words, thread)
+    listed.logits = row_of(call.workspace.logits, thread)
+    listed.scores = row_of(call.workspace.scores, thread)
     listed.floor = _value(call.passed.floor, place, -np.inf)
     listed.rest = _value(call.passed.score_rest, place, -np.inf)
     listed.rest_error = _value(call.passed.score_error, place, 0.0)
     listed.dropped = _value(call.passed.dropped, place, -np.inf)
-    words, logits, scores = ints(listed.words), floats(listed.logits), floats(listed.scores)
+    words = ints(listed.words)
+    logits = floats(listed.logits)
+    scores = floats(listed.scores)
 
     count = length = call.logits.length
     for first in range(0, length, LANES):
         store_all(logits, first, load_floats(call.logits, place, first))
-    ids, mask = row_of(call.ids, place // call.sharing), row_of(call.passed.mask, place)
+    ids = row_of(call.ids, place // call.sharing)
+    mask = row_of(call.passed.mask, place)
     if ids | mask:
         count = 0
         for at in range(length):
@@ -117,19 +120,20 @@ def _write_whole_row(listed: Any, logits: Any, place: int) -> None:
 
 @kernel
 def _draw_token(call: Any, place: int, thread: int, row: Any, listed: Any) -> int:
-    """1. It also marks a close or a deferred draw. Where the draw is reported, dropped words lose their scores."""
-    heap = row_of(call.room.row_heap, thread)
+    """Step 1: draw, and mark a close or a deferred draw. If the draw is reported, dropped words lose their scores."""
+    heap = row_of(call.workspace.row_heap, thread)
     start_heap(heap, 1)
     offer_all(heap, 1, listed.scores, listed.count, 0, 0)
     winner = place_of(longs(heap)[0])
     listed.best = score_of(longs(heap)[0])
     is_close = not abs(listed.best) < np.inf
     if (row.samples != 0) & ~is_close:
-        noise, truncation = noise_at(on_stack(NOISE_BYTES)), truncation_at(on_stack(TRUNCATION_BYTES))
-        start_noise(noise, call.request.noise, place, row.vocabulary, row_of(call.room.stream, thread))
+        noise = noise_at(on_stack(NOISE_BYTES))
+        truncation = truncation_at(on_stack(TRUNCATION_BYTES))
+        start_noise(noise, call.request.noise, place, row.vocabulary, row_of(call.workspace.stream, thread))
         start_truncation(truncation, listed, row, heap)
         winner, is_close = draw(listed, row, noise, truncation)
-        is_open = is_unsettled(listed, row, truncation, is_close)
+        is_open = must_defer(listed, row, truncation, is_close)
         if call.request.report == _DRAW and drop_truncated(listed, row, truncation):
             is_open |= (row.top_p < 1) & (listed.rest_error > 0)
             is_close |= call.request.best > 0
@@ -143,7 +147,7 @@ def _draw_token(call: Any, place: int, thread: int, row: Any, listed: Any) -> in
 
 @kernel
 def _normalise(call: Any, place: int, thread: int, row: Any, listed: Any) -> None:
-    """2 and 3. It writes the normaliser, and leaves the reported scores in the place of the row's scores."""
+    """Steps 2 and 3: write the normaliser, and overwrite the row's scores with the reported ones."""
     request = call.request
     reports_draw = request.report == _DRAW
     summed = listed.scores if reports_draw else listed.logits
@@ -155,7 +159,7 @@ def _normalise(call: Any, place: int, thread: int, row: Any, listed: Any) -> Non
         if reports_draw:
             rest = listed.rest if row.top_p == 1 else np.float32(-np.inf)
             rest_error = listed.rest_error
-        peak = kth_best(row_of(call.room.row_heap, thread), 1, summed, listed.count)
+        peak = kth_best(row_of(call.workspace.row_heap, thread), 1, summed, listed.count)
         rest_mass = math.exp((np.float64(rest) - peak) / temperature)
         mass = mass_from(summed, listed.count, LOWEST, peak, temperature) + rest_mass
         log_mass = np.float32(math.log(mass))
@@ -165,7 +169,8 @@ def _normalise(call: Any, place: int, thread: int, row: Any, listed: Any) -> Non
     floats(call.out.normaliser_error.data)[place] = error if error == error else 0
 
     source = floats(listed.logits if request.report == _LOGITS else listed.scores)
-    shift, offset = splat(temperature * normaliser), splat(_value(request.offsets, place, 0.0))
+    shift = splat(temperature * normaliser)
+    offset = splat(_value(request.offsets, place, 0.0))
     for first in range(0, listed.count, LANES):
         values = load_all(source, first)
         if request.report == _SCORES:
@@ -188,12 +193,13 @@ def _score_of_token(listed: Any, token: int) -> Any:
 @record_tasks(_Call)
 def _decide(item: int, thread: int, call: Any) -> None:
     request, out = call.request, call.out
-    row, listed = row_at(on_stack(ROW_BYTES)), listed_at(on_stack(LISTED_BYTES))
-    heap = row_of(call.room.item_heap, thread)
+    row = row_at(on_stack(ROW_BYTES))
+    listed = listed_at(on_stack(LISTED_BYTES))
+    heap = row_of(call.workspace.item_heap, thread)
     start_heap(heap, request.best)
     for beam in range(request.beams):
         place = item * request.beams + beam
-        start_row(row, request, place, call.vocabulary, call.room.tables, thread)
+        start_row(row, request, place, call.vocabulary, call.workspace.tables, thread)
         _read_row(call, place, thread, row, listed)
         _write_whole_row(listed, out.logits, place)
         token = longs(request.tokens.data)[place] if request.tokens.data else 0
@@ -223,9 +229,9 @@ def launch(
 ) -> None:
     rows, length = logits.shape
     size = 4 * (length + 2 * LANES)
-    room = _Room(
+    workspace = _Workspace(
         edit_tables(vocabulary),
-        stream_room(vocabulary),
+        stream_buffer(vocabulary),
         words=scratch("words", size),
         logits=scratch("logits", size),
         scores=scratch("scores", size),
@@ -233,5 +239,5 @@ def launch(
         item_heap=scratch("item_heap", 8 * request.best),
     )
     sharing = 1 if ids is None else rows // ids.shape[0]
-    call = _Call(logits, ids, sharing, vocabulary, with_fp32_settings(request), passed, Found(*outputs), room)
+    call = _Call(logits, ids, sharing, vocabulary, with_fp32_settings(request), passed, Found(*outputs), workspace)
     _decide(rows // request.beams, call)

@@ -46,7 +46,8 @@ class DiskCache(caching.NullCache):
         context.refresh()
         with contextlib.suppress(OSError):
             saved = self._file(signature, context.codegen()).read_bytes()
-            checksum, content = saved[:32], saved[32:]
+            checksum = saved[:32]
+            content = saved[32:]
             if checksum == hashlib.sha256(content).digest():
                 return compiler.CompileResult._rebuild(context, *pickle.loads(content))
         return None

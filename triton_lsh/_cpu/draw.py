@@ -63,8 +63,10 @@ class Truncation(NamedTuple):
     slack: float
 
 
-listed_at, truncation_at = record_at(Listed), record_at(Truncation)
-LISTED_BYTES, TRUNCATION_BYTES = dtype_of(Listed).itemsize, dtype_of(Truncation).itemsize
+listed_at = record_at(Listed)
+truncation_at = record_at(Truncation)
+LISTED_BYTES = dtype_of(Listed).itemsize
+TRUNCATION_BYTES = dtype_of(Truncation).itemsize
 
 
 @kernel
@@ -127,7 +129,8 @@ def start_truncation(truncation: Any, listed: Any, row: Any, heap: int) -> None:
 @kernel
 def _winner(listed: Any, row: Any, noise: Any, lowest: float, first_tie: int) -> int:
     """The place of the highest key among the scores from `lowest` on. Ties with it count from `first_tie` on."""
-    scores, words = floats(listed.scores), ints(listed.words)
+    scores = floats(listed.scores)
+    words = ints(listed.words)
     inverse = splat(np.float32(1) / row.temperature)
     winner = -1
     best_key = -np.inf
@@ -166,7 +169,8 @@ def draw(listed: Any, row: Any, noise: Any, truncation: Any) -> tuple[int, bool]
             return -1, False
         if (row.top_p >= 1) | (winner < 0):
             return winner, False
-        above, word_mass = _mass_above(listed, row, score), _mass_of(listed, row, score)
+        above = _mass_above(listed, row, score)
+        word_mass = _mass_of(listed, row, score)
         if _is_within(above, truncation.limit + truncation.slack):
             ties = _count_between(listed, 0, score, score)
             is_close |= not _is_within(above + (ties - 1) * word_mass, truncation.limit - truncation.slack)
@@ -177,7 +181,7 @@ def draw(listed: Any, row: Any, noise: Any, truncation: Any) -> tuple[int, bool]
 
 
 @kernel
-def is_unsettled(listed: Any, row: Any, truncation: Any, is_in_doubt: bool) -> bool:
+def must_defer(listed: Any, row: Any, truncation: Any, is_in_doubt: bool) -> bool:
     """For a row that may be deferred: does a draw without top_k depend on words that are not listed?"""
     if row.top_p == 1:
         return (row.top_k == 0) & (row.min_p > 0) & (listed.best > listed.floor) & (listed.floor > truncation.lowest)
@@ -188,7 +192,8 @@ def is_unsettled(listed: Any, row: Any, truncation: Any, is_in_doubt: bool) -> b
 @kernel
 def drop_truncated(listed: Any, row: Any, truncation: Any) -> bool:
     """Set the scores that truncation drops to -inf. Returns whether top_p's edge is in doubt."""
-    low, high = ordered(truncation.lowest), ordered(listed.best)
+    low = ordered(truncation.lowest)
+    high = ordered(listed.best)
     while (low < high) & (row.top_p < 1):
         middle = (low + high) >> 1
         if _is_within(_mass_above(listed, row, from_ordered(middle)), truncation.limit):
@@ -197,7 +202,8 @@ def drop_truncated(listed: Any, row: Any, truncation: Any) -> bool:
             low = middle + 1
     edge = from_ordered(low)
 
-    above, word_mass = _mass_above(listed, row, edge), _mass_of(listed, row, edge)
+    above = _mass_above(listed, row, edge)
+    word_mass = _mass_of(listed, row, edge)
     ties = _count_between(listed, 0, edge, edge)
     has_more = _count_between(listed, 0, truncation.lowest, edge) > ties
     is_in_doubt = has_more & (above + ties * word_mass < truncation.limit + truncation.slack)

@@ -70,10 +70,13 @@ def _finish(call: Any, block: int, sums: int) -> None:
     """Turn a block's products into its estimates and its peak."""
     scale = splat(call.scale)
     cap = call.cap
-    priors, scales = floats(call.layout.priors.data), floats(call.layout.scales.data)
+    priors = floats(call.layout.priors.data)
+    scales = floats(call.layout.scales.data)
     for row in range(call.rows):
         terms = floats(row_of(call.queries.terms, row))
-        step, offset, constant = splat(terms[0]), splat(terms[1]), splat(terms[2])
+        step = splat(terms[0])
+        offset = splat(terms[1])
+        constant = splat(terms[2])
         logits = floats(row_of(call.estimates.logits, row))
         peak = splat(-np.inf)
         for lane in range(0, BLOCK_WORDS, LANES):
@@ -156,6 +159,6 @@ def launch(hidden: Tensor, layout: SignLayout, scale: float, cap: float, *output
     rows = hidden.shape[0]
     padded_rows, width = queries.integers.shape
     uses_tiles = rows >= _ROWS_FOR_TILES and can_use_tiles()
-    room = scratch("strip", STRIP_WORDS * width), scratch("sums", 4 * padded_rows * BLOCK_WORDS)
+    workspace = scratch("strip", STRIP_WORDS * width), scratch("sums", 4 * padded_rows * BLOCK_WORDS)
     tasks = -(-estimates.peaks.shape[1] // _BLOCKS_IN_A_TASK)
-    _scan(tasks, _Call(queries, rows, layout, scale, cap, estimates, uses_tiles, *room))
+    _scan(tasks, _Call(queries, rows, layout, scale, cap, estimates, uses_tiles, *workspace))

@@ -99,4 +99,5 @@ def _for_rows(rows: int) -> Any:
     return products
 
 
-one_row, many_rows = _for_rows(1), _for_rows(ROWS)
+one_row = _for_rows(1)
+many_rows = _for_rows(ROWS)

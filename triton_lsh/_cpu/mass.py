@@ -46,7 +46,8 @@ from .simd import (
     where_set,
 )
 
-_variance, _most_rescored = kernel(normaliser_variance), kernel(most_rescored)
+_variance = kernel(normaliser_variance)
+_most_rescored = kernel(most_rescored)
 
 
 class Weighing(NamedTuple):
@@ -67,18 +68,20 @@ class Weighing(NamedTuple):
 class Sums(NamedTuple):
     """Over a block's words but the `excluded` bits, as `normaliser_variance` takes them. `heaviest` is a score.
 
-    unled: the mass of all of the block's words but the leaders.
+    non_leader_mass: the mass of all of the block's words but the leaders.
     """
 
     excluded: int
     mass: float
     scatter: float
     heaviest: float
-    unled: float
+    non_leader_mass: float
 
 
-weighing_at, _sums_at = record_at(Weighing), record_at(Sums)
-WEIGHING_BYTES, SUMS_BYTES = dtype_of(Weighing).itemsize, dtype_of(Sums).itemsize
+weighing_at = record_at(Weighing)
+_sums_at = record_at(Sums)
+WEIGHING_BYTES = dtype_of(Weighing).itemsize
+SUMS_BYTES = dtype_of(Sums).itemsize
 
 
 @kernel
@@ -103,21 +106,24 @@ def start_weighing(weighing: Any, blocks: int) -> None:
 def _sum_block(words: Any, row: Any, weighing: Any, block: int, excluded: int, cut: float, sums: Any) -> None:
     """The words that may weigh as much as the score `cut` are excluded too."""
     zero = splat(0.0)
-    best, inverse = splat(weighing.best), splat(np.float32(1) / weighing.temperature)
+    best = splat(weighing.best)
+    inverse = splat(np.float32(1) / weighing.temperature)
     margin = np.float32(DEVIATIONS) * words.spread
     has_edits = (weighing.with_edits != 0) & is_edited(row, block)
-    mass = scatter = unled = zero
+    mass = scatter = non_leader_mass = zero
     heaviest = splat(-np.inf)
     for lane in range(0, BLOCK_WORDS, LANES):
         first = block * BLOCK_WORDS + lane
-        scores, highest = load_all(floats(words.logits), first), bounds(words, row, first, margin)
+        scores = load_all(floats(words.logits), first)
+        highest = bounds(words, row, first, margin)
         if has_edits:
-            scores, highest = edited(row, scores, first), edited(row, highest, first)
+            scores = edited(row, scores, first)
+            highest = edited(row, highest, first)
         highest = fma(load_all(floats(words.duplicates), first), splat(weighing.temperature), highest)
         excluded |= at_least(highest, splat(max(cut, LOWEST))) << lane
         gaps = (scores - best) * inverse
         masses = exp(if_less(gaps, zero, gaps, zero))
-        unled = unled + where_set(longs(words.leaders)[block] >> lane, zero, masses)
+        non_leader_mass = non_leader_mass + where_set(longs(words.leaders)[block] >> lane, zero, masses)
         masses = where_set(excluded >> lane, zero, masses)
         errors = load_all(floats(words.errors), first)
         mass = mass + masses
@@ -127,7 +133,7 @@ def _sum_block(words: Any, row: Any, weighing: Any, block: int, excluded: int, c
     sums.mass = total(mass)
     sums.scatter = total(scatter)
     sums.heaviest = largest(heaviest)
-    sums.unled = total(unled)
+    sums.non_leader_mass = total(non_leader_mass)
 
 
 @kernel
@@ -145,7 +151,7 @@ def weigh_rest(words: Any, row: Any, weighing: Any, cut: float) -> tuple[float, 
 
     Returns the mass of the words that have not passed, its standard deviation, and the mass of all but the leaders.
     """
-    mass = scatter = unled = 0.0
+    mass = scatter = non_leader_mass = 0.0
     heaviest = np.float32(-np.inf)
     passed = longs(words.passed)
     for block in range(row.blocks):
@@ -155,9 +161,9 @@ def weigh_rest(words: Any, row: Any, weighing: Any, cut: float) -> tuple[float, 
             passed[block] = sums.excluded
         mass += sums.mass
         scatter += sums.scatter
-        unled += sums.unled
+        non_leader_mass += sums.non_leader_mass
         heaviest = sums.heaviest if sums.heaviest > heaviest else heaviest
-    return mass if mass > LEAST_MASS else 0.0, _deviation(words, weighing, mass, scatter, heaviest), unled
+    return mass if mass > LEAST_MASS else 0.0, _deviation(words, weighing, mass, scatter, heaviest), non_leader_mass
 
 
 @kernel
@@ -213,7 +219,7 @@ def highest_key(keys: int, weighing: Any, lowest: float) -> int:
 
 @kernel
 def likely_winner(row: Any, weighing: Any, keys: int, kth: float) -> int:
-    """Its place among the leaders, or -1. keys: the address of their scores plus their noise."""
+    """The winner's place among the leaders, or -1. keys: the address of their scores plus their noise."""
     winner = highest_key(keys, weighing, kth)
     score = floats(weighing.exact)[winner]
     winner_mass = math.exp((score - weighing.best) / weighing.temperature)

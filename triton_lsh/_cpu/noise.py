@@ -34,7 +34,7 @@ noise_at = record_at(RowNoise)
 NOISE_BYTES = dtype_of(RowNoise).itemsize
 
 
-def stream_room(vocabulary: int) -> Table:
+def stream_buffer(vocabulary: int) -> Table:
     return scratch("stream", stream_bytes(vocabulary + BLOCK_WORDS))
 
 
@@ -43,7 +43,8 @@ def _keyed_uniforms(typing: Any, word: Any, first_key: Any, second_key: Any) -> 
     """The uniform draws behind `keyed_noise`, for LANES words from `word` on."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        ints, reals = ir.VectorType(I32, LANES), ir.VectorType(F32, LANES)
+        ints = ir.VectorType(I32, LANES)
+        reals = ir.VectorType(F32, LANES)
         start, first, second = (broadcast(builder, builder.trunc(arg, I32)) for arg in args)
 
         def mix(value: Any) -> Any:
@@ -59,14 +60,14 @@ def _keyed_uniforms(typing: Any, word: Any, first_key: Any, second_key: Any) -> 
 
 
 @kernel
-def start_noise(noise: Any, source: Any, place: int, vocabulary: int, room: int) -> None:
-    """Fill in the `RowNoise` for the row at `place` of a `NoiseSource`. room: the thread's row of `stream_room`."""
+def start_noise(noise: Any, source: Any, place: int, vocabulary: int, buffer: int) -> None:
+    """Fill in the `RowNoise` for the row at `place` of a `NoiseSource`. buffer: the thread's row of `stream_buffer`."""
     noise.vocabulary = vocabulary
     noise.first_word = source.first_word
     noise.table = row_of(source.table, place)
     noise.stream = 0
     if source.twisters.data:
-        noise.stream = unroll(row_of(source.twisters, place), source.first_word, vocabulary + BLOCK_WORDS, room)
+        noise.stream = unroll(row_of(source.twisters, place), source.first_word, vocabulary + BLOCK_WORDS, buffer)
     if source.seeds.data:
         seed = longs(source.seeds.data)[place]
         position = longs(source.positions.data)[place]

@@ -100,7 +100,8 @@ def _add_fields(fields: list[Any], group: tuple[Any, ...]) -> None:
         elif kind is not Tensor and isinstance(part, tuple):
             _add_fields(fields, part)
         elif kind is Tensor or isinstance(part, Tensor):
-            length, dtype = part.shape[-1], part.dtype
+            length = part.shape[-1]
+            dtype = part.dtype
             stride = length * dtype.itemsize if part.numel() > length else 0
             fields += part.data_ptr(), stride, length, _FORMATS.get(dtype, FP32)
         else:

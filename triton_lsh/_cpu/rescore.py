@@ -33,7 +33,9 @@ def _rescore(task: int, thread: int, call: Any) -> None:
     first_row = item * call.rows
     low = task // call.items * _COLUMNS
     high = min(low + _COLUMNS, call.logits.length)
-    words, columns, sums = on_stack(_WORDS_BYTES), longs(on_stack(_WORDS_BYTES)), on_stack(64)
+    words = on_stack(_WORDS_BYTES)
+    columns = longs(on_stack(_WORDS_BYTES))
+    sums = on_stack(64)
 
     count = 0
     for column in range(low, high):

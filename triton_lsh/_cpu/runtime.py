@@ -73,7 +73,8 @@ def tasks_on(record_at: Any, function: Callable[..., None]) -> Callable[..., Non
 
 def _for_python(entry: Callable[..., None], named_as: Callable[..., None]) -> Callable[..., None]:
     """Compile `entry(start_team, threads, *args)` on its first use, or load it from the cache on disk."""
-    entry.__module__, entry.__name__ = named_as.__module__, named_as.__name__
+    entry.__module__ = named_as.__module__
+    entry.__name__ = named_as.__name__
     entry.__qualname__ = f"{named_as.__name__}_entry"
     compiled = numba.njit(entry, **_OPTIONS)
     compiled._cache = DiskCache(entry)
@@ -141,9 +142,9 @@ def on_stack(typing: Any, size: Any) -> Any:
     """The address of `size` bytes that last until the calling kernel returns. `size` is a constant."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        room = cgutils.alloca_once(builder, I8, size=size.literal_value)
-        room.align = 64
-        return builder.ptrtoint(room, I64)
+        buffer = cgutils.alloca_once(builder, I8, size=size.literal_value)
+        buffer.align = 64
+        return builder.ptrtoint(buffer, I64)
 
     return types.int64(size), build
 

@@ -29,7 +29,7 @@ _DRAW = int(ScoreKind.DRAW)
 
 
 class Row(NamedTuple):
-    """One row of a request. The settings are as in `Applied`, and the fields after them are addresses.
+    """One row of a request. The settings are as in `AppliedSettings`, and the fields after them are addresses.
 
     bias, banned, wanted: the row's own part of the edits that have a value for every word, or 0.
     shift, counts: fp32 for each word, from the edits that list ids. They hold values only in the `touched` blocks.
@@ -58,7 +58,7 @@ class Row(NamedTuple):
 
 
 class EditTables(NamedTuple):
-    """Each thread's room for a `Row`'s tables."""
+    """Each thread's workspace for a `Row`'s tables."""
 
     shift: Table
     counts: Table

@@ -24,7 +24,8 @@ I16 = ir.IntType(16)
 I32 = ir.IntType(32)
 I64 = ir.IntType(64)
 F32 = ir.FloatType()
-_FLOATS, _INTS = ir.VectorType(F32, LANES), ir.VectorType(I32, LANES)
+_FLOATS = ir.VectorType(F32, LANES)
+_INTS = ir.VectorType(I32, LANES)
 
 
 class _Vector(types.Type):
@@ -111,7 +112,8 @@ def read_some(builder: Any, pointer: Any, element: Any, lanes: int, count: Any) 
 
 def widen(builder: Any, raw: Any, dtype: Any) -> Any:
     """To fp32. As in `runtime.array`, uint16 stands for bf16 and int16 for fp16."""
-    floats, ints = ir.VectorType(F32, raw.type.count), ir.VectorType(I32, raw.type.count)
+    floats = ir.VectorType(F32, raw.type.count)
+    ints = ir.VectorType(I32, raw.type.count)
     if dtype == types.float32:
         return raw
     if dtype == types.int32:

@@ -20,7 +20,8 @@ from .code_products import has_vnni, multiply_add
 from .features import FEATURES
 from .simd import I8, I16, I32, I64, broadcast, call, prefetch_line, read, write
 
-ROWS, TILE_ROWS = 4, 16
+ROWS = 4
+TILE_ROWS = 16
 _ARCH_PRCTL = 158
 _REQUEST_PERMISSION = 0x1023
 _TILE_DATA = 18

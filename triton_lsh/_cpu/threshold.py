@@ -35,7 +35,7 @@ from .mass import (
     weigh_rest,
     weighing_at,
 )
-from .noise import NOISE_BYTES, gumbel, noise_at, start_noise, stream_room
+from .noise import NOISE_BYTES, gumbel, noise_at, start_noise, stream_buffer
 from .records import Table, record_tasks, row_of, scratch
 from .runtime import kernel, on_stack
 from .scores import (
@@ -51,10 +51,11 @@ from .scores import (
 from .simd import LANES, LOWEST, floats, ints, longs, lowest_bit, unsigned_bytes
 
 _most_rescored = kernel(most_rescored)
-_LOGITS, _DRAW = int(ScoreKind.LOGITS), int(ScoreKind.DRAW)
+_LOGITS = int(ScoreKind.LOGITS)
+_DRAW = int(ScoreKind.DRAW)
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     """logits, scores, keys: fp32 for each leader. leaders, passed: bitmaps. Then each block's `Sums`, twice.
 
     All are a thread's, but beams keep their `logit_sums` from one launch to the next, and their `results` and `shifts`.
@@ -87,7 +88,7 @@ class _Call(NamedTuple):
     needs_logits: bool
     rounding: Rounding
     out: Passed
-    room: _Room
+    workspace: _Workspace
 
 
 @kernel
@@ -101,8 +102,8 @@ def _read_estimates(call: Any, place: int, thread: int, row: Any, words: Any) ->
     words.duplicates = call.layout.duplicates.data
     words.slack = call.rounding.slack
     words.late_slack = call.rounding.late_slack.data
-    words.leaders = row_of(call.room.leaders, thread)
-    words.passed = row_of(call.room.passed, thread)
+    words.leaders = row_of(call.workspace.leaders, thread)
+    words.passed = row_of(call.workspace.passed, thread)
     for bitmap in (words.leaders, words.passed):
         clear(bitmap, row.blocks)
         add_words(bitmap, row_of(call.leaders, place), call.leaders.length, row.vocabulary)
@@ -110,8 +111,9 @@ def _read_estimates(call: Any, place: int, thread: int, row: Any, words: Any) ->
 
 @kernel
 def _read_leaders(call: Any, place: int, thread: int, row: Any, words: Any) -> bool:
-    """Put their logits and scores in the thread's room. Returns whether they and the state are finite (step 5)."""
-    logits, scores = floats(row_of(call.room.logits, thread)), floats(row_of(call.room.scores, thread))
+    """Put their logits and scores in the thread's workspace. Returns whether they and the state are finite (step 5)."""
+    logits = floats(row_of(call.workspace.logits, thread))
+    scores = floats(row_of(call.workspace.scores, thread))
     is_sound = abs(words.spread) < np.inf
     for at in range(call.leaders.length + LANES):
         logits[at] = scores[at] = -np.inf
@@ -127,12 +129,14 @@ def _read_leaders(call: Any, place: int, thread: int, row: Any, words: Any) -> b
 def _weighing(call: Any, place: int, thread: int, row: Any, with_edits: bool, address: int) -> Any:
     weighing = weighing_at(address)
     weighing.with_edits = with_edits
-    weighing.exact = row_of(call.room.scores if with_edits else call.room.logits, thread)
+    weighing.exact = row_of(call.workspace.scores if with_edits else call.workspace.logits, thread)
     is_beam = (call.request.beams > 1) & ~with_edits
-    weighing.sums = row_of(call.room.score_sums if with_edits else call.room.logit_sums, place if is_beam else thread)
+    weighing.sums = row_of(
+        call.workspace.score_sums if with_edits else call.workspace.logit_sums, place if is_beam else thread
+    )
     weighing.count = call.leaders.length
     weighing.temperature = row.temperature if with_edits or not row.samples else 1.0
-    weighing.best = kth_best(row_of(call.room.heap, thread), 1, weighing.exact, weighing.count)
+    weighing.best = kth_best(row_of(call.workspace.heap, thread), 1, weighing.exact, weighing.count)
     start_weighing(weighing, 0 if is_beam & (call.compares_beams == 0) else row.blocks)
     return weighing
 
@@ -147,25 +151,26 @@ def _weigh_beam(call: Any, place: int, thread: int, row: Any, words: Any, is_sou
         least, most = range_below(words, row, logits, np.float32(np.inf), 1)
         highest_shift -= logits.best + logits.temperature * math.log(least)
         lowest_shift -= logits.best + logits.temperature * math.log(most)
-    floats(call.room.shifts.data)[place] = highest_shift
-    for at in range(call.room.results.stride // 4):
-        result = floats(row_of(call.room.scores, thread))[at] + lowest_shift
-        floats(row_of(call.room.results, place))[at] = result if is_sound & (abs(result) < np.inf) else -np.inf
+    floats(call.workspace.shifts.data)[place] = highest_shift
+    for at in range(call.workspace.results.stride // 4):
+        result = floats(row_of(call.workspace.scores, thread))[at] + lowest_shift
+        floats(row_of(call.workspace.results, place))[at] = result if is_sound & (abs(result) < np.inf) else -np.inf
 
 
 @kernel
 def _floor_of_item(call: Any, place: int, heap: int) -> Any:
-    beams, results = call.request.beams, call.room.results
+    beams, results = call.request.beams, call.workspace.results
     kth = kth_best(heap, call.request.best, row_of(results, place - place % beams), beams * results.stride // 4)
-    floor = np.float32(kth - floats(call.room.shifts.data)[place] - KEY_SLACK - SUM_SLACK * abs(kth))
+    floor = np.float32(kth - floats(call.workspace.shifts.data)[place] - KEY_SLACK - SUM_SLACK * abs(kth))
     return floor if floor == floor else np.float32(-np.inf)
 
 
 @kernel
 def _draw_keys(call: Any, place: int, thread: int, row: Any, noise: Any) -> float:
-    """Start the row's noise, and put the leaders' keys in the thread's room. Returns the highest."""
-    start_noise(noise, call.request.noise, place, row.vocabulary, row_of(call.room.stream, thread))
-    scores, keys = floats(row_of(call.room.scores, thread)), floats(row_of(call.room.keys, thread))
+    """Start the row's noise, and put the leaders' keys in the thread's workspace. Returns the highest."""
+    start_noise(noise, call.request.noise, place, row.vocabulary, row_of(call.workspace.stream, thread))
+    scores = floats(row_of(call.workspace.scores, thread))
+    keys = floats(row_of(call.workspace.keys, thread))
     highest = np.float32(-np.inf)
     for at in range(call.leaders.length):
         word = longs(row_of(call.leaders, place))[at]
@@ -209,14 +214,16 @@ def _write_rest(words: Any, row: Any, weighing: Any, rest: Any, error: Any, plac
 def _pass_words(call: Any, place: int, thread: int, row: Any, words: Any) -> bool:
     """Returns False if every word should pass. Otherwise it has written the floor, and what is known of the rest."""
     request, out = call.request, call.out
-    heap = row_of(call.room.heap, thread)
+    heap = row_of(call.workspace.heap, thread)
     of_scores = _weighing(call, place, thread, row, True, on_stack(WEIGHING_BYTES))
     of_logits = _weighing(call, place, thread, row, False, on_stack(WEIGHING_BYTES))
     if not of_scores.best < np.inf or (of_scores.best == -np.inf and request.draws):
         return False
     margin = floats(call.estimates.reach.data)[place] if request.certified else np.float32(DEVIATIONS) * words.spread
-    has_top_p, has_min_p = (row.top_k == 0) & (row.top_p < 1), (row.top_k == 0) & (row.min_p > 0)
-    reports_draw, lists_logits = request.report == _DRAW, request.report == _LOGITS
+    has_top_p = (row.top_k == 0) & (row.top_p < 1)
+    has_min_p = (row.top_k == 0) & (row.min_p > 0)
+    reports_draw = request.report == _DRAW
+    lists_logits = request.report == _LOGITS
 
     # 2. It comes first here, as does the logits' floor of step 3: both weigh the words before any but the leaders pass.
     logit_floor = kth_best(heap, request.best if lists_logits else 0, of_logits.exact, of_logits.count)
@@ -228,7 +235,8 @@ def _pass_words(call: Any, place: int, thread: int, row: Any, words: Any) -> boo
         )
     is_at_edge = has_top_p & (has_min_p | reports_draw)
     dropped = np.float32(-np.inf)
-    noise, keys = noise_at(on_stack(NOISE_BYTES)), row_of(call.room.keys, thread)
+    noise = noise_at(on_stack(NOISE_BYTES))
+    keys = row_of(call.workspace.keys, thread)
     if (row.samples != 0) & (row.top_k == 0) & ~has_min_p & ~is_at_edge:
         key = _draw_keys(call, place, thread, row, noise)
         if has_top_p:
@@ -288,7 +296,7 @@ def _pass_words(call: Any, place: int, thread: int, row: Any, words: Any) -> boo
 def _threshold(place: int, thread: int, call: Any) -> None:
     row = row_at(on_stack(ROW_BYTES))
     words = estimated_at(on_stack(ESTIMATED_BYTES))
-    start_row(row, call.request, place, call.layout.vocabulary, call.room.tables, thread)
+    start_row(row, call.request, place, call.layout.vocabulary, call.workspace.tables, thread)
     _read_estimates(call, place, thread, row, words)
     is_sound = _read_leaders(call, place, thread, row, words)
     if call.compares_beams:
@@ -320,9 +328,9 @@ def launch(
     blocks = blocks_of(layout.vocabulary)
     beam_rows = rows if request.beams > 1 else 1
     padded = -(-count // LANES) * LANES
-    room = _Room(
+    workspace = _Workspace(
         edit_tables(layout.vocabulary),
-        stream_room(layout.vocabulary),
+        stream_buffer(layout.vocabulary),
         heap=scratch("heap", 8 * padded * request.beams),
         logits=scratch("logits", 4 * (count + LANES)),
         scores=scratch("scores", 4 * (count + LANES)),
@@ -336,4 +344,4 @@ def launch(
     )
     given = estimates, layout, leaders, leader_logits.float(), with_fp32_settings(request)
     for compares_beams in (True, False) if request.beams > 1 else (False,):
-        _threshold(rows, _Call(compares_beams, *given, request.needs_logit_mass, rounding, Passed(*outputs), room))
+        _threshold(rows, _Call(compares_beams, *given, request.needs_logit_mass, rounding, Passed(*outputs), workspace))

@@ -21,17 +21,19 @@ from .runtime import inlined, kernel, on_stack, tasks
 from .simd import F32, I8, I32, I64, LANES, bits_of, float_of, floats, ints, longs, read, vector
 
 # The twister's length and lag (Matsumoto and Nishimura, 1998), and the int64 fields of torch's state that hold it.
-_LENGTH, _LAG = 624, 397
+_LENGTH = 624
+_LAG = 397
 _LEFT = 1
 _NEXT = 2
 _WORDS = 3
 # A draw takes two words. This many are drawn at a time.
 _CHUNK = 4 * _LENGTH
-_U32, _F32 = np.uint32, np.float32
+_U32 = np.uint32
+_F32 = np.float32
 
 
 def stream_bytes(draws: int) -> int:
-    """The room that `unroll` needs."""
+    """The size of the buffer that `unroll` needs."""
     return 4 * (2 * _LENGTH + 2 * max(draws, _CHUNK))
 
 
@@ -49,7 +51,8 @@ def _tempered(word: np.uint32) -> np.uint32:
 @inlined
 def _exponential(high: np.integer, low: np.integer) -> np.floating:
     """-log(1 - u) to a part in 10**7, where u has the 21 low bits of `high` and then those of `low`."""
-    high, low = np.int32(high & _U32(0x1FFFFF)), np.int32(low >> _U32(1))
+    high = np.int32(high & _U32(0x1FFFFF))
+    low = np.int32(low >> _U32(1))
     u = (_F32(high) + _F32(low) * _F32(2.0**-31)) * _F32(2.0**-21)
     rest = (_F32(np.int32(0x1FFFFF - high)) + _F32(np.int32(0x7FFFFFFF - low)) * _F32(2.0**-31)) * _F32(2.0**-21)
     # 1 - u = 2**power * (1 + f), with 1 + f near 1. Then log(1 + f) = 2 atanh(f / (2 + f)).
@@ -86,24 +89,24 @@ def rough_uniforms(typing: Any, stream: Any, draw: Any) -> Any:
 
 # The stream is one long recurrence. Torch's state is a window of it, and a place in that.
 @kernel
-def _load(state: int, room: int) -> int:
+def _load(state: int, buffer: int) -> int:
     for at in range(_LENGTH):
-        ints(room)[at] = longs(state)[_WORDS + at]
+        ints(buffer)[at] = longs(state)[_WORDS + at]
     return _LENGTH + 1 - (longs(state)[_LEFT] & 0xFFFFFFFF)
 
 
 @kernel
-def _store(room: int, place: int, state: int) -> None:
+def _store(buffer: int, place: int, state: int) -> None:
     for at in range(_LENGTH):
-        longs(state)[_WORDS + at] = _U32(ints(room)[at])
+        longs(state)[_WORDS + at] = _U32(ints(buffer)[at])
     longs(state)[_LEFT] = longs(state)[_LEFT] >> 32 << 32 | _LENGTH + 1 - place
     longs(state)[_NEXT] = place
 
 
 @kernel
-def _extend(room: int, end: int) -> int:
-    """Continue the window at `room` until it has `end` words. Returns the start of the window that holds the last."""
-    words = ints(room)
+def _extend(buffer: int, end: int) -> int:
+    """Continue the window at `buffer` until it has `end` words. Returns the start of the window that holds the last."""
+    words = ints(buffer)
     window = (end - 1) // _LENGTH * _LENGTH
     for at in range(window):
         joined = _U32(_U32(words[at]) & _U32(0x80000000) | _U32(words[at + 1]) & _U32(0x7FFFFFFF))
@@ -113,37 +116,37 @@ def _extend(room: int, end: int) -> int:
 
 
 @kernel
-def _advance(room: int, place: int, draws: int, out: int) -> int:
-    """Move the window at `room` past these draws, and return the new place in it. They go to `out`, unless it is 0."""
+def _advance(buffer: int, place: int, draws: int, out: int) -> int:
+    """Move the window at `buffer` past these draws, and return the new place. They go to `out`, unless that is 0."""
     for first in range(0, draws, _CHUNK):
         taken = min(draws - first, _CHUNK)
-        window = _extend(room, place + 2 * taken)
+        window = _extend(buffer, place + 2 * taken)
         for draw in range(taken if out else 0):
-            floats(out)[first + draw] = exponential_at(room + 4 * place, draw)
+            floats(out)[first + draw] = exponential_at(buffer + 4 * place, draw)
         for at in range(_LENGTH if window else 0):
-            ints(room)[at] = ints(room)[window + at]
+            ints(buffer)[at] = ints(buffer)[window + at]
         place += 2 * taken - window
     return place
 
 
 @kernel
-def unroll(state: int, skipped: int, draws: int, room: int) -> int:
+def unroll(state: int, skipped: int, draws: int, buffer: int) -> int:
     """Lay out the raw words of `draws` draws, after `skipped` others. Returns the address of the first."""
-    place = _advance(room, _load(state, room), skipped, 0)
-    _extend(room, place + 2 * draws)
-    return room + 4 * place
+    place = _advance(buffer, _load(state, buffer), skipped, 0)
+    _extend(buffer, place + 2 * draws)
+    return buffer + 4 * place
 
 
 @tasks
 def _draw_rows(task: int, thread: int, state: int, rows: int, draws: int, starts: int, out: int) -> None:
     """Move `state` past rows of draws. Unless their addresses are 0, `starts` gets its copies, and `out` the draws."""
-    room = on_stack(_CHUNK_BYTES)
-    place = _load(state, room)
+    buffer = on_stack(_CHUNK_BYTES)
+    place = _load(state, buffer)
     for row in range(rows):
         for at in range(TWISTER_BYTES // 8 if starts else 0):
             longs(starts + row * TWISTER_BYTES)[at] = longs(state)[at]
-        place = _advance(room, place, draws, out and out + 4 * row * draws)
-        _store(room, place, state)
+        place = _advance(buffer, place, draws, out and out + 4 * row * draws)
+        _store(buffer, place, state)
 
 
 def _on_state(generator: torch.Generator, move: Callable[[int], None]) -> bool:
@@ -166,7 +169,8 @@ def _fill(out: Tensor, generator: torch.Generator) -> bool:
 
 @functools.cache
 def _matches_torch() -> bool:
-    ours, theirs = torch.Generator().manual_seed(0), torch.Generator().manual_seed(0)
+    ours = torch.Generator().manual_seed(0)
+    theirs = torch.Generator().manual_seed(0)
     if ours.get_state().shape != (TWISTER_BYTES,):
         return False
     for count in (5, 3001):

@@ -22,7 +22,8 @@ def _hash_rows(
         for row in range(rows):
             band_codes[row, band] = 0
         for digit in range(hashes_per_band):
-            best, winner = splat(-np.inf), splat(0.0)
+            best = splat(-np.inf)
+            winner = splat(0.0)
             for position in range(window):
                 values = load_all(columns, min(max(permutations[band, digit, position], 0), dim - 1) * LANES)
                 winner = if_less(best, values, splat(position), winner)

@@ -15,7 +15,8 @@ from .runtime import INF, LARGE_OPTIONS, ceiling, launched, split_program
 from .settings import GivenSettings, applied_settings, given_settings
 
 # A program has this many groups, whose words lie side by side in one sector of memory, and reads DEPTH of each at once.
-GROUPS, _DEPTH = tl.constexpr(8), tl.constexpr(512)
+GROUPS = tl.constexpr(8)
+_DEPTH = tl.constexpr(512)
 
 
 @launched
@@ -27,12 +28,14 @@ def leaders_kernel(
     settings = applied_settings(given, row)
     groups = width // GROUPS * GROUPS
     group = block.to(tl.int32) * GROUPS + tl.arange(0, GROUPS)
-    best, leader = tl.full([_DEPTH, GROUPS], -INF, tl.float32), tl.zeros([_DEPTH, GROUPS], tl.int32)
+    best = tl.full([_DEPTH, GROUPS], -INF, tl.float32)
+    leader = tl.zeros([_DEPTH, GROUPS], tl.int32)
     for first in range(0, tl.where(block * GROUPS < groups, tl.cdiv(columns, groups), 0), _DEPTH):
         word = (first + tl.arange(0, _DEPTH))[:, None] * groups + group[None, :]
         logits = tl.load(estimates.logits + row * columns + word, mask=word < columns, other=-INF)
         scores = edited(logits, edit_of(tables, row, word, word < given.vocabulary), settings)
-        best, leader = tl.where(scores > best, scores, best), tl.where(scores > best, word, leader)
+        leader = tl.where(scores > best, word, leader)
+        best = tl.where(scores > best, scores, best)
     highest = tl.max(best, 0)
     leader = tl.min(tl.where(best == highest[None, :], leader, columns), 0)
     is_word = (highest > -INF) & (leader < given.vocabulary)
@@ -40,8 +43,10 @@ def leaders_kernel(
 
 
 def launch(estimates: Estimates, layout: SignLayout, request: Request, most: int, leaders: Tensor) -> None:
-    (rows, width), vocabulary = leaders.shape, layout.vocabulary
-    given, tables = given_settings(request, vocabulary), edit_tables(request.edits, leaders, vocabulary)
+    rows, width = leaders.shape
+    vocabulary = layout.vocabulary
+    given = given_settings(request, vocabulary)
+    tables = edit_tables(request.edits, leaders, vocabulary)
     leaders_kernel[(rows * ceiling(width, GROUPS.value),)](
         estimates, given, tables, leaders, estimates.logits.shape[1], width, num_warps=16, **LARGE_OPTIONS
     )

@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..contract import _bounds
-from ..contract._stages import Applied, Estimates, Rounding
+from ..contract._stages import AppliedSettings, Estimates, Rounding
 from .edits import WordEdit, edited
 from .mass import Weighed
 from .runtime import INF
@@ -36,11 +36,13 @@ def _rounding_of(words: Estimated, logits: tl.tensor, word: tl.tensor, inside: t
 @triton.jit
 def estimates_of(words: Estimated, row: tl.tensor, word: tl.tensor) -> tuple[Weighed, tl.tensor]:
     """The words' logits as they are weighed, and the bounds by which they are ruled out."""
-    is_column, inside = word < words.columns, word < words.vocabulary
+    is_column = word < words.columns
+    inside = word < words.vocabulary
     logits = tl.load(words.estimates.logits + row * words.columns + word, mask=is_column, other=0.0)
     errors = tl.load(words.errors + word, mask=is_column, other=0.0)
     duplicates = tl.load(words.duplicates + word, mask=is_column, other=0.0)
-    spread, reach = tl.load(words.estimates.spread + row), tl.load(words.estimates.reach + row)
+    spread = tl.load(words.estimates.spread + row)
+    reach = tl.load(words.estimates.reach + row)
     deviations = spread * errors
     upper = logits + _DEVIATIONS * deviations
     upper = tl.where(inside, upper + _rounding_of(words, upper, word, inside), -INF)
@@ -50,6 +52,7 @@ def estimates_of(words: Estimated, row: tl.tensor, word: tl.tensor) -> tuple[Wei
 
 
 @triton.jit
-def after_edits(logits: Weighed, edit: WordEdit, settings: Applied) -> Weighed:
-    estimates, upper = edited(logits.estimates, edit, settings), edited(logits.upper, edit, settings)
+def after_edits(logits: Weighed, edit: WordEdit, settings: AppliedSettings) -> Weighed:
+    estimates = edited(logits.estimates, edit, settings)
+    upper = edited(logits.upper, edit, settings)
     return Weighed(estimates, upper, logits.variances, logits.duplicates)

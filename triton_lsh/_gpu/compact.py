@@ -14,7 +14,9 @@ from torch import Tensor
 from ..contract import _sizes
 from .runtime import OPTIONS, ceiling, launched, split_program
 
-_TILE, _ROWS, _TILES = tl.constexpr(1024), tl.constexpr(8), tl.constexpr(256)
+_TILE = tl.constexpr(1024)
+_ROWS = tl.constexpr(8)
+_TILES = tl.constexpr(256)
 
 
 class Levels(NamedTuple):
@@ -30,7 +32,8 @@ class Levels(NamedTuple):
 def levels_kernel(
     hit_counts: tl.tensor, required: tl.tensor, levels: Levels, rows: int, required_count: int, LEVELS: tl.constexpr
 ) -> None:
-    vocabulary, program = levels.vocabulary, tl.program_id(0).to(tl.int64)
+    vocabulary = levels.vocabulary
+    program = tl.program_id(0).to(tl.int64)
     item, tile = split_program(tl.cdiv(vocabulary, _TILE))
     lane = tl.arange(0, _TILE)
     word = tile * _TILE + lane
@@ -91,10 +94,12 @@ def compact_kernel(
     tl.store(passed + item, passing, mask=tile == 0)
     total = tl.minimum(tl.minimum(tl.maximum(passing, minimum), capacity), levels.vocabulary)
 
-    is_listed, before = level >= cut, _reaching(counts, cut, tile, LEVELS)
+    is_listed = level >= cut
+    before = _reaching(counts, cut, tile, LEVELS)
     if total != passing:
         # Bisect for the highest level that `total` words reach. Its lowest ids fill the room that those above leave.
-        cut, step = 0, LEVELS // 2
+        cut = 0
+        step = LEVELS // 2
         while step > 0:
             cut += tl.where(_reaching(counts, cut + step, tiles, LEVELS) >= total, step, 0)
             step //= 2

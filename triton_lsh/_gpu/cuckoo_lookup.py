@@ -12,7 +12,8 @@ def probe(
     code: tl.tensor, band: tl.tensor, table: tl.tensor, seeds: tl.tensor, slots: int, entry_size: int
 ) -> tuple[tl.tensor, tl.tensor]:
     """Where in `table` each code's entry starts, and whether it has one. It reads two slots."""
-    entry, is_there = tl.zeros(code.shape, tl.int64), tl.zeros(code.shape, tl.int1)
+    entry = tl.zeros(code.shape, tl.int64)
+    is_there = tl.zeros(code.shape, tl.int1)
     for choice in tl.static_range(2):
         # The same function as `slot_of`. Its masks make 32-bit wrap-around harmless.
         seed = tl.load(seeds + band * 2 + 1 - choice)

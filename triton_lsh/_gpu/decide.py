@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..contract._request import Found, Request, ScoreKind
-from ..contract._stages import Applied, Passed
+from ..contract._stages import AppliedSettings, Passed
 from .draw import NOWHERE, draw, mass_from, nucleus_of, truncate
 from .noise import Noise, gumbel, noise_of
 from .ranking import Picks, Ranked, pick, rank
@@ -33,7 +33,7 @@ class RequestFields(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """int32, for `narrow`. places: [rows, room]. groups: [rows, room / GROUP]."""
+    """int32, for `narrow`. places: [rows, capacity]. groups: [rows, capacity / GROUP]."""
 
     places: Tensor
     groups: Tensor
@@ -60,8 +60,10 @@ class Report(NamedTuple):
 @triton.jit
 def _read_tiles(scored: Scored, words: Words, tokens: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """The places up to the list's padding, how many words the row lists, and the place of its given token."""
-    tiles = scored.room // SCORED_TILE
-    end, listed, token_place = tl.full([_FEW], tiles, tl.int32), tl.zeros([_FEW], tl.int32), -1
+    tiles = scored.capacity // SCORED_TILE
+    end = tl.full([_FEW], tiles, tl.int32)
+    listed = tl.zeros([_FEW], tl.int32)
+    token_place = -1
     for first in range(0, tiles, _FEW):
         tile = first + tl.arange(0, _FEW)
         summary = scored.tiles + (words.row * tiles + tile) * TILE_FIELDS
@@ -76,11 +78,13 @@ def _read_tiles(scored: Scored, words: Words, tokens: tl.tensor) -> tuple[tl.ten
 @triton.jit
 def _best_of(row_values: Values, length: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """A row's highest value, and its first place."""
-    highest, group = tl.full([TILE], NOTHING, tl.int32), tl.zeros([TILE], tl.int32)
+    highest = tl.full([TILE], NOTHING, tl.int32)
+    group = tl.zeros([TILE], tl.int32)
     for first in range(0, length // GROUP, TILE):
         at = first + tl.arange(0, TILE)
         peaks = tl.load(row_values.peaks + at, mask=at < length // GROUP, other=NOTHING)
-        highest, group = tl.maximum(highest, peaks), tl.where(peaks > highest, at, group)
+        group = tl.where(peaks > highest, at, group)
+        highest = tl.maximum(highest, peaks)
     best = tl.max(highest)
     places = tl.min(tl.where(highest == best, group, NOWHERE)) * GROUP + tl.arange(0, GROUP)
     values = tl.load(row_values.data + places, mask=places < length, other=-INF)
@@ -128,7 +132,7 @@ def _write_noise(row: Row, words: Words, source: Noise, noise: tl.tensor) -> Non
 @triton.jit
 def _sample(
     scores: Row, peaks: tl.tensor, groups: tl.tensor, words: Words, source: Noise, noise: tl.tensor, scale: Scale,
-    settings: Applied, rest: tl.tensor, error: tl.tensor, TRUNCATES: tl.constexpr,
+    settings: AppliedSettings, rest: tl.tensor, error: tl.tensor, TRUNCATES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
     """The token's place, whether the draw was close, whether top_p's edge is in doubt, and the narrowed count."""
     count, kth = scores.count, -INF
@@ -151,19 +155,25 @@ def decide_kernel(
 ) -> None:  # fmt: skip
     """One program for each row. The numbered steps are those of the twin."""
     row = tl.program_id(0).to(tl.int64)
-    start, words = row * scored.room, Words(row, ids, row // sharing * list_length, list_length)
+    start = row * scored.capacity
+    words = Words(row, ids, row // sharing * list_length, list_length)
     settings = applied_settings(given, row)
     length, listed, place = _read_tiles(scored, words, fields.tokens)
-    places, groups = scratch.places + start, scratch.groups + start // GROUP
+    places = scratch.places + start
+    groups = scratch.groups + start // GROUP
     scores = _of_row(scored.scores, start)
     best, best_place = _best_of(scores, length)
     scale = Scale(best, 1 / settings.temperature, fields.unit)
-    rest, error = of_row(passed.score_rest, -INF, row), of_row(passed.score_error, 0.0, row)
+    rest = of_row(passed.score_rest, -INF, row)
+    error = of_row(passed.score_error, 0.0, row)
 
     # 1. Truncate and draw.
-    count, is_narrowed, is_close = length, length < 0, length < 0
+    count = length
+    is_narrowed = length < 0
+    is_close = length < 0
     if fields.DRAWS:
-        place, is_close = tl.where(best > -INF, best_place, -1), ~(tl.abs(best) < INF)
+        place = tl.where(best > -INF, best_place, -1)
+        is_close = ~(tl.abs(best) < INF)
         if noise.IS_GIVEN:  # noqa: SIM102  The outer test is settled while compiling.
             if settings.samples & ~is_close:
                 whole = Row(scores.data, places, length, is_narrowed)
@@ -180,18 +190,23 @@ def decide_kernel(
         token = tl.where(settings.is_valid, 0 if fields.tokens is None else tl.load(fields.tokens + row), -1)
 
     # 2. Normalise.
-    reported, log_mass, normaliser, deviation = scores, 0.0, 0.0, 0.0
+    reported = scores
+    log_mass = 0.0
+    normaliser = 0.0
+    deviation = 0.0
     if fields.REPORT == _DRAW:
         kept = Row(scores.data, places, count, is_narrowed)
         log_mass, deviation = _normalise(kept, scale, tl.where(settings.top_p == 1, rest, -INF), error)
         normaliser = best / settings.temperature + log_mass
     else:
-        count, is_narrowed = length, length < 0
+        count = length
+        is_narrowed = length < 0
     if scored.logits is not None:
         logits = _of_row(scored.logits, start)
         temperature = tl.where(settings.samples, 1.0, settings.temperature)
         scale = Scale(_best_of(logits, length)[0], 1 / temperature, fields.unit)
-        rest, error = of_row(passed.logit_rest, -INF, row), of_row(passed.logit_error, 0.0, row)
+        rest = of_row(passed.logit_rest, -INF, row)
+        error = of_row(passed.logit_error, 0.0, row)
         log_mass, deviation = _normalise(Row(logits.data, places, length, is_narrowed), scale, rest, error)
         normaliser = scale.best / temperature + log_mass
         reported = logits if fields.REPORT == _LOGITS else scores
@@ -232,7 +247,8 @@ def launch(
     logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request, passed: Passed, *results: Tensor
 ) -> None:
     """No row is deferred, since `threshold`'s kernel here makes no short lists."""
-    found, (rows, length) = Found(*results), logits.shape
+    found = Found(*results)
+    rows, length = logits.shape
     sharing = 1 if ids is None else rows // ids.shape[0]
     given = given_settings(request, vocabulary)
     listed = Listed(logits, ids, passed.mask, None if request.draws else request.tokens, length)

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 
 from ..contract import _bounds
-from ..contract._stages import Applied
+from ..contract._stages import AppliedSettings
 from .runtime import INF
 from .selection import TILE, Row, Scale, masses, radix_search, read
 
@@ -38,7 +38,8 @@ class Nucleus(NamedTuple):
 
 @triton.jit
 def standing(row: Row, scale: Scale, score: tl.tensor, place: tl.tensor) -> Standing:
-    higher, ties = tl.zeros([TILE], tl.int64), tl.zeros([TILE], tl.int64)
+    higher = tl.zeros([TILE], tl.int64)
+    ties = tl.zeros([TILE], tl.int64)
     for first in range(0, row.count, TILE):
         places, scores = read(row, first + tl.arange(0, TILE))
         higher += tl.where(scores > score, masses(scores, scale), 0)
@@ -86,7 +87,8 @@ def _highest_key(
     row: Row, noise: tl.tensor, scale: Scale, min_p: tl.tensor, score: tl.tensor, place: tl.tensor
 ) -> tl.tensor:
     """The winner's place, among the words that min_p keeps and that are ahead of (score, place)."""
-    highest, winner = tl.full([TILE], -INF, tl.float32), tl.full([TILE], NOWHERE, tl.int32)
+    highest = tl.full([TILE], -INF, tl.float32)
+    winner = tl.full([TILE], NOWHERE, tl.int32)
     for first in range(0, row.count, TILE):
         places, scores = read(row, first + tl.arange(0, TILE))
         gaps = (scores - scale.best) * scale.inverse_temperature
@@ -95,13 +97,14 @@ def _highest_key(
         # A finite key makes sure that some word wins.
         keys = tl.maximum(gaps + tl.load(noise + places, mask=is_open, other=0.0), -3e38)
         is_higher = is_open & (keys > highest)
-        highest, winner = tl.where(is_higher, keys, highest), tl.where(is_higher, places, winner)
+        highest = tl.where(is_higher, keys, highest)
+        winner = tl.where(is_higher, places, winner)
     return tl.min(tl.where(highest == tl.max(highest), winner, NOWHERE))
 
 
 @triton.jit
 def draw(
-    row: Row, noise: tl.tensor, scale: Scale, settings: Applied, lowest: tl.tensor, nucleus: Nucleus
+    row: Row, noise: tl.tensor, scale: Scale, settings: AppliedSettings, lowest: tl.tensor, nucleus: Nucleus
 ) -> tuple[tl.tensor, tl.tensor]:
     """The token's place, and whether the draw was close. The best score is finite, and reaches `lowest`."""
     score, place = lowest, -1
@@ -118,7 +121,7 @@ def draw(
 
 
 @triton.jit
-def truncate(row: Row, scale: Scale, settings: Applied, lowest: tl.tensor, nucleus: Nucleus) -> tl.tensor:
+def truncate(row: Row, scale: Scale, settings: AppliedSettings, lowest: tl.tensor, nucleus: Nucleus) -> tl.tensor:
     """Set the scores that truncation drops to -inf. Returns whether the edge of top_p is in doubt."""
     dropped_ties, is_rough = 0, False
     if settings.top_p < 1:

@@ -8,13 +8,14 @@ import triton.language as tl
 from torch import Tensor
 
 from ..contract._request import WordEdits
-from ..contract._stages import Applied
+from ..contract._stages import AppliedSettings
 from .runtime import INF, OPTIONS, ceiling, launched, split_program
 
 # A word's mark counts in its low bits how often the word was generated, and has these flags above them.
 IN_PROMPT, BANNED, WANTED = (tl.constexpr(1 << bit) for bit in (28, 29, 30))
 # A program marks this many words of one row, and reads this many ids at a time.
-_WORDS, _IDS = tl.constexpr(8192), tl.constexpr(1024)
+_WORDS = tl.constexpr(8192)
+_IDS = tl.constexpr(1024)
 
 
 class Table(NamedTuple):
@@ -115,7 +116,8 @@ def edit_tables(edits: WordEdits, like: Tensor, vocabulary: int) -> EditTables:
 @triton.jit
 def edit_of(tables: EditTables, row: tl.tensor, word: tl.tensor, inside: tl.tensor) -> WordEdit:
     """An absent table leaves constants, so the compiler drops the work on it."""
-    shift, mark = tl.full(word.shape, -0.0, tl.float32), tl.zeros(word.shape, tl.int32)
+    shift = tl.full(word.shape, -0.0, tl.float32)
+    mark = tl.zeros(word.shape, tl.int32)
     if tables.listed_bias is not None:
         shift += _look_up(tables.listed_bias, row, word, inside)
     if tables.bias is not None:
@@ -130,7 +132,7 @@ def edit_of(tables: EditTables, row: tl.tensor, word: tl.tensor, inside: tl.tens
 
 
 @triton.jit
-def edited(logits: tl.tensor, edit: WordEdit, settings: Applied) -> tl.tensor:
+def edited(logits: tl.tensor, edit: WordEdit, settings: AppliedSettings) -> tl.tensor:
     """As `ops._scores.edited`, but for the ties of an infinite temperature, which only `decide` needs."""
     scores = logits + edit.shift
     count = edit.mark & (IN_PROMPT - 1)

@@ -12,11 +12,14 @@ from ..contract._sign_layout import SignLayout
 from ..contract._stages import Estimates
 from .runtime import INF, LARGE_OPTIONS, NVIDIA, OPTIONS, ceiling, launched, rows_together, split_program
 
-_QUERY_LIMIT, _BLOCK_WORDS = tl.constexpr(_sign_codes.QUERY_LIMIT), tl.constexpr(_sign_codes.BLOCK_WORDS)
-_LANE_LIMIT, _LONGEST_QUERY = tl.constexpr(_sizes.LANE_LIMIT), tl.constexpr(_sizes.LONGEST_QUERY)
+_QUERY_LIMIT = tl.constexpr(_sign_codes.QUERY_LIMIT)
+_BLOCK_WORDS = tl.constexpr(_sign_codes.BLOCK_WORDS)
+_LANE_LIMIT = tl.constexpr(_sizes.LANE_LIMIT)
+_LONGEST_QUERY = tl.constexpr(_sizes.LONGEST_QUERY)
 _RUN = tl.constexpr(_sizes.GROUPS_IN_16_BITS)
 # A program projects this many rows on this many columns.
-_PROJECTED_ROWS, _PROJECTED_COLUMNS = tl.constexpr(4), tl.constexpr(8)
+_PROJECTED_ROWS = tl.constexpr(4)
+_PROJECTED_COLUMNS = tl.constexpr(8)
 # A program scans this many words.
 WORDS = tl.constexpr(128)
 # The last axis of `Queries.terms`. An estimate is (integers . digits * STEP - OFFSET) * scale + prior + CONSTANT.
@@ -54,7 +57,8 @@ def project_kernel(hidden: tl.tensor, layout: SignLayout, out: Queries, dim: int
 @triton.jit
 def round_kernel(queries: Queries, ratio: tl.tensor, out: Estimates, scale: float, ROOM: tl.constexpr) -> None:
     """One program for each row. Its step is the twin's, which also suits AVX2, so every device estimates alike."""
-    row, width = tl.program_id(0).to(tl.int64), queries.width
+    row = tl.program_id(0).to(tl.int64)
+    width = queries.width
     place = tl.arange(0, ROOM)
     nibble = (place >= width // 2).to(tl.int32)
     byte = place - nibble * (width // 2)
@@ -103,9 +107,11 @@ def scan_kernel(
     """Multiply WORDS codes by ROWS queries on the matrix units, DEPTH bytes at a time."""
     # Row blocks vary fastest, so programs that read the same codes run together and share them in L2.
     tile, row_block = split_program(tl.cdiv(rows, ROWS))
-    given_row, given_word = row_block * ROWS + tl.arange(0, ROWS), tile * WORDS + tl.arange(0, WORDS)
+    given_row = row_block * ROWS + tl.arange(0, ROWS)
+    given_word = tile * WORDS + tl.arange(0, WORDS)
     # Rows and words past the end stand for one in range, so that the loop needs no masks.
-    row, word = tl.minimum(given_row, rows - 1), tl.minimum(given_word, columns - 1)
+    row = tl.minimum(given_row, rows - 1)
+    word = tl.minimum(given_word, columns - 1)
     length = tl.multiple_of(queries.width // 2, 32)
     codes = layout.codes + word[:, None] * length + tl.arange(0, DEPTH)[None, :]
     integers = queries.integers + row[None, :] * queries.width + tl.arange(0, DEPTH)[:, None]
@@ -134,16 +140,20 @@ def scan_kernel(
 
 
 def launch(hidden: Tensor, layout: SignLayout, scale: float, cap: float, *results: Tensor) -> None:
-    out, (rows, dim) = Estimates(*results), hidden.shape
-    columns, width = layout.errors.shape[0], layout.projection.shape[0] - 1
+    out = Estimates(*results)
+    rows, dim = hidden.shape
+    columns = layout.errors.shape[0]
+    width = layout.projection.shape[0] - 1
     floats = out.spread.new_empty
     queries = Queries(
         floats((rows, width + 1)), floats((rows, width), dtype=torch.int8), floats((rows, _TERMS.value)), width
     )
     programs = ceiling(rows, _PROJECTED_ROWS.value) * ceiling(width + 1, _PROJECTED_COLUMNS.value)
     project_kernel[(programs,)](hidden, layout, queries, dim, rows, **OPTIONS)
-    room = max(128, 1 << (width - 1).bit_length())
-    round_kernel[(rows,)](queries, layout.ratio, out, scale, room, num_warps=4 if room <= 2048 else 16, **LARGE_OPTIONS)
+    padded_width = max(128, 1 << (width - 1).bit_length())
+    round_kernel[(rows,)](
+        queries, layout.ratio, out, scale, padded_width, num_warps=4 if padded_width <= 2048 else 16, **LARGE_OPTIONS
+    )
     together = rows_together(rows)
     scan_kernel[(ceiling(rows, together) * ceiling(columns, WORDS.value),)](
         queries, layout._replace(codes=layout.codes.view(torch.int8)), out, scale, cap or None, columns, rows,

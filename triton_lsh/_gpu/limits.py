@@ -24,8 +24,10 @@ from .settings import GivenSettings, applied_settings
 
 _KEY_SLACK = tl.constexpr(_bounds.KEY_SLACK)
 _NUCLEUS_ACCURACY = tl.constexpr(_bounds.NUCLEUS_ACCURACY)
-_LOGITS, _DRAW = tl.constexpr(int(ScoreKind.LOGITS)), tl.constexpr(int(ScoreKind.DRAW))
-_LEADERS, _BLOCK_WORDS = tl.constexpr(256), tl.constexpr(BLOCK_WORDS)
+_LOGITS = tl.constexpr(int(ScoreKind.LOGITS))
+_DRAW = tl.constexpr(int(ScoreKind.DRAW))
+_LEADERS = tl.constexpr(256)
+_BLOCK_WORDS = tl.constexpr(BLOCK_WORDS)
 # The last axis of `Plan.limits`. A word passes if its bound reaches FLOOR after the edits, LOGIT_FLOOR before them,
 # or KEY with its noise. IS_DENSE passes every word.
 FLOOR, LOGIT_FLOOR, KEY, IS_DENSE, LIMITS = map(tl.constexpr, range(5))
@@ -102,7 +104,8 @@ def _read_leaders(
         scores = edited(logits, edit_of(tables, row, word, inside), settings)
         tl.store(leaders.logits + row * count + at, logits, mask=at < count)
         tl.store(leaders.scores + row * count + at, scores, mask=at < count)
-        best, best_logit = tl.maximum(best, tl.where(scores == scores, scores, INF)), tl.maximum(best_logit, logits)
+        best = tl.maximum(best, tl.where(scores == scores, scores, INF))
+        best_logit = tl.maximum(best_logit, logits)
         if noise.IS_GIVEN:
             key = tl.maximum(key, scores + settings.temperature * gumbel(noise, row, word, inside))
     tl.debug_barrier()
@@ -136,14 +139,17 @@ def limits_kernel(
     plan: Plan, out: Passed, count: int, best_words: int,
 ) -> None:  # fmt: skip
     """One program for each row."""
-    row, vocabulary = tl.program_id(0).to(tl.int64), given.vocabulary
+    row = tl.program_id(0).to(tl.int64)
+    vocabulary = given.vocabulary
     settings = applied_settings(given, row)
     temperature, slack = settings.temperature, words.rounding.slack
     best, best_logit, key = _read_leaders(words, leaders, given, tables, noise, row, count)
-    scores, logits = whole_row(leaders.scores + row * count, count), whole_row(leaders.logits + row * count, count)
+    scores = whole_row(leaders.scores + row * count, count)
+    logits = whole_row(leaders.logits + row * count, count)
 
     # 1. The floor.
-    has_top_p, has_min_p = (settings.top_k == 0) & (settings.top_p < 1), (settings.top_k == 0) & (settings.min_p > 0)
+    has_top_p = (settings.top_k == 0) & (settings.top_p < 1)
+    has_min_p = (settings.top_k == 0) & (settings.min_p > 0)
     is_untruncated = (settings.top_k == 0) & ~has_top_p & ~has_min_p
     listed = tl.where(is_untruncated, best_words, 0) if fields.REPORT == _DRAW else best_words
     needed = settings.top_k if fields.REPORT == _LOGITS else tl.maximum(settings.top_k, listed)

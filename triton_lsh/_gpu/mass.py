@@ -117,7 +117,8 @@ def sum_tile(sums: tl.tensor, weighing: Weighing, words: Weighed, passes: tl.ten
 @triton.jit
 def sum_rest(sums: tl.tensor, tiles: int, weighing: Weighing) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """The rest as one word, its deviation as a share of its mass, and whether that is accurate enough."""
-    added, highest = tl.zeros([_FEW, SUMS], tl.float32), tl.full([_FEW, SUMS], -INF, tl.float32)
+    added = tl.zeros([_FEW, SUMS], tl.float32)
+    highest = tl.full([_FEW, SUMS], -INF, tl.float32)
     field = tl.arange(0, SUMS)
     for first in range(0, tiles, _FEW):
         tile = first + tl.arange(0, _FEW)[:, None]
@@ -125,7 +126,8 @@ def sum_rest(sums: tl.tensor, tiles: int, weighing: Weighing) -> tuple[tl.tensor
         added += tile_sums
         highest = tl.maximum(highest, tl.where(tile < tiles, tile_sums, -INF))
     totals = tl.sum(added, 0)
-    rest, scatter = tl.sum(tl.where(field == _REST, totals, 0.0)), tl.sum(tl.where(field == _SCATTER, totals, 0.0))
+    rest = tl.sum(tl.where(field == _REST, totals, 0.0))
+    scatter = tl.sum(tl.where(field == _SCATTER, totals, 0.0))
     total = tl.sum(tl.where(field == _TOTAL, totals, 0.0))
     deviation = _deviation(weighing, rest, scatter, tl.max(tl.where(field == _HEAVIEST, tl.max(highest, 0), -INF)))
     has_rest = (weighing.accuracy < INF) & (rest > _LEAST_MASS)

@@ -29,7 +29,7 @@ class Noise(NamedTuple):
 def noise_of(request: Request, vocabulary: int) -> Noise:
     source = request.noise if request.draws else NoiseSource()
     table = source.table
-    if source.twisters is not None:  # They are a CPU generator's, so only the interpreter meets them.
+    if source.twisters is not None:  # These states are a CPU generator's, so only the interpreter meets them.
         table = _hashes.twister_noise(source.twisters, source.first_word, vocabulary).contiguous()
     return Noise(table, source.seeds, source.positions, source.first_word, vocabulary, tl.constexpr(source.is_given))
 

@@ -10,7 +10,8 @@ from .runtime import INF, OPTIONS, ceiling, launched, split_program
 from .selection import Row, append, kth_best, ordered, read
 
 # A program ranks this many picks, and compares them with this many at a time.
-_RANKED, _COMPARED = tl.constexpr(16), tl.constexpr(256)
+_RANKED = tl.constexpr(16)
+_COMPARED = tl.constexpr(256)
 
 
 class Picks(NamedTuple):
@@ -59,14 +60,16 @@ def rank_kernel(picks: Picks, out: Ranked, beams: int, per_row: int, best: int, 
         other = ordered(tl.load(picks.scores + item * count + other_at, mask=other_at < count, other=-INF))
         before += ((other > these_keys) | ((other == these_keys) & (other_at < at[None, :]))).to(tl.int32)
     rank = tl.sum(before, 0)
-    is_best, is_word = (at < count) & (rank < best), scores != -INF
+    is_best = (at < count) & (rank < best)
+    is_word = scores != -INF
     tl.store(out.scores + item * best + rank, scores, mask=is_best)
     tl.store(out.rows + item * best + rank, tl.where(is_word, at // per_row, 0), mask=is_best)
     tl.store(out.words + item * best + rank, tl.where(is_word, words, no_word), mask=is_best)
 
 
 def rank(picks: Picks, out: Ranked, no_word: int) -> None:
-    (items, best), (rows, per_row) = out.scores.shape, picks.scores.shape
+    items, best = out.scores.shape
+    rows, per_row = picks.scores.shape
     beams = rows // items
     programs = items * ceiling(beams * per_row, _RANKED.value)
     rank_kernel[(programs,)](picks, out, beams, per_row, best, no_word, num_warps=8, **OPTIONS)

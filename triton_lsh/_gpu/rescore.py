@@ -25,7 +25,9 @@ class Factors(NamedTuple):
 @triton.jit
 def _products(given: Factors, row: tl.tensor, word: tl.tensor, DEPTH: tl.constexpr) -> tl.tensor:
     """[words, rows]: weight[word] @ hidden[row].T + bias[word]. The rows are in range, and a word is or is -1."""
-    hidden, weight, dim = given.hidden, given.weight, given.dim
+    hidden = given.hidden
+    weight = given.weight
+    dim = given.dim
     IN_HALF: tl.constexpr = _HAS_BF16 and hidden.dtype == weight.dtype and weight.dtype != tl.pointer_type(tl.float32)
     at = tl.arange(0, DEPTH)
     vectors = weight + word.to(tl.int64)[:, None] * dim + at[None, :]
@@ -68,7 +70,8 @@ def rescore_kernel(
     item = (task.to(tl.int32) // tl.cdiv(candidates, WORDS)).to(tl.int64)
     first = task.to(tl.int32) % tl.cdiv(candidates, WORDS) * WORDS
     ids += item * candidates
-    low, end = item * rows + row_block * ROWS, (item + 1) * rows
+    low = item * rows + row_block * ROWS
+    end = (item + 1) * rows
     # Most of a shared list is padding, so a few programs write all of that, in long runs. The others skip it.
     if first % _PADDED == 0:
         run = first + tl.arange(0, _PADDED)
@@ -93,14 +96,20 @@ def launch(
 ) -> None:
     items, rows, candidates = logits.shape
     if INTERPRETED:
-        # Its time goes by the number of programs.
-        words, together, depth = 256, 16, 128
+        # The interpreter's time goes by the number of programs.
+        words = 256
+        together = 16
+        depth = 128
     elif hidden.dtype == weight.dtype != torch.float32:
         # Rows that are not aligned are loaded value by value, with a register for each address.
-        words, together, depth = 64, rows_together(rows), 16 if weight.shape[1] % 16 else 64
+        words = 64
+        together = rows_together(rows)
+        depth = 16 if weight.shape[1] % 16 else 64
     else:
         # In fp32, tl.dot holds its operands in registers.
-        words, together, depth = 16, 16, 16
+        words = 16
+        together = 16
+        depth = 16
     programs = items * ceiling(candidates, words) * ceiling(rows, together)
     given = Factors(hidden, weight, bias, *weight.shape)
     rescore_kernel[(programs,)](

@@ -40,7 +40,8 @@ def rows_together(rows: int) -> int:
 @triton.jit
 def split_program(inner: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """The quotient and the remainder, as int64. They are divided in 32 bits, which is several times faster."""
-    program, divisor = tl.program_id(0).to(tl.uint32), tl.cast(inner, tl.uint32)
+    program = tl.program_id(0).to(tl.uint32)
+    divisor = tl.cast(inner, tl.uint32)
     return (program // divisor).to(tl.int64), (program % divisor).to(tl.int64)
 
 

@@ -30,14 +30,17 @@ class Listed(NamedTuple):
 
 
 class Values(NamedTuple):
-    """data: [rows, room] fp32, -inf for a word that the row does not list. peaks: [rows, room / GROUP], ordered."""
+    """data: [rows, capacity] fp32, -inf for a word that the row does not list.
+
+    peaks: [rows, capacity / GROUP], each group's highest value, as `ordered` gives it.
+    """
 
     data: Tensor
     peaks: Tensor
 
 
 class Scored(NamedTuple):
-    """noise: [rows, room] fp32. tiles: [rows, room / TILE, TILE_FIELDS] int32.
+    """noise: [rows, capacity] fp32. tiles: [rows, capacity / TILE, TILE_FIELDS] int32.
 
     Nothing is written for a tile of padding. A row with top_k gets no noise, since few of its words will need any.
     """
@@ -46,7 +49,7 @@ class Scored(NamedTuple):
     logits: Values | None
     noise: Tensor | None
     tiles: Tensor
-    room: int
+    capacity: int
 
 
 @triton.jit
@@ -68,15 +71,17 @@ def score_kernel(
     listed: Listed, given: GivenSettings, tables: EditTables, noise: Noise, out: Scored, whole_rows: tl.tensor,
     sharing: int,
 ) -> None:  # fmt: skip
-    row, tile = split_program(out.room // TILE)
+    row, tile = split_program(out.capacity // TILE)
     place = tile.to(tl.int32) * TILE + tl.arange(0, TILE)
-    word, is_listed = place, place < listed.length
+    word = place
+    is_listed = place < listed.length
     if listed.ids is not None:
         own_ids = listed.ids + (row.to(tl.int32) // sharing).to(tl.int64) * listed.length
         if not has_ids(own_ids, tile, listed.length):
             return
         ids = tl.load(own_ids + place, mask=is_listed, other=-1)
-        word, is_listed = ids.to(tl.int32), (ids >= 0) & (ids < given.vocabulary)
+        word = ids.to(tl.int32)
+        is_listed = (ids >= 0) & (ids < given.vocabulary)
     summary = out.tiles + tl.program_id(0).to(tl.int64) * TILE_FIELDS
     if listed.mask is not None:
         is_listed &= tl.load(listed.mask + row * given.vocabulary + word, mask=is_listed, other=0) != 0
@@ -88,7 +93,7 @@ def score_kernel(
     settings = applied_settings(given, row)
     scores = edited(logits, edit_of(tables, row, word, is_listed), settings)
     scores = tl.where(tl.abs(scores) < tl.where(settings.all_tie, INF, 0.0), 0.0, scores)
-    start = row * out.room + tile * TILE
+    start = row * out.capacity + tile * TILE
     _write(out.scores, start, tl.where(is_listed, scores, -INF))
     if out.logits is not None:
         _write(out.logits, start, tl.where(is_listed, logits, -INF))
@@ -103,18 +108,23 @@ def score(
     listed: Listed, given: GivenSettings, noise: Noise, request: Request, whole_rows: Tensor, sharing: int
 ) -> Scored:
     like, vocabulary = listed.logits, given.vocabulary
-    rows, tiles = like.shape[0], max(1, ceiling(listed.length, TILE.value))
-    room = tiles * TILE.value
+    rows = like.shape[0]
+    tiles = max(1, ceiling(listed.length, TILE.value))
+    capacity = tiles * TILE.value
 
     def floats() -> Tensor:
-        return like.new_empty((rows, room), dtype=torch.float32)
+        return like.new_empty((rows, capacity), dtype=torch.float32)
 
     def values() -> Values:
-        return Values(floats(), like.new_empty((rows, room // GROUP.value), dtype=torch.int32))
+        return Values(floats(), like.new_empty((rows, capacity // GROUP.value), dtype=torch.int32))
 
     summaries = like.new_empty((rows, tiles, TILE_FIELDS.value), dtype=torch.int32)
     out = Scored(
-        values(), values() if request.needs_logit_mass else None, floats() if noise.IS_GIVEN else None, summaries, room
+        values(),
+        values() if request.needs_logit_mass else None,
+        floats() if noise.IS_GIVEN else None,
+        summaries,
+        capacity,
     )
     tables = edit_tables(request.edits, like, vocabulary)
     filled = whole_rows.fill_(-torch.inf) if request.whole_row else None

@@ -13,7 +13,8 @@ GROUP = tl.constexpr(16)
 TILE = tl.constexpr(2048)
 _FEW = tl.constexpr(512)
 # What `ordered` gives for -inf and for NaN.
-NOTHING, _NAN = tl.constexpr(-0x7F800001), tl.constexpr(0x7FC00000)
+NOTHING = tl.constexpr(-0x7F800001)
+_NAN = tl.constexpr(0x7FC00000)
 
 
 class Row(NamedTuple):
@@ -78,7 +79,9 @@ def _kth_of_few(keys: tl.tensor, k: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
     for turn in range(BITS // 2):
         step = 1 << (30 - 2 * turn)
         # One sum counts the keys at or above each of three pivots, in ten bits each.
-        first, second, third = found + step, found + step + step, found + step + step + step
+        first = found + step
+        second = found + step + step
+        third = found + step + step + step
         counts = tl.sum(
             tl.where(keys >= first, 1, 0) + tl.where(keys >= second, 2**10, 0) + tl.where(keys >= third, 2**20, 0)
         )

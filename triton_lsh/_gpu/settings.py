@@ -7,7 +7,7 @@ import triton.language as tl
 
 from ..contract import _bounds
 from ..contract._request import Request, RowSettings, Settings
-from ..contract._stages import Applied
+from ..contract._stages import AppliedSettings
 from .runtime import INF
 
 _LOWEST_TEMPERATURE = tl.constexpr(_bounds.LOWEST_TEMPERATURE)
@@ -35,7 +35,7 @@ def of_row(values: tl.tensor, default: float, row: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def applied_settings(given: GivenSettings, row: tl.tensor) -> Applied:
+def applied_settings(given: GivenSettings, row: tl.tensor) -> AppliedSettings:
     """As `ops._scores.applied_settings`."""
     per_row, numbers = given.per_row, given.numbers
     temperature = of_row(per_row.temperature, numbers.temperature, row)
@@ -53,7 +53,7 @@ def applied_settings(given: GivenSettings, row: tl.tensor) -> Applied:
     samples = (temperature > 0) & (given.draws != 0)
     truncates = samples & is_valid
     clamped = tl.minimum(tl.maximum(temperature, _LOWEST_TEMPERATURE), 1 / _LOWEST_TEMPERATURE)
-    return Applied(
+    return AppliedSettings(
         is_valid,
         samples,
         temperature == INF,

@@ -44,7 +44,8 @@ def pass_kernel(
     row, tile = split_program(tl.cdiv(vocabulary, _TILE))
     word = tile.to(tl.int32) * _TILE + tl.arange(0, _TILE)
     inside = word < vocabulary
-    settings, limits = applied_settings(given, row), plan.limits + row * LIMITS
+    settings = applied_settings(given, row)
+    limits = plan.limits + row * LIMITS
     logits, highest = estimates_of(words, row, word)
     edit = edit_of(tables, row, word, inside)
 
@@ -87,7 +88,8 @@ def _rest_of(mass: Mass, row: tl.tensor, tiles: int) -> tuple[tl.tensor, tl.tens
 @triton.jit
 def rest_kernel(plan: Plan, out: Passed, vocabulary: int) -> None:
     """One program for each row."""
-    row, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(vocabulary, _TILE)
+    row = tl.program_id(0).to(tl.int64)
+    tiles = tl.cdiv(vocabulary, _TILE)
     logit_rest, logit_error, logits_are_accurate = _rest_of(plan.of_logits, row, tiles)
     score_rest, score_error, scores_are_accurate = _rest_of(plan.of_scores, row, tiles)
     if tl.load(plan.limits + row * LIMITS + IS_DENSE) != 0:
@@ -115,8 +117,11 @@ def launch(
     estimates: Estimates, layout: SignLayout, leaders: Tensor, leader_logits: Tensor, request: Request,
     rounding: Rounding, *results: Tensor,
 ) -> None:  # fmt: skip
-    out, (rows, count), vocabulary = Passed(*results), leaders.shape, layout.vocabulary
-    tiles, floats = ceiling(vocabulary, _TILE.value), estimates.spread.new_empty
+    out = Passed(*results)
+    rows, count = leaders.shape
+    vocabulary = layout.vocabulary
+    tiles = ceiling(vocabulary, _TILE.value)
+    floats = estimates.spread.new_empty
 
     def mass(is_needed: bool) -> Mass | None:
         return Mass(floats((rows, WEIGHING_FIELDS.value)), floats((rows, tiles, SUMS.value))) if is_needed else None

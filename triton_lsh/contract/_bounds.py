@@ -12,12 +12,14 @@ TOP_P_SLACK = 2e-6
 # In nats: more than a draw's key, or min_p's edge, can err by in fp32.
 KEY_SLACK = 1e-4
 # The normaliser is taken to lie within this many of its standard deviations, so this accuracy keeps it within 0.001.
-NORMALISER_DEVIATIONS, LOGPROB_ACCURACY = 4.5, 2e-4
+NORMALISER_DEVIATIONS = 4.5
+LOGPROB_ACCURACY = 2e-4
 # Beams compare scores, and can ask again where two are close, so they start from a rougher normaliser.
 BEAM_ACCURACY = 4e-4
 # The total that top_p takes its share of has this accuracy where a draw may lie at the edge of the nucleus.
 # A row that may be deferred needs less, since the dense path settles the few doubts that are left.
-NUCLEUS_ACCURACY, DEFERRABLE_ACCURACY = 2e-6, 1e-4
+NUCLEUS_ACCURACY = 2e-6
+DEFERRABLE_ACCURACY = 1e-4
 # Temperatures are applied as no less than this, and no more than its inverse, so that nothing overflows in fp32.
 LOWEST_TEMPERATURE = 1e-30
 SMALLEST_NOISE = 2e-38
@@ -28,9 +30,12 @@ ONLY_IN_PROMPT = 1e-30
 # `threshold` passes heavy words until the mass of the others is known accurately enough.
 # At first, a word passes if it may have this share of the mass, as a multiple of the accuracy. Where many equal words
 # straddle the cut, those left are the underestimated ones. That bias is why log-probabilities start lower.
-FIRST_CUT, FIRST_CUT_OF_LOGPROBS = 0.5, 0.3
+FIRST_CUT = 0.5
+FIRST_CUT_OF_LOGPROBS = 0.3
 # The cut is then lowered up to CUTS times, by the log of the error's excess plus SPARE_STEP, up to DEEPEST_STEP.
-CUTS, SPARE_STEP, DEEPEST_STEP = 12, 0.08, 4.0
+CUTS = 12
+SPARE_STEP = 0.08
+DEEPEST_STEP = 4.0
 # The variance was fitted for light words. Where heavy ones are estimated too, twice as many deviations are allowed.
 ROUGH_DEVIATIONS = 2 * NORMALISER_DEVIATIONS
 # A smaller mass counts as none, since the kernels' exponential has a floor.

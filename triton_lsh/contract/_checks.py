@@ -17,7 +17,8 @@ class Shapes:
     """Checks that tensors share a device, and that axes of the same name have the same size."""
 
     def __init__(self, device: torch.device | None = None, **sizes: int) -> None:
-        self._sizes, self._device = sizes, device
+        self._sizes = sizes
+        self._device = device
 
     @property
     def device(self) -> torch.device:

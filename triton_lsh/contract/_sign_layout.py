@@ -58,8 +58,8 @@ def word_by_word(codes: Tensor) -> Tensor:
         return codes.mT.clone(memory_format=torch.contiguous_format).mT
     # NumPy asks the system for large pages, and torch does not. The codes start at a cache line.
     spare = np.empty(codes.nbytes + 63, np.uint8)
-    room = torch.from_numpy(spare[-spare.ctypes.data % 64 :][: codes.nbytes]).view(torch.int32)
-    return room.view(codes.mT.shape).mT.copy_(codes)
+    buffer = torch.from_numpy(spare[-spare.ctypes.data % 64 :][: codes.nbytes]).view(torch.int32)
+    return buffer.view(codes.mT.shape).mT.copy_(codes)
 
 
 def digits_of(codes: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ class Passed(NamedTuple):
     dropped: Tensor | None = None
 
 
-class Applied(NamedTuple):
+class AppliedSettings(NamedTuple):
     """Each is [rows, 1]. A row with a setting out of range is not valid, and has the defaults.
 
     samples: it draws with noise. Other rows are not truncated. top_k: int64, and 0 where it keeps every word.

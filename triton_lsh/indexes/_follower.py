@@ -20,7 +20,8 @@ from ._index import Index
 
 # Encoding every word takes as long as hashing saves on this many rows for each coordinate of the head: 1.0 to 3.2 on an
 # AVX2 CPU, at 1 to 128 rows. A step of fewer than _LEAST_ROWS rows counts as that many, since it waits on memory.
-_ROWS_PER_COORDINATE, _LEAST_ROWS = 3, 16
+_ROWS_PER_COORDINATE = 3
+_LEAST_ROWS = 16
 # The share of that time that does not depend on the number of words.
 _FIXED_SHARE = 0.2
 # One for all heads, which must stay picklable.
@@ -109,7 +110,8 @@ class Follower:
             self._ledger.alarm.fill_(torch.nan)
         else:
             self._ledger.alarm.copy_(self._quiet_alarm)
-        self._behind, self.is_fresh = words, not words
+        self._behind = words
+        self.is_fresh = not words
 
     def encode(self) -> None:
         """Encode the changed words again. If they change once more meanwhile, that work is dropped."""
@@ -126,7 +128,8 @@ class Follower:
                 return
             if (search := self.search.replaced_by(index._search(layer))) is not self.search:
                 self._use(search, sums.clone())
-            self.index, self._encoded = index, sums
+            self.index = index
+            self._encoded = sums
             self._set_behind(0)
 
     def before_step(self, hidden: Tensor) -> None:
@@ -140,7 +143,7 @@ class Follower:
             self.count(hidden.shape[0] * hidden.shape[1])
 
     def ask_the_device(self) -> None:
-        """Its answer reaches a later `count`, so that the host never waits."""
+        """Start to copy the device's flag for changed words. A later `count` reads it, so the host never waits."""
         if self._changed_on_host is not self._ledger.changed:
             with torch.inference_mode():
                 self._changed_on_host.copy_(self._ledger.changed, non_blocking=True)

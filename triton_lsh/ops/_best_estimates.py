@@ -10,7 +10,7 @@ from ..contract._checks import Shapes, at_least
 from ..contract._request import Request, ScoreKind, check_request
 from ..contract._sign_layout import SignLayout
 from ..contract._sizes import FAVOURED_WORDS, leaders_for, most_rescored
-from ..contract._stages import Applied, Estimates
+from ..contract._stages import AppliedSettings, Estimates
 from ._estimate import check_estimates
 from ._noise import gumbel_noise
 from ._registry import can_read, define, run
@@ -45,7 +45,7 @@ def best_estimates(estimates: Estimates, layout: SignLayout, request: Request) -
     return run("best_estimates", estimates, layout, request, most)
 
 
-def words_to_list(request: Request, settings: Applied) -> Tensor:
+def words_to_list(request: Request, settings: AppliedSettings) -> Tensor:
     """[rows, 1]: `request.best`, or 0 where only the words that truncation keeps are listed, which pass anyway."""
     is_truncated = (settings.top_k > 0) | (settings.top_p < 1) | (settings.min_p > 0)
     return torch.where(is_truncated & (request.report == ScoreKind.DRAW), 0, request.best)

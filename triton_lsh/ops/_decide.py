@@ -9,7 +9,7 @@ from torch import Tensor
 from ..contract._bounds import NORMALISER_DEVIATIONS, TOP_P_SLACK
 from ..contract._checks import FLOATS, INT64, Shapes, at_least
 from ..contract._request import Found, Request, ScoreKind, allocate_found, check_request
-from ..contract._stages import Applied, Passed
+from ..contract._stages import AppliedSettings, Passed
 from ._noise import gumbel_noise
 from ._registry import define, run
 from ._scores import applied_settings, edited, kth_best, mask_of, scattered
@@ -51,8 +51,10 @@ def twin(logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request, 
 
     # 1. Edit, truncate and draw.
     scores = edited(logits, request.edits, settings).where(is_listed, -math.inf)
-    rest, error = column(passed.score_rest, -math.inf), column(passed.score_error, 0.0)
-    floor, dropped = column(passed.floor, -math.inf), column(passed.dropped, -math.inf)
+    rest = column(passed.score_rest, -math.inf)
+    error = column(passed.score_error, 0.0)
+    floor = column(passed.floor, -math.inf)
+    dropped = column(passed.dropped, -math.inf)
     tokens = torch.zeros_like(settings.top_k) if request.tokens is None else request.tokens[:, None]
     kept = is_listed
     close = is_deferred = torch.zeros_like(settings.is_valid)
@@ -66,8 +68,10 @@ def twin(logits: Tensor, ids: Tensor | None, vocabulary: int, request: Request, 
         reported = summed = scores.where(kept, -math.inf)
         rest = rest.where(settings.top_p == 1, -math.inf)
     else:
-        reported, summed = logits if request.report == ScoreKind.LOGITS else scores, logits
-        rest, error = column(passed.logit_rest, -math.inf), column(passed.logit_error, 0.0)
+        reported = logits if request.report == ScoreKind.LOGITS else scores
+        summed = logits
+        rest = column(passed.logit_rest, -math.inf)
+        error = column(passed.logit_error, 0.0)
         temperature = temperature.where(~settings.samples, 1.0)
     peak = summed.amax(1, True)
     rest_mass = ((rest - peak) / temperature).exp()
@@ -120,7 +124,7 @@ class _Unlisted(NamedTuple):
     dropped: Tensor
 
 
-def _draw(scores: Tensor, settings: Applied, request: Request, unlisted: _Unlisted) -> tuple[Tensor, ...]:
+def _draw(scores: Tensor, settings: AppliedSettings, request: Request, unlisted: _Unlisted) -> tuple[Tensor, ...]:
     """The tokens, the words that truncation keeps, whether the draw was close, and whether it is deferred."""
     best = scores.amax(1, True)
     gaps = (scores - best) / settings.temperature

@@ -48,7 +48,8 @@ def _rounding_step(query: Tensor) -> Tensor:
 def _twin(hidden: Tensor, layout: SignLayout, scale: float, cap: float) -> Estimates:
     # The projection's last row is the mean word, whose product is a constant for the row.
     projected = (hidden.float() - layout.centre) @ layout.projection.T
-    query, constant = projected[:, :-1], projected[:, -1:]
+    query = projected[:, :-1]
+    constant = projected[:, -1:]
     step = _rounding_step(query)
     integers = (query / step).round()
     products = torch.cat([integers @ (2.0 * digits_of(part) - 15).T for part in layout.codes.split(4096)], 1)

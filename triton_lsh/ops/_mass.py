@@ -20,7 +20,7 @@ from ..contract._bounds import (
     normaliser_variance,
 )
 from ..contract._sizes import FAVOURED_WORDS
-from ..contract._stages import Applied
+from ..contract._stages import AppliedSettings
 
 
 class Weighing(NamedTuple):
@@ -89,7 +89,7 @@ def pass_heavy_words(
     return mask | (excess > 1), cut
 
 
-def likely_winner(scores: Tensor, kth: Tensor, noise: Tensor, settings: Applied) -> tuple[Tensor, Tensor]:
+def likely_winner(scores: Tensor, kth: Tensor, noise: Tensor, settings: AppliedSettings) -> tuple[Tensor, Tensor]:
     """The score and the key of the winner among the leaders whose `scores` are at least `kth`.
 
     Both are -inf for a row without top_k, and where top_p or min_p may well drop that winner.
@@ -113,7 +113,8 @@ def try_top_p(words: Weighing, leaders: Tensor, noise: Tensor, top_p: Tensor) ->
     """
     keys = words.exact + noise
     least, most = total_range(words)
-    key, dropped = torch.full_like(top_p, math.nan), torch.full_like(top_p, -math.inf)
+    key = torch.full_like(top_p, math.nan)
+    dropped = torch.full_like(top_p, -math.inf)
     is_open = top_p < 1
     for word in keys.topk(min(leaders.shape[1], keys.shape[1])).indices.T[..., None]:
         score = words.exact.gather(1, word)

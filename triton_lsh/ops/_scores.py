@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..contract._bounds import LOWEST_TEMPERATURE
 from ..contract._request import RANGES, Request, Settings, WordEdits
-from ..contract._stages import Applied
+from ..contract._stages import AppliedSettings
 
 
-def applied_settings(request: Request, like: Tensor, vocabulary: int) -> Applied:
+def applied_settings(request: Request, like: Tensor, vocabulary: int) -> AppliedSettings:
     """`like` has the rows."""
     given = {}
     is_valid = like.new_ones((like.shape[0], 1), dtype=torch.bool)
@@ -24,7 +24,7 @@ def applied_settings(request: Request, like: Tensor, vocabulary: int) -> Applied
     if request.draws and not request.noise.is_given:
         temperature = torch.zeros_like(temperature)
     samples = (temperature > 0) & request.draws
-    return Applied(
+    return AppliedSettings(
         is_valid,
         samples,
         temperature == math.inf,
@@ -50,7 +50,7 @@ def mask_of(ids: Tensor | None, like: Tensor) -> Tensor:
     return scattered(ids, 1.0, like) > 0
 
 
-def edited(logits: Tensor, edits: WordEdits, settings: Applied) -> Tensor:
+def edited(logits: Tensor, edits: WordEdits, settings: AppliedSettings) -> Tensor:
     """Biases and bans, then penalties. No score falls as its logit rises, so this also turns a bound into a bound."""
     shift = scattered(edits.bias_ids, 0.0 if edits.bias_values is None else edits.bias_values, logits)
     shift = shift if edits.bias is None else shift + edits.bias

@@ -19,7 +19,7 @@ from ..contract._checks import BOOL, FLOAT32, FLOATS, INT32, INT64, Shapes, at_l
 from ..contract._request import Request, ScoreKind, check_request
 from ..contract._sign_layout import SignLayout
 from ..contract._sizes import most_rescored
-from ..contract._stages import Applied, Estimates, Passed, Rounding
+from ..contract._stages import AppliedSettings, Estimates, Passed, Rounding
 from ._best_estimates import words_to_list
 from ._estimate import check_estimates
 from ._head import slack_of
@@ -78,7 +78,7 @@ class _Rows(NamedTuple):
     """What the twin's steps share. highest: the bounds that rule logits out. noise: in the units of the scores."""
 
     request: Request
-    settings: Applied
+    settings: AppliedSettings
     leaders: Tensor
     of_scores: Weighing
     of_logits: Weighing
@@ -147,7 +147,8 @@ def _read_rows(
     rounding: Rounding,
 ) -> _Rows:  # fmt: skip
     vocabulary = layout.vocabulary
-    logits, errors = estimates.logits[:, :vocabulary], layout.errors[:vocabulary]
+    logits = estimates.logits[:, :vocabulary]
+    errors = layout.errors[:vocabulary]
     deviations = estimates.spread[:, None] * errors
     settings = applied_settings(request, logits, vocabulary)
     temperature = settings.temperature
@@ -165,7 +166,8 @@ def _read_rows(
     exact = scattered(leaders, leader_logits, logits).where(is_leader, -math.inf)
     scores = edit(exact).where(is_leader, -math.inf)
     highest = bound(estimates.reach[:, None] * errors if request.certified else DEVIATIONS * deviations)
-    upper, lower = bound(DEVIATIONS * deviations), bound(DEVIATIONS * deviations, -1)
+    upper = bound(DEVIATIONS * deviations)
+    lower = bound(DEVIATIONS * deviations, -1)
     shared = deviations, layout.duplicates[:vocabulary], is_leader, rounding.slack
     of_scores = Weighing(scores, edit(logits), edit(upper), edit(lower), temperature, *shared)
     of_logits = Weighing(exact, logits, upper, lower, temperature.where(~settings.samples, 1.0), *shared)
@@ -179,8 +181,11 @@ def _reaching(rows: _Rows, floor: Tensor, noise: Tensor | float = 0.0) -> Tensor
 
 def _pass_by_floor(rows: _Rows, is_sound: Tensor) -> tuple[Tensor, Tensor]:
     """1. The floor is the k-th best leader's score, or min_p's edge. The k best words cannot lie below it."""
-    request, settings, scores = rows.request, rows.settings, rows.of_scores.exact
-    temperature, best = settings.temperature, kth_best(scores, 1)
+    request = rows.request
+    settings = rows.settings
+    scores = rows.of_scores.exact
+    temperature = settings.temperature
+    best = kth_best(scores, 1)
     lists_scores = request.report != ScoreKind.LOGITS
     floor = kth_best(scores, settings.top_k.maximum(words_to_list(request, settings) * lists_scores).clamp(min=1))
     is_by_edge = rows.has_min_p & ~rows.has_top_p
@@ -194,7 +199,8 @@ def _pass_by_floor(rows: _Rows, is_sound: Tensor) -> tuple[Tensor, Tensor]:
     # from the best score, so there it is the best one that has to be confirmed.
     winner_score, key = likely_winner(scores, floor, rows.noise, settings)
     edge_key = (scores + rows.noise).where(scores >= floor + 2 * KEY_SLACK * temperature, -math.inf).amax(1, True)
-    key, raised = edge_key.where(is_by_edge, key), best.where(is_by_edge, winner_score)
+    key = edge_key.where(is_by_edge, key)
+    raised = best.where(is_by_edge, winner_score)
     is_rival = _reaching(rows, raised) | _reaching(rows, key - KEY_SLACK * temperature, rows.noise)
     return floor.maximum(raised), _reaching(rows, floor) & is_rival
 

@@ -48,7 +48,8 @@ def _values(name: str, values: Tensor, like: Tensor, columns: int) -> Tensor:
 
 def ids_and_mask(name: str, words: Words, like: Tensor, vocabulary: int) -> tuple[Tensor | None, Tensor | None]:
     """All of the lists of ids as one, and all of the masks as one. `like` has the rows."""
-    ids, mask = [], None
+    ids = []
+    mask = None
     for part in parts_of(words):
         if getattr(part, "dtype", None) == torch.bool:
             part = _by_row(name, part, like, True, "a mask", vocabulary)

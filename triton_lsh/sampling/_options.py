@@ -106,7 +106,8 @@ def as_draw(found: Found, logprobs: bool | int, stale: Tensor) -> Draw:
 
 def split_settings(given: dict[str, Any], shapes: Shapes) -> tuple[Settings, RowSettings]:
     """The numbers and the tensors among them, checked as far as that needs no read of a device."""
-    found_numbers, tensors = {}, {}
+    found_numbers = {}
+    tensors = {}
     for name, value in given.items():
         if isinstance(value, Tensor):
             tensors[name] = _for_each_row(name, value, shapes)

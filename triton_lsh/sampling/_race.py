@@ -42,7 +42,8 @@ def _seconds(step: Callable[[], Any], device: torch.device) -> Seconds:
         taken = time.perf_counter() - start
         return Seconds(plain=taken, recorded=taken)
     with torch.cuda.device(device):
-        first, last = torch.cuda.Event(enable_timing=True), torch.cuda.Event(enable_timing=True)
+        first = torch.cuda.Event(enable_timing=True)
+        last = torch.cuda.Event(enable_timing=True)
         torch.cuda._sleep(_HEAD_START)
         first.record()
         start = time.perf_counter()

@@ -129,7 +129,8 @@ def _maps_of(tensors: SignTensors, device: torch.device) -> Balance:
 
 
 def _encode(weight: Tensor, bias: Tensor | None, maps: Balance, bits: int) -> SignTensors:
-    codes, words = [], []
+    codes = []
+    words = []
     middle = (2**bits - 1) / 2
     for part in slices(weight):
         part = part.float()

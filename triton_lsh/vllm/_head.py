@@ -69,7 +69,8 @@ class _Indexed:
             self.head.refresh(at_once=False)
         self.may_have_changed = False
         self._requests = requests or frozenset()
-        self._last_step, self._last_gap = now, gap
+        self._last_step = now
+        self._last_gap = gap
 
     def learn_from(self, hidden: Tensor) -> None:
         if self._states is None:
@@ -85,7 +86,7 @@ class _Indexed:
 
 
 def check_before_next_step(lm_head: Any) -> None:
-    """Its weights are about to be written."""
+    """Call this before the head's weights are written."""
     if (indexed := vars(lm_head).get("_triton_lsh")) is not None:
         indexed.may_have_changed = True
 

@@ -102,7 +102,8 @@ def _needs_of_batch(runner: Any, hidden_states: Tensor, input_batch: Any, gramma
             in_prompt = at < state.prompt_len.gpu[row_slots, None]
             in_text = at <= positions[:, None]
             values = [[getattr(requests[place], name) for place in free] for name in _PENALTIES]
-            generated, prompt = ids.where(in_text & ~in_prompt, -1), ids.where(in_prompt, -1)
+            generated = ids.where(in_text & ~in_prompt, -1)
+            prompt = ids.where(in_prompt, -1)
             repetition, frequency, presence = torch.tensor(values, device=text.device)
             settings["penalties"] = Penalties(generated, repetition, frequency, presence, prompt)
         return places, settings

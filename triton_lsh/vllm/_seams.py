@@ -5,7 +5,8 @@ import importlib
 import inspect
 import re
 
-_LAYERS, _WORKER = "vllm.model_executor.layers", "vllm.v1.worker.gpu"
+_LAYERS = "vllm.model_executor.layers"
+_WORKER = "vllm.v1.worker.gpu"
 
 # For each module, class or function: names that its source must have.
 _RELIED_ON = {

@@ -175,7 +175,8 @@ class WTAIndex(Index):
         shapes.check("table", parts.table, INT32, chosen.bands, "slots", 3)
         shapes.check("seeds", parts.seeds, INT32, chosen.bands, 2)
         shapes.check("frequent_ids", parts.frequent_ids, INT64, settings["frequent"])
-        start, length = parts.table[..., 1], parts.table[..., 2]
+        start = parts.table[..., 1]
+        length = parts.table[..., 2]
         if start.min() < 0 or length.min() < 0 or (start.long() + length).max() > parts.word_ids.shape[1]:
             raise ValueError("a span in table lies outside its band")
         return cls(chosen, parts, fingerprint)
