@@ -5,10 +5,11 @@ import triton.language as tl
 from torch import Tensor
 
 from ..contract._ledger import Sources, as_integers
-from .runtime import OPTIONS, ceiling, launched
+from .runtime import INTERPRETED, OPTIONS, ceiling, launched
 
-WORDS = tl.constexpr(4)
-DEPTH = tl.constexpr(512)
+# The interpreter's time goes by the number of programs, so there each takes many more words.
+WORDS = tl.constexpr(256 if INTERPRETED else 4)
+DEPTH = tl.constexpr(128 if INTERPRETED else 512)
 
 
 class Bits(NamedTuple):

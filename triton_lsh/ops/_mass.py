@@ -125,6 +125,9 @@ def try_top_p(words: Weighing, leaders: Tensor, noise: Tensor, top_p: Tensor) ->
         key = keys.gather(1, word).where(is_open & is_kept, key)
         is_open = is_open & ~is_kept & is_dropped
         dropped = dropped.maximum(score.where(is_open, -math.inf))
+        # Later turns would change nothing. A device is not asked, since the host would have to wait for it.
+        if is_open.is_cpu and not is_open.any():
+            break
     # The leaders hold the FAVOURED_WORDS words with the highest keys. If fewer could win, no other word could.
     rivals = (words.is_leader & (words.highest + noise >= key)).sum(1, True)
     return key.where(rivals < FAVOURED_WORDS, math.nan), dropped
