@@ -52,6 +52,7 @@ def levels_kernel(
         for first in range(0, required_count, _TILE):
             wanted = tl.load(required + item * required_count + first + lane, first + lane < required_count, -1)
             is_own = (wanted >= tile * _TILE) & (wanted < tl.minimum((tile + 1) * _TILE, vocabulary))
+            # Where an id is required twice, two threads write the same value.
             tl.store(tile_levels + wanted - tile * _TILE, LEVELS - 1, mask=is_own)
         tl.debug_barrier()
         level = tl.load(tile_levels + lane).to(tl.int32)
