@@ -55,18 +55,18 @@ def project_kernel(hidden: tl.tensor, layout: SignLayout, out: Queries, dim: int
 
 @launched
 @triton.jit
-def round_kernel(queries: Queries, ratio: tl.tensor, out: Estimates, scale: float, ROOM: tl.constexpr) -> None:
+def round_kernel(queries: Queries, ratio: tl.tensor, out: Estimates, scale: float, PADDED_WIDTH: tl.constexpr) -> None:
     """One program for each row. Its step is the twin's, which also suits AVX2, so every device estimates alike."""
     row = tl.program_id(0).to(tl.int64)
     width = queries.width
-    place = tl.arange(0, ROOM)
+    place = tl.arange(0, PADDED_WIDTH)
     nibble = (place >= width // 2).to(tl.int32)
     byte = place - nibble * (width // 2)
     projected = queries.projected + row * (width + 1)
     query = tl.load(projected + byte // 4 * 8 + nibble * 4 + byte % 4, mask=place < width, other=0.0)
     constant = tl.load(projected + width)
 
-    lanes = tl.reshape(query, [ROOM // (4 * _RUN), _RUN, 2, 2])
+    lanes = tl.reshape(query, [PADDED_WIDTH // (4 * _RUN), _RUN, 2, 2])
     fullest = tl.sum(tl.sum(tl.abs(lanes), 3), 1) + tl.abs(tl.sum(tl.sum(lanes, 3), 1))
     step = tl.maximum(tl.maximum(tl.max(tl.abs(query)) / _QUERY_LIMIT, tl.max(fullest) / (2 * _LANE_LIMIT)), 1e-30)
     integers = tl.floor(query / step + 0.5)
